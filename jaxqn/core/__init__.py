@@ -1,0 +1,1 @@
+"""The driver, and everything that all methods share."""

@@ -1,0 +1,77 @@
+"""How a solve runs under `vmap`.
+
+Members of a batch need different numbers of iterations. On one CPU device it is
+several times faster to solve them in turn than to step them all until the
+slowest ends. Accelerators and sharded batches need the members in lockstep.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jaxqn.core.fusion import fused
+from jaxqn.core.progress import Bar
+
+
+def prefers_lockstep() -> bool:
+    # A tracer does not show whether its batch is sharded, so with several devices assume it is.
+    return jax.default_backend() != "cpu" or jax.device_count() > 1
+
+
+def batchable(
+    solve: Callable[..., Any], calls_host: bool, open_bar: Callable[[int], Bar] | None
+) -> Callable[[Any], Any]:
+    """Give `solve(inputs, lockstep, progress)` its batching rule.
+
+    A solve that calls the host always runs in turn, so that each call concerns
+    one member. A batch shows one progress bar, which counts members.
+    """
+
+    @functools.cache
+    def alone(progress: bool) -> Callable[[Any], Any]:
+        return jax.jit(fused(lambda inputs: solve(inputs, False, progress)))
+
+    def with_rule(progress: bool) -> Callable[[Any], Any]:
+        solver = custom_vmap(alone(progress))
+
+        @solver.def_vmap
+        def _(size: int, batched: Any, inputs: Any) -> tuple[Any, Any]:
+            leaves, structure = jax.tree.flatten(inputs)
+            flags = jax.tree.leaves(batched)
+            members = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+
+            def assemble(member: list[Array]) -> Any:
+                own = iter(member)
+                pairs = zip(leaves, flags, strict=True)
+                return structure.unflatten(next(own) if flag else leaf for leaf, flag in pairs)
+
+            if prefers_lockstep() and not (calls_host or progress):
+                outputs = jax.vmap(lambda member: solve(assemble(member), True, False))(members)
+            else:
+                bar = open_bar(size) if progress and open_bar else None
+                outputs = _in_turn(lambda member: with_rule(False)(assemble(member)), members, bar)
+            return outputs, jax.tree.map(lambda _: True, outputs)
+
+        return solver
+
+    return with_rule(open_bar is not None)
+
+
+def _in_turn(solve: Callable[[Any], Any], members: list[Array], bar: Bar | None) -> Any:
+    if bar is None or len(members[0]) == 0:
+        return jax.lax.map(solve, members)
+
+    def solve_and_report(carry: tuple[Array, Array], member: Any) -> tuple[Any, Any]:
+        count, due = carry
+        outcome = solve(member)
+        return (count + 1, bar.report(due, count + 1, outcome.point.value, outcome.error)), outcome
+
+    zero = jnp.int32(0)
+    (count, due), outcomes = jax.lax.scan(solve_and_report, (zero, bar.open(zero)), members)
+    bar.close(due, count, outcomes.point.value[-1], outcomes.error[-1])
+    return outcomes

@@ -1,0 +1,200 @@
+"""The one loop that runs every method.
+
+An iteration is: try points along the plan until the step rule is content, let
+the model observe the move, plan the next step, and decide whether to go on.
+The start, and any step that the probe finds, enter as a move of imposed
+length, so the function and the model are each compiled in one place only.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.core import stopping
+from jaxqn.core.monitor import Monitor
+from jaxqn.core.probe import probe
+from jaxqn.core.status import CHECKUP, RUNNING, Status
+from jaxqn.core.stopping import Limits, Watch
+from jaxqn.curvature.model import Model, Move
+from jaxqn.numerics import loops, vector
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.vector import Vector
+from jaxqn.steps.rule import Plan, Rule, Search
+
+_NOT_IMPOSED = -1
+
+
+class Checkpoint(NamedTuple):
+    """All that a solve needs in order to go on. Its field names are the stored format."""
+
+    x: Vector
+    value: Array
+    memory: Any
+    control: Any
+    watch: Watch
+    nit: Array
+    nfev: Array
+
+
+class Run(NamedTuple):
+    point: Point
+    memory: Any
+    plan: Plan
+    imposed: Array  # the length to take without a search, if not negative
+    watch: Watch
+    status: Array
+    nit: Array
+    nfev: Array
+    log: Any
+
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(
+            self.point.x, self.point.value, self.memory, self.plan.control, self.watch, self.nit, self.nfev
+        )
+
+
+def first_checkpoint(problem: Problem, model: Model, rule: Rule, x: Vector) -> Checkpoint:
+    unknown = jnp.full((), jnp.inf, vector.dtype(x))
+    watch = Watch.begin(problem, Point(x, unknown, x))
+    control = rule.init(unknown.dtype)
+    return Checkpoint(x, unknown, model.init(problem), control, watch, jnp.int32(0), jnp.int32(0))
+
+
+class Driver:
+    def __init__(self, problem: Problem, model: Model, rule: Rule, limits: Limits, monitor: Monitor):
+        self.problem, self.model, self.rule = problem, model, rule
+        self.limits, self.monitor = limits, monitor
+        # With a tol, a quasi-Newton method needs no verdict and so no second derivatives.
+        self.probes = limits.tol is None or model.exact or problem.has_residuals
+
+    def solve(self, start: Checkpoint, lockstep: bool) -> Run:
+        iterate = self.iterate_in_lockstep if lockstep else self.iterate
+        run = self.resume(start)
+        if self.probes:
+            # A loop of at most one pass, unlike a cond, updates the model's memory in place.
+            def stretch(run: Run) -> Run:
+                return loops.while_loop(_is_paused, self.examine, iterate(run))
+
+            run = loops.while_loop(_is_running, stretch, run)
+        else:
+            run = iterate(run)
+            away = stopping.has_run_away(run.watch, self.problem, run.point)
+            lost = away & (run.status == Status.STALLED)
+            run = run._replace(status=jnp.where(lost, jnp.int32(Status.UNBOUNDED), run.status))
+        return run._replace(log=self.monitor.finish(run.log, run.nit, run.point.value, self.problem.error(run.point)))
+
+    def resume(self, start: Checkpoint) -> Run:
+        x = self.problem.box.project(start.x)
+        shapes = jax.eval_shape(self.problem.evaluate, x)
+        residuals = jax.tree.map(jnp.zeros_like, shapes.residuals)
+        zero = jnp.zeros_like(start.value)
+        valid = self.problem.box.is_valid()
+        return Run(
+            point=Point(x, start.value, vector.zeros_like(x), residuals),
+            memory=start.memory,
+            plan=Plan(vector.zeros_like(x), zero, zero, start.control),
+            imposed=zero,
+            watch=start.watch,
+            status=jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_BOUNDS)),
+            nit=start.nit,
+            nfev=start.nfev,
+            log=self.monitor.begin(x, start.nit, self.limits.last_iteration),
+        )
+
+    def iterate(self, run: Run) -> Run:
+        """Iterate until the method ends or pauses."""
+
+        def iteration(run: Run) -> Run:
+            search, trial = loops.while_loop(
+                lambda carry: ~carry[0].done,
+                lambda carry: self.try_next(run, carry[0]),
+                (self.open_search(run), run.point),
+            )
+            return self.conclude(run, search, trial)
+
+        return loops.while_loop(_is_running, iteration, run)
+
+    def iterate_in_lockstep(self, run: Run) -> Run:
+        """Take the same steps in one flat loop, so no batch member waits for another's search."""
+
+        def one_trial(carry: tuple[Run, Search]) -> tuple[Run, Search]:
+            run, search = carry
+            tried, trial = self.try_next(run, search._replace(length=jnp.where(search.done, 0, search.length)))
+            search = vector.select(search.done, search, tried)
+            concluded = self.conclude(run, search, trial)
+            return vector.select(search.done, (concluded, self.open_search(concluded)), (run, search))
+
+        start = (run, self.open_search(run))
+        return loops.while_loop(lambda carry: _is_running(carry[0]), one_trial, start)[0]
+
+    def open_search(self, run: Run) -> Search:
+        imposed = Search.start(run.plan.slope, run.imposed)
+        return vector.select(run.imposed >= 0, imposed, self.rule.start(run.plan))
+
+    def try_next(self, run: Run, search: Search) -> tuple[Search, Point]:
+        problem, point = self.problem, run.point
+        trial = problem.evaluate(problem.move(point.x, search.length, run.plan.direction))
+        slack = stopping.slack(run.watch, problem, point, self.limits)
+        reviewed = self.rule.review(search, run.plan, problem, point, trial, slack)
+        taken = search._replace(trials=jnp.int32(1), done=jnp.array(True), accepted=jnp.array(True))
+        return vector.select(run.imposed >= 0, taken, reviewed), trial
+
+    def conclude(self, run: Run, search: Search, trial: Point) -> Run:
+        problem, limits, old = self.problem, self.limits, run.point
+        searched, starting = run.imposed < 0, run.imposed == 0
+        point = loops.update_if(~search.accepted, lambda _: old, trial)
+        moved = search.accepted & ~starting
+        nit = run.nit + moved
+
+        control, spent = self.rule.adapt(run.plan, search, problem.noise(old.value))
+        control = vector.select(searched, control, run.plan.control)
+        failed = searched & (spent | stopping.has_idled(run.watch, limits, run.nit))
+        move = Move(old, trial, point, search.length, search.accepted, failed)
+        memory = self.model.observe(run.memory, problem, move)
+        plan = self.rule.plan(control, self.model, memory, problem, point)
+
+        error = problem.error(point)
+        # A resumed solve keeps its record only if the function is still the same.
+        afresh = starting & ~(jnp.abs(point.value - old.value) <= problem.noise(point.value))
+        watch = loops.replace_if(afresh, lambda: Watch.begin(problem, point), run.watch)
+        watch = stopping.record(watch, problem, point, error, moved, failed)
+        status = stopping.decide(watch, problem, point, error, plan, limits, nit, self.probes, self.rule.descends)
+
+        log, halt = self.monitor.record(run.log, nit, point, error, search.length, moved)
+        status = jnp.where(halt & (status < 0), jnp.int32(Status.CALLBACK), status)
+        imposed = jnp.full_like(run.imposed, _NOT_IMPOSED)
+        return Run(point, memory, plan, imposed, watch, status, nit, run.nfev + search.trials, log)
+
+    def examine(self, run: Run) -> Run:
+        """Probe a paused solve, and either end it or impose the step that was found."""
+        survey = self.model.survey(run.memory, self.problem, run.point)
+        finding = probe(
+            survey,
+            run.watch,
+            self.problem,
+            run.point,
+            self.limits,
+            routine=run.status == CHECKUP,
+            has_budget=run.nit < self.limits.last_iteration,
+            may_move=self.rule.descends,
+        )
+        restart = (finding.status == RUNNING) & (finding.length > 0)
+        control = vector.select(restart, self.rule.init(finding.length.dtype), run.plan.control)
+        return run._replace(
+            memory=self.model.restart(run.memory, survey.learnt, restart),
+            plan=run.plan._replace(direction=finding.direction, control=control),
+            imposed=finding.length,
+            watch=finding.watch,
+            status=finding.status,
+            nfev=run.nfev + finding.nfev,
+        )
+
+
+def _is_paused(run: Run) -> Array:
+    return run.status < RUNNING
+
+
+def _is_running(run: Run) -> Array:
+    return run.status == RUNNING

@@ -1,0 +1,90 @@
+"""Split a pytree into the arrays that `jit` traces and a hashable remainder."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_array(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, jax.Array)
+
+
+def is_number(leaf: Any) -> bool:
+    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+
+
+class Fixed:
+    """Make any value a cache key: by type and equality if it has a hash, else by identity."""
+
+    def __init__(self, value: Any):
+        self.value = value
+        try:
+            self._key = (type(value), hash(value), value)
+        except TypeError:
+            self._key = (type(value), id(value), None)
+
+    def __hash__(self) -> int:
+        return self._key[1]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fixed) and self._key == other._key
+
+
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree with holes, marked None, where its arrays go."""
+
+    structure: Any
+    leaves: tuple[Fixed | None, ...]
+    # JAX holds the structures of two dataclasses equal if their fields are, whatever their types.
+    node_types: tuple[type, ...]
+
+    def fill(self, arrays: Sequence[Any]) -> Any:
+        remaining = iter(arrays)
+        return self.structure.unflatten(
+            next(remaining) if leaf is None else leaf.value for leaf in self.leaves
+        )
+
+    def extract(self, tree: Any) -> list[Any]:
+        """Return what a tree of the same structure has where this one has holes."""
+        found = self.structure.flatten_up_to(tree)
+        return [value for value, leaf in zip(found, self.leaves, strict=True) if leaf is None]
+
+
+def _node_types(structure: Any) -> Iterator[type]:
+    if (node := structure.node_data()) is not None:
+        yield node[0]
+        for child in structure.children():
+            yield from _node_types(child)
+
+
+def partition(tree: Any, traced: Callable[[Any], bool] = is_array) -> tuple[list[Any], Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    return split_leaves(leaves, structure, [traced(leaf) for leaf in leaves])
+
+
+def split_leaves(leaves: list[Any], structure: Any, chosen: list[bool]) -> tuple[list[Any], Skeleton]:
+    pairs = list(zip(leaves, chosen, strict=True))
+    holes = tuple(None if taken else Fixed(leaf) for leaf, taken in pairs)
+    return [leaf for leaf, taken in pairs if taken], Skeleton(structure, holes, tuple(_node_types(structure)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """Any pytree, in a form that can enter or leave `jit`."""
+
+    arrays: list[Any]
+    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(tree: Any, traced: Callable[[Any], bool] = is_array) -> "Packed":
+        return Packed(*partition(tree, traced))
+
+    def open(self) -> Any:
+        return self.skeleton.fill(self.arrays)

@@ -1,0 +1,122 @@
+"""What a solve returns."""
+
+import dataclasses
+import html
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqn.core.monitor import History
+from jaxqn.core.state import State
+from jaxqn.core.status import Status, explain
+from jaxqn.core.task import Kind
+
+
+def brief(tree: Any) -> str:
+    """Show a pytree in a few lines at most."""
+
+    class Shown:
+        def __init__(self, leaf: Any):
+            self.leaf = leaf
+
+        def __repr__(self) -> str:
+            if isinstance(self.leaf, jax.core.Tracer) or not isinstance(self.leaf, jax.Array | np.ndarray):
+                return repr(self.leaf)
+            if self.leaf.ndim > 1 and self.leaf.size > 12:
+                return f"<{self.leaf.dtype}{list(self.leaf.shape)}>"
+            text = np.array2string(np.asarray(self.leaf), precision=8, threshold=12, separator=", ")
+            return " ".join(text.split())
+
+    text = " ".join(repr(jax.tree.map(Shown, tree)).split())
+    return text if len(text) <= 300 else text[:297] + "..."
+
+
+class Printable:
+    """Prints as aligned text, and as a table in notebooks."""
+
+    def _rows(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max(map(len, rows))
+        return "\n".join(f"{name:>{width}}: {text}" for name, text in rows.items())
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th>{html.escape(name)}</th><td style="text-align: left">{html.escape(text)}</td></tr>'
+            for name, text in self._rows().items()
+        )
+        return f"<table>{rows}</table>"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result(Printable):
+    """The outcome of a solve, as a pytree of arrays.
+
+    Attributes:
+        x: The last iterate, with the structure and dtypes of `x0`.
+        fun: The function at `x`: a value, or the residuals.
+        jac: The gradient, like `x`. For least squares and roots, the Jacobian matrix.
+        success: Whether `status` is `Status.CONVERGED`.
+        status: A `Status` value.
+        nit: Steps taken, including those before a resumed `state`.
+        nfev: Evaluations of the function, not counting Hessian or Jacobian products.
+        optimality: max |projected gradient|, or max |F| for roots: what `tol` bounds.
+        cost: The scalar minimised; for least squares, half the sum of squares.
+        grad: The gradient of `cost`, like `x`.
+        aux: The function's second output at `x`, with `has_aux=True`.
+        hess_inv: A dense method's inverse Hessian, over the flattened variables.
+        history: A `History`, with `history=True`.
+        state: Pass it as `state=` to go on from here.
+        tol: The tolerance that was asked for.
+        method: The method's name.
+    """
+
+    x: Any
+    fun: Any
+    jac: Any
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    optimality: Array
+    cost: Array
+    grad: Any
+    aux: Any
+    hess_inv: Array | None
+    history: History | None
+    state: State
+    tol: Array | None
+    method: str = dataclasses.field(metadata={"static": True})
+    _kind: Kind = dataclasses.field(metadata={"static": True})
+
+    @property
+    def njev(self) -> Array:
+        """Evaluations of the gradient; at most `nfev`, and reported as equal to it."""
+        return self.nfev
+
+    @property
+    def message(self) -> str:
+        """Why the solve stopped and what to try; for a batch, a count of each status."""
+        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or isinstance(self.status, jax.core.Tracer):
+            return "The status is not known while tracing; read it from the returned result."
+        if self.status.ndim:
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+            return f"Batch of {self.status.size}: {', '.join(tally)}."
+        tol = None if self.tol is None else float(self.tol)
+        return explain(
+            Status(int(self.status)), int(self.nit), self.cost.item() if not isinstance(self.cost, jax.core.Tracer) else np.nan,
+            self._kind.error_name, float(self.optimality), tol,
+        )
+
+    def _rows(self) -> dict[str, str]:
+        names = ["success", "x", "fun", "cost", "nit", "nfev", "aux"]
+        if self._kind is not Kind.LEAST_SQUARES:
+            names.remove("cost")
+        shown = {name: brief(getattr(self, name)) for name in names if getattr(self, name) is not None}
+        return {"message": self.message, "method": self.method, **shown}

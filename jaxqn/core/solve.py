@@ -1,0 +1,213 @@
+"""One whole solve, as traced under `jit`: from the user's pytrees to a `Result`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.core import batching, capacity, implicit
+from jaxqn.core import state as states
+from jaxqn.core.driver import Checkpoint, Driver, first_checkpoint
+from jaxqn.core.layout import Layout, blocks_kept_in, blocks_to_keep
+from jaxqn.core.monitor import History, Monitor
+from jaxqn.core.partition import Fixed, Packed, Skeleton
+from jaxqn.core.progress import Bar
+from jaxqn.core.result import Result
+from jaxqn.core.status import Status
+from jaxqn.core.stopping import Limits
+from jaxqn.core.task import Kind, Task, trace_function
+from jaxqn.curvature.model import Model
+from jaxqn.numerics import loops, vector
+from jaxqn.numerics.box import Box
+from jaxqn.numerics.problem import Point
+from jaxqn.numerics.tracing import trace
+from jaxqn.numerics.vector import Vector
+from jaxqn.steps.rule import Rule
+
+
+class Setting(NamedTuple):
+    """What a method may consult to choose its parts."""
+
+    kind: Kind
+    variables: int
+    residuals: int
+    operator: Callable[[Any], Any]  # turns a user's map of pytrees into one of packed vectors
+
+
+class Method(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def is_dense(self, kind: Kind) -> bool: ...
+
+    def parts(self, setting: Setting) -> tuple[Model, Rule]: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The settings that shape the compiled program."""
+
+    kind: Kind
+    skeleton: Skeleton  # of x0
+    has_aux: bool
+    history_rows: int
+    callback: Fixed
+    progress: bool
+    loss: str
+
+
+class Inputs(NamedTuple):
+    """The values that can change without compiling again."""
+
+    x0: list[Array]
+    call: Any  # the function and its extra arguments, each Packed
+    method: Packed
+    bounds: tuple[list[Array], list[Array]] | None
+    f_scale: Any
+    tol: Any
+    maxiter: Any
+    state: states.State | None
+
+
+class Outcome(NamedTuple):
+    point: Point
+    error: Array
+    status: Array
+    checkpoint: Checkpoint
+    history: History | None
+
+
+class Report(NamedTuple):
+    """The parts of a result that follow from x."""
+
+    cost: Array
+    grad: Vector
+    fun: Any
+    aux: Packed | None
+
+
+def solve(options: Options, inputs: Inputs) -> Result:
+    kind, skeleton = options.kind, options.skeleton
+    method: Method = inputs.method.open()
+    fun, args = (packed.open() for packed in inputs.call)
+    x0 = [lax.convert_element_type(array, array.dtype) for array in inputs.x0]
+    variables = ", ".join(f"{array.dtype}{list(array.shape)}" for array in x0)
+    label = f"{kind.value} by {method.name}"
+
+    kept = frozenset() if method.is_dense(kind) else blocks_to_keep(inputs.x0)
+    if inputs.state is not None:
+        states.check_suits(inputs.state, label, variables)
+        if not method.is_dense(kind):
+            kept = blocks_kept_in(states.stored_x(inputs.state), len(x0))
+    layout = Layout.of(x0, kept)
+
+    def call(arrays: list[Array]) -> Any:
+        return fun(skeleton.fill(arrays), *args)
+
+    function, shapes = trace_function(call, x0, kind, options.has_aux)
+    outputs = jax.tree.leaves(shapes)
+    inexact = [leaf.dtype for leaf in outputs if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    task = Task(
+        function=function,
+        box=Box(*(layout.pack([jnp.zeros_like(v) + b for v, b in zip(x0, side)]) for side in inputs.bounds or ())),
+        f_scale=None if inputs.f_scale is None else jnp.asarray(inputs.f_scale, layout.dtype),
+        kind=kind,
+        layout=layout,
+        eps=max([layout.eps, *(float(jnp.finfo(dtype).eps) for dtype in inexact)]),
+        loss=options.loss,
+        is_complex=any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in inexact),
+    )
+    x = layout.pack(x0)
+
+    def on_vectors(operator: Callable[[Any], Any] | None) -> Any:
+        def apply(v: Vector) -> Vector:
+            assert operator is not None
+            image = operator(skeleton.fill(layout.unpack(v)))
+            return layout.pack(skeleton.extract(image))
+
+        return None if operator is None else trace(apply, x)[0]
+
+    residual_count = 0 if kind is Kind.MINIMIZE else sum(leaf.size for leaf in outputs)
+    model, rule = method.parts(Setting(kind, layout.size, residual_count, on_vectors))
+    capacity.check(method.name, model.dense, layout, residual_count, options.history_rows)
+
+    tol = None if inputs.tol is None else jnp.asarray(inputs.tol, layout.dtype)
+    run = batching.batchable(
+        functools.partial(_run, options),
+        calls_host=options.callback.value is not None,
+        open_bar=functools.partial(Bar, kind.error_name) if options.progress else None,
+    )
+    settings = (task, model, Packed.of(rule), x, inputs.state, tol, jnp.int32(inputs.maxiter))
+    outcome: Outcome = run(lax.stop_gradient(settings))
+    return _result(options, task, model, outcome, tol, method.name, label, variables)
+
+
+def _run(options: Options, settings: tuple, lockstep: bool, progress: bool) -> Outcome:
+    task, model, packed_rule, x, state, tol, maxiter = settings
+    problem, rule = task.problem(x), packed_rule.open()
+    start = first_checkpoint(problem, model, rule, x)
+    if state is not None:
+        start = states.restore(state, start)
+    monitor = Monitor(
+        unpack=task.layout.unpack,
+        rebuild=options.skeleton.fill,
+        history_rows=options.history_rows,
+        callback=options.callback.value,
+        bar=Bar(options.kind.error_name) if progress else None,
+    )
+    limits = Limits(tol, start.nit + jnp.minimum(maxiter, jnp.iinfo(jnp.int32).max - start.nit))
+    run = Driver(problem, model, rule, limits, monitor).solve(start, lockstep)
+    return Outcome(run.point, problem.error(run.point), run.status, run.checkpoint(), run.log.history)
+
+
+def _report(has_aux: bool, task: Task, x: Vector, point: Point | None = None) -> Report:
+    point = point or task.problem(x).evaluate(x)
+    fun, aux = task.outputs(x)
+    if task.kind is Kind.MINIMIZE and fun.dtype == point.value.dtype:
+        fun = point.value
+    return Report(point.value, point.grad, fun, aux if has_aux else None)
+
+
+def _result(
+    options: Options,
+    task: Task,
+    model: Model,
+    outcome: Outcome,
+    tol: Array | None,
+    name: str,
+    label: str,
+    variables: str,
+) -> Result:
+    point, checkpoint, layout = outcome.point, outcome.checkpoint, task.layout
+    fixed = lax.stop_gradient(task)
+    report = functools.partial(_report, options.has_aux)
+    hopeless = jnp.array([Status.NONFINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS, Status.NOT_A_ROOT])
+    x, reported = implicit.differentiable(
+        report, task, point.x, report(fixed, point.x, point), jnp.all(outcome.status != hopeless)
+    )
+    grad = jac = layout.unpack(reported.grad)
+    if task.kind is not Kind.MINIMIZE:
+        jac = fixed.problem(point.x).jacobian_columns(point.x).T if model.dense else None
+    return Result(
+        x=layout.unpack(x),
+        fun=reported.fun,
+        jac=jac,
+        success=outcome.status == Status.CONVERGED,
+        status=outcome.status,
+        nit=checkpoint.nit,
+        nfev=checkpoint.nfev,
+        optimality=outcome.error,
+        cost=reported.cost,
+        grad=grad,
+        aux=reported.aux,
+        hess_inv=model.inverse_hessian(checkpoint.memory),
+        history=outcome.history,
+        state=states.capture(checkpoint, label, variables),
+        tol=tol,
+        method=name,
+        _kind=task.kind,
+    )

@@ -1,0 +1,143 @@
+"""When the iteration pauses or ends.
+
+Nothing here declares convergence unless the user gave `tol`. A small step, a
+small predicted decrease or a failed search only pauses the method, and
+`probe.py` then decides from the true curvature. Every threshold compares f
+with f or x with x, so none depends on their units.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.core.status import CHECKUP, PAUSED, RUNNING, Status
+from jaxqn.numerics import vector
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.vector import Vector
+from jaxqn.steps.rule import Plan, Slack
+
+
+class Watch(NamedTuple):
+    """A record of progress."""
+
+    start_value: Array
+    start_extent: Array  # the largest magnitude in the start
+    value: Array  # when progress was last made
+    best_error: Array
+    idle: Array  # iterations since then
+    failures: Array  # times that the method has run dry since then
+    probed_value: Array  # after the last probe
+    probed_decrement: Array  # what the last probe predicted, if f was too coarse to check it
+    unprobed: Array  # iterations since the last probe
+    patience: Array  # iterations allowed between probes
+
+    @staticmethod
+    def begin(problem: Problem, point: Point) -> "Watch":
+        zero = jnp.int32(0)
+        return Watch(
+            start_value=point.value,
+            start_extent=vector.max_abs(point.x),
+            value=point.value,
+            best_error=jnp.full_like(point.value, jnp.inf),
+            idle=zero,
+            failures=zero,
+            probed_value=point.value,
+            probed_decrement=jnp.full_like(point.value, jnp.inf),
+            unprobed=zero,
+            patience=jnp.int32(min(100 + 10 * vector.size(point.x), 2**30)),
+        )
+
+
+class Limits(NamedTuple):
+    tol: Array | None
+    last_iteration: Array
+
+
+def slack(watch: Watch, problem: Problem, point: Point, limits: Limits) -> Slack:
+    if limits.tol is None:
+        return Slack(problem.noise(point.value), watch.start_value)
+    # A failed search may mean that f is a small difference of terms as large as at the start.
+    magnitude = jnp.maximum(jnp.abs(point.value), jnp.where(watch.failures > 0, jnp.abs(watch.start_value), 0))
+    return Slack(problem.noise(magnitude), watch.start_value + problem.noise(watch.start_value))
+
+
+def has_idled(watch: Watch, limits: Limits, nit: Array) -> Array:
+    # To meet a tol the method must go on by slopes alone, and its gradient falls unevenly.
+    return watch.idle >= (4 if limits.tol is None else 20 + nit // 10)
+
+
+def record(
+    watch: Watch, problem: Problem, point: Point, error: Array, moved: Array, failed: Array
+) -> Watch:
+    """Note one search. Progress is a change in f beyond rounding, or a new least error."""
+    changed = jnp.abs(point.value - watch.value) > problem.noise(point.value)
+    progress = moved & (changed | (error < watch.best_error))
+    return watch._replace(
+        value=jnp.where(changed, point.value, watch.value),
+        best_error=jnp.where(changed, error, jnp.minimum(error, watch.best_error)),
+        idle=jnp.where(progress | failed, 0, watch.idle + moved),
+        failures=jnp.where(progress, 0, watch.failures) + failed,
+        unprobed=watch.unprobed + moved,
+    )
+
+
+def is_negligible(
+    step: Vector, decrease: Array, watch: Watch, problem: Problem, point: Point
+) -> Array:
+    """Tell whether a step, which should lower f by `decrease`, is beyond working precision."""
+    eps = problem.eps
+    # f is quadratic near a minimum, so x has all its digits only when f has twice as many.
+    invisible = decrease <= eps**1.75 * jnp.abs(point.value)
+    # A variable that tends to zero never gains relative digits. It is done once both
+    # it and f have fallen by far more than the precision, compared with the start.
+    collapsed = decrease <= eps**3 * (watch.start_value - point.value)
+    floor = jnp.where(collapsed, eps**1.5 * jnp.maximum(watch.start_extent, vector.max_abs(point.x)), 0)
+    unmoved = jax.tree.map(lambda d, x: jnp.abs(d) <= 2 * eps * jnp.abs(x) + floor, step, point.x)
+    return invisible | vector.all_true(unmoved)
+
+
+def has_run_away(watch: Watch, problem: Problem, point: Point) -> Array:
+    """Tell whether x has left the scale of the start so far behind that the start rounds away."""
+    far = vector.max_abs(point.x) * problem.eps > jnp.maximum(watch.start_extent, 1)
+    return far & (point.value < jnp.minimum(0, -jnp.abs(watch.start_value)))
+
+
+def decide(
+    watch: Watch,
+    problem: Problem,
+    point: Point,
+    error: Array,
+    plan: Plan,
+    limits: Limits,
+    nit: Array,
+    probes: bool,
+    checkups: bool,
+) -> Array:
+    """Return the status after a search, given the plan for the next one."""
+    huge = float(jnp.finfo(point.value.dtype).max) ** 0.75
+    cases = [
+        (~(jnp.isfinite(point.value) & jnp.isfinite(error)), Status.NONFINITE),
+        (point.value < -huge * jnp.maximum(1, jnp.abs(watch.start_value) / huge / problem.eps), Status.UNBOUNDED),
+    ]
+    if limits.tol is None:
+        done = is_negligible(plan.direction, jnp.abs(plan.predicted), watch, problem, point)
+    else:
+        done = error <= limits.tol
+    if probes:
+        cases.append((done | (watch.failures > 0), PAUSED))
+    else:
+        # The first failure has reset the model, so the second is along the gradient itself.
+        cases += [(done, Status.CONVERGED), (watch.failures > 1, Status.STALLED)]
+    cases.append((nit >= limits.last_iteration, Status.MAX_ITERATIONS))
+    if probes and checkups:
+        cases.append((watch.unprobed >= watch.patience, CHECKUP))
+    return first_case(cases, RUNNING)
+
+
+def first_case(cases: list, otherwise: Array | int) -> Array:
+    status = jnp.int32(otherwise)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, jnp.int32(code), status)
+    return status

@@ -1,0 +1,1 @@
+"""Curvature models: what a method believes about the second derivatives."""

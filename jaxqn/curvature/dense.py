@@ -1,0 +1,133 @@
+"""Dense quasi-Newton models: a matrix that secant updates keep current."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.curvature import secant
+from jaxqn.curvature.model import Model, Move, Survey, blind_scale, is_curved, part, static
+from jaxqn.curvature.spectrum import Spectrum, decompose, flat_curvature, survey_hessian
+from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.box import restrict
+from jaxqn.numerics.linalg import matmul
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.vector import dot
+
+import os
+K = float(os.environ.get("K", 1))
+
+
+def _as_matrix(given: Array, like: Array) -> Array:
+    given = jnp.asarray(given, like.dtype)
+    return given * jnp.eye(len(like), dtype=like.dtype) if given.ndim == 0 else given
+
+
+class InverseMemory(NamedTuple):
+    inverse: Array
+    blank: Array  # the matrix is not to be trusted: step along −g, then start it afresh
+
+
+@part
+class InverseSecant(Model):
+    """Holds H ≈ B⁻¹, so that a direction is one matrix-vector product."""
+
+    update: Callable[..., Array]  # (H, s, y, sbs=sᵀBs) -> H⁺, as a pytree
+    initial: Array | None = None
+    definite: bool = static(True)  # the update needs sᵀy > 0
+
+    def init(self, problem: Problem) -> InverseMemory:
+        given = jnp.ones(()) if self.initial is None else self.initial
+        return InverseMemory(_as_matrix(given, problem.like), jnp.array(self.initial is None))
+
+    def learn(self, memory: InverseMemory, s: Array, y: Array, sbs: Array) -> InverseMemory:
+        """Apply the update, unless the pair is unsound."""
+        sy = dot(s, y)
+        usable = is_curved(s, y, sy)
+        if not self.definite:
+            usable |= ~memory.blank & (sy < 0)
+        gamma = K * dot(s, s) / sy
+        usable &= jnp.isfinite(gamma)
+        inverse = loops.update_if(usable & memory.blank, lambda _: _as_matrix(gamma, s), memory.inverse)
+        sbs = jnp.where(memory.blank, dot(s, s) / gamma, sbs)
+        inverse = loops.update_if(usable, lambda old: self.update(old, s, y, sbs=sbs), inverse)
+        return InverseMemory(inverse, memory.blank & ~usable)
+
+    def observe(self, memory: InverseMemory, problem: Problem, move: Move) -> InverseMemory:
+        s, y = move.secant_pair(problem, move.new)
+        memory = self.learn(memory, s, y, move.length * jnp.abs(dot(s, move.old.grad)))
+        return memory._replace(blank=memory.blank | move.failed)
+
+    def precondition(self, memory: InverseMemory, x: Array, grad: Array) -> Array:
+        """Return Hg, reversed if H has lost definiteness so that −Hg would climb."""
+        product = matmul(memory.inverse, grad)
+        product = jnp.where(dot(product, grad) < 0, -product, product)
+        return jnp.where(memory.blank, blind_scale(x, grad) * grad, product)
+
+    def direction(self, memory: InverseMemory, problem: Problem, point: Point) -> Array:
+        step = self.precondition(memory, point.x, problem.free_gradient(point))
+        return restrict(-step, problem.free(point))
+
+    def survey(self, memory: InverseMemory, problem: Problem, point: Point) -> Survey:
+        return survey_hessian(problem.hessian(point.x), problem, point)
+
+    def restart(self, memory: InverseMemory, learnt: Any, when: Array) -> InverseMemory:
+        when &= vector.all_finite(learnt)
+        return vector.select(when, InverseMemory(learnt, jnp.array(False)), memory)
+
+    def inverse_hessian(self, memory: InverseMemory) -> Array:
+        return memory.inverse
+
+
+class SR1Memory(NamedTuple):
+    hessian: Array
+    scale: Array  # of each variable, for the trust region
+    blank: Array
+
+
+@part
+class SR1Hessian(Model):
+    """Holds SR1's B itself, which a trust region can use even when it is indefinite."""
+
+    initial: Array | None = None  # of the inverse
+
+    def init(self, problem: Problem) -> SR1Memory:
+        inverse = _as_matrix(jnp.ones(()) if self.initial is None else self.initial, problem.like)
+        hessian = inverse if self.initial is None else jnp.linalg.inv(inverse)
+        return SR1Memory(hessian, jnp.ones_like(problem.like), jnp.array(self.initial is None))
+
+    def _matrix(self, memory: SR1Memory, point: Point) -> Array:
+        blind = _as_matrix(1 / blind_scale(point.x, point.grad), point.x)
+        return jnp.where(memory.blank, blind, memory.hessian)
+
+    def observe(self, memory: SR1Memory, problem: Problem, move: Move) -> SR1Memory:
+        # A rejected trial shows where the model is wrong, so it counts too, unless f rose
+        # so far that the curvature out there says nothing of the curvature here.
+        s, y = move.secant_pair(problem, move.trial)
+        relevant = move.trial.value - move.old.value <= 10 * jnp.abs(dot(s, move.old.grad))
+        first = _as_matrix(jnp.abs(dot(s, y)) / dot(s, s), s)
+        updated = secant.sr1_hessian(jnp.where(memory.blank, first, memory.hessian), s, y)
+        usable = relevant & (dot(s, y) != 0) & vector.all_finite(updated)
+        return memory._replace(
+            hessian=jnp.where(usable, updated, memory.hessian),
+            blank=(memory.blank & ~usable) | move.failed,
+        )
+
+    def spectrum(self, memory: SR1Memory, problem: Problem, point: Point) -> Spectrum:
+        return decompose(self._matrix(memory, point), point.grad, memory.scale, problem.free(point))
+
+    def curvature(self, memory: SR1Memory, problem: Problem, point: Point, s: Array) -> Array:
+        return dot(s, matmul(self._matrix(memory, point), s))
+
+    def survey(self, memory: SR1Memory, problem: Problem, point: Point) -> Survey:
+        hessian = problem.hessian(point.x)
+        scale = linalg.equilibrate(hessian, flat_curvature(point))
+        truth = SR1Memory(hessian, scale, jnp.array(False))
+        return survey_hessian(hessian, problem, point)._replace(learnt=truth)
+
+    def restart(self, memory: SR1Memory, learnt: Any, when: Array) -> SR1Memory:
+        return vector.select(when, learnt, memory)
+
+    def inverse_hessian(self, memory: SR1Memory) -> Array:
+        return jnp.linalg.inv(memory.hessian)

@@ -1,0 +1,145 @@
+"""The Gauss-Newton model ½‖r + Jd‖², held as the triangular factor of J.
+
+Working from a QR factorisation avoids the normal equations, which would square
+the condition number.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.curvature import secant
+from jaxqn.curvature.model import Model, Move, Survey, part
+from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.box import restrict
+from jaxqn.numerics.linalg import matmul
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.residuals import LeastSquares
+
+
+class Factored(NamedTuple):
+    upper: Array  # R
+    projected: Array  # Qᵀr
+    scale: Array  # the longest that each column of J has been
+
+
+def _column_norms(upper: Array) -> Array:
+    return jnp.sqrt(jnp.sum(upper**2, axis=0))
+
+
+def factor(columns: Array, problem: Problem, point: Point, scale: Array) -> Factored:
+    assert isinstance(problem, LeastSquares) and point.residuals is not None
+    weights, residuals = problem.reweight(point.residuals)
+    upper, projected = linalg.triangularize(columns * weights, residuals)
+    return Factored(upper, projected, jnp.maximum(scale, _column_norms(upper)))
+
+
+def _damp(
+    factored: Factored, scale: Array, damping: Array | float, free: Array | None
+) -> tuple[Array, Array]:
+    """Return the step that minimises ‖r + Jd‖² + μ‖Dd‖², and the factor of JᵀJ + μD² scaled."""
+    scale = linalg.positive_or(scale, 1)
+    scaled = restrict(factored.upper / scale, free)
+    ridge = jnp.sqrt(damping) * jnp.eye(len(scale), dtype=scale.dtype)
+    upper, projected = linalg.triangularize(
+        jnp.concatenate([scaled.T, ridge], axis=1),
+        jnp.concatenate([factored.projected, jnp.zeros_like(scale)]),
+    )
+    return -linalg.solve_upper(upper, projected) / scale, upper
+
+
+def undamped_step(factored: Factored, problem: Problem, point: Point) -> Array:
+    """Return the Gauss-Newton step; a trace of damping picks the shortest if there are many."""
+    trace = (64 * float(jnp.finfo(factored.upper.dtype).eps)) ** 2
+    return _damp(factored, _column_norms(factored.upper), trace, problem.free(point))[0]
+
+
+def _survey(factored: Factored, problem: Problem, point: Point) -> Survey:
+    # A sum of squares is bounded below, so a singular Jacobian is no sign of running away.
+    return Survey(undamped_step(factored, problem, point), singular=jnp.array(False))
+
+
+@part
+class GaussNewtonFactor(Model):
+    exact = True
+
+    def init(self, problem: Problem) -> Factored:
+        zeros = jnp.zeros_like(problem.like)
+        return Factored(jnp.outer(zeros, zeros), zeros, zeros)
+
+    def observe(self, memory: Factored, problem: Problem, move: Move) -> Factored:
+        assert isinstance(problem, LeastSquares)
+        return loops.replace_if(
+            move.accepted,
+            lambda: factor(problem.jacobian_columns(move.new.x), problem, move.new, memory.scale),
+            memory,
+        )
+
+    def survey(self, memory: Factored, problem: Problem, point: Point) -> Survey:
+        return _survey(memory, problem, point)
+
+    def restart(self, memory: Factored, learnt: Any, when: Array) -> Factored:
+        return memory._replace(scale=jnp.where(when, 0, memory.scale))
+
+    def direction(self, memory: Factored, problem: Problem, point: Point) -> Array:
+        return undamped_step(memory, problem, point)
+
+    def damped_step(
+        self, memory: Factored, problem: Problem, point: Point, damping: Array
+    ) -> tuple[Array, Array]:
+        return _damp(memory, memory.scale, damping, problem.free(point))[0], damping
+
+    def curvature(self, memory: Factored, problem: Problem, point: Point, s: Array) -> Array:
+        return jnp.sum(matmul(memory.upper, s) ** 2)
+
+    def acceleration(
+        self, memory: Factored, problem: Problem, point: Point, damping: Array, velocity: Array
+    ) -> tuple[Array, Array]:
+        """Return the step's second-order correction, and its length relative to the step.
+
+        It bends the step to keep the residuals on a straight line (a geodesic).
+        """
+        assert isinstance(problem, LeastSquares) and point.residuals is not None
+        free, scale = problem.free(point), linalg.positive_or(memory.scale, 1)
+        weights, _ = problem.reweight(point.residuals)
+        bend = weights**2 * problem.residual_bend(point.x, velocity)
+        pull = restrict(problem.transposed_product(point.x, bend), free) / scale
+        scaled = -linalg.solve_normal(_damp(memory, scale, damping, free)[1], pull) / 2
+        return scaled / scale, jnp.sqrt(jnp.sum(scaled**2) / jnp.sum((scale * velocity) ** 2))
+
+
+class BroydenMemory(NamedTuple):
+    jacobian: Array
+    blank: Array
+
+
+@part
+class BroydenJacobian(Model):
+    """One true Jacobian, then Broyden's updates; in one variable, the secant method."""
+
+    def init(self, problem: Problem) -> BroydenMemory:
+        zeros = jnp.zeros_like(problem.like)
+        return BroydenMemory(jnp.outer(problem.function(zeros) * 0, zeros), jnp.array(True))
+
+    def observe(self, memory: BroydenMemory, problem: Problem, move: Move) -> BroydenMemory:
+        assert isinstance(problem, LeastSquares)
+        s, y = move.new.x - move.old.x, vector.subtract(move.new.residuals, move.old.residuals)
+        updated = secant.broyden_jacobian(memory.jacobian, s, y)
+        jacobian = jnp.where(vector.all_finite(updated), updated, memory.jacobian)
+        jacobian = loops.replace_if(
+            memory.blank | move.failed, lambda: problem.jacobian_columns(move.new.x).T, jacobian
+        )
+        return BroydenMemory(jacobian, jnp.array(False))
+
+    def direction(self, memory: BroydenMemory, problem: Problem, point: Point) -> Array:
+        factored = factor(memory.jacobian.T, problem, point, jnp.zeros_like(point.x))
+        return undamped_step(factored, problem, point)
+
+    def survey(self, memory: BroydenMemory, problem: Problem, point: Point) -> Survey:
+        assert isinstance(problem, LeastSquares)
+        columns = problem.jacobian_columns(point.x)
+        return _survey(factor(columns, problem, point, jnp.zeros_like(point.x)), problem, point)
+
+    def restart(self, memory: BroydenMemory, learnt: Any, when: Array) -> BroydenMemory:
+        return memory._replace(blank=when)

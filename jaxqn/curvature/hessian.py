@@ -1,0 +1,80 @@
+"""The exact dense Hessian."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.curvature.model import Model, Move, Survey, part, static
+from jaxqn.curvature.spectrum import Spectrum, decompose, flat_curvature, survey_hessian
+from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.box import restrict_matrix
+from jaxqn.numerics.linalg import matmul
+from jaxqn.numerics.problem import Point, Problem
+
+
+class HessianMemory(NamedTuple):
+    hessian: Array
+    scale: Array  # of each variable, for damping and trust regions
+
+
+def newton_step(hessian: Array, grad: Array, fallback: Array, modify: bool) -> Array:
+    """Return −H⁻¹g; with `modify`, shift H first if it is not positive definite."""
+    if not modify:
+        return -jnp.linalg.solve(hessian, grad)
+    scale = linalg.equilibrate(hessian, fallback)
+    scaled, eps = hessian / scale / scale[:, None], float(jnp.finfo(grad.dtype).eps)
+    step, shift = linalg.solve_shifted(scaled, grad / scale, jnp.zeros((), grad.dtype), 16 * eps)
+    return -step / scale
+
+
+@part
+class ExactHessian(Model):
+    modify: bool = static(True)
+    scaled: bool = static(True)
+    exact = True
+
+    def init(self, problem: Problem) -> HessianMemory:
+        zeros = jnp.zeros_like(problem.like)
+        return HessianMemory(jnp.outer(zeros, zeros), zeros)
+
+    def observe(self, memory: HessianMemory, problem: Problem, move: Move) -> HessianMemory:
+        def at_new_point() -> HessianMemory:
+            hessian = problem.hessian(move.new.x)
+            if not self.scaled:
+                return HessianMemory(hessian, jnp.ones_like(memory.scale))
+            scale = linalg.equilibrate(hessian, flat_curvature(move.new))
+            return HessianMemory(hessian, jnp.maximum(memory.scale, scale))
+
+        return loops.replace_if(move.accepted, at_new_point, memory)
+
+    def survey(self, memory: HessianMemory, problem: Problem, point: Point) -> Survey:
+        return survey_hessian(memory.hessian, problem, point)
+
+    def restart(self, memory: HessianMemory, learnt: Any, when: Array) -> HessianMemory:
+        return memory._replace(scale=jnp.where(when, 0, memory.scale))
+
+    def inverse_hessian(self, memory: HessianMemory) -> Array:
+        return jnp.linalg.inv(memory.hessian)
+
+    def direction(self, memory: HessianMemory, problem: Problem, point: Point) -> Array:
+        hessian = restrict_matrix(memory.hessian, problem.free(point))
+        grad = problem.free_gradient(point)
+        return newton_step(hessian, grad, flat_curvature(point), self.modify)
+
+    def damped_step(
+        self, memory: HessianMemory, problem: Problem, point: Point, damping: Array
+    ) -> tuple[Array, Array]:
+        """Solve (H + μD²) d = −g, raising μ until the matrix is definite; return d and μ."""
+        scale = memory.scale
+        scaled = restrict_matrix(memory.hessian, problem.free(point)) / scale / scale[:, None]
+        grad = problem.free_gradient(point) / scale
+        step, damping = linalg.solve_shifted(scaled, grad, damping, problem.eps)
+        return -step / scale, damping
+
+    def spectrum(self, memory: HessianMemory, problem: Problem, point: Point) -> Spectrum:
+        return decompose(memory.hessian, point.grad, memory.scale, problem.free(point))
+
+    def curvature(self, memory: HessianMemory, problem: Problem, point: Point, s: Array) -> Array:
+        """Return sᵀBs."""
+        return vector.dot(s, matmul(memory.hessian, s))

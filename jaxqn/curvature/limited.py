@@ -1,0 +1,150 @@
+"""Limited-memory BFGS.
+
+The last m pairs are rows of one ring buffer: s in the first m rows, y in the
+rest. Every vector in the two-loop recursion is a combination of those rows and
+the gradient, so the recursion runs on 2m coefficients with cached inner
+products. An iteration then reads the buffer twice, once for the inner products
+with the gradient and once to form the direction, and sharded parameters need a
+number of reductions that does not depend on m.
+
+With a preconditioner P, the first matrix is γP and the rows hold Py for y.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqn.curvature.matrix_free import survey_products
+from jaxqn.curvature.model import Model, Move, Survey, blind_scale, is_curved, part, static
+from jaxqn.numerics import loops, rows, vector
+from jaxqn.numerics.box import restrict
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.vector import Vector, dot
+
+
+class LimitedMemory(NamedTuple):
+    pairs: Vector  # (2m, ...) for each block
+    sy: Array  # sy[i, j] = sᵢ·yⱼ, where pair i is no newer than pair j
+    yy: Array  # yy[i, j] = yᵢ·Pyⱼ
+    rho: Array  # 1/sᵢ·yᵢ, or 0 for an empty slot
+    gamma: Array  # the scale of the first matrix, or 0 if unknown
+    slot: Array  # where the next pair goes
+    grad_products: Array  # of the rows with the latest gradient
+
+
+def _at(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def two_loop(memory: LimitedMemory) -> Array:
+    """Return the coefficients c for which Hg = γPg + c @ pairs."""
+    m = len(memory.rho)
+    sg, yg = memory.grad_products[:m], memory.grad_products[m:]
+    slots = jnp.arange(m)
+
+    def newest_first(age: Array, alpha: Array) -> Array:
+        i = (memory.slot + (m - 1 - age)) % m
+        sq = _at(sg, i) - dot(_at(memory.sy, i), alpha)
+        return jnp.where(slots == i, _at(memory.rho, i) * sq, alpha)
+
+    alpha = loops.repeat(m, newest_first, jnp.zeros_like(sg))
+    yq = memory.gamma * (yg - jnp.sum(memory.yy * alpha, axis=1))
+
+    def oldest_first(age: Array, weights: Array) -> Array:
+        i = (memory.slot + age) % m
+        beta = _at(memory.rho, i) * (_at(yq, i) + dot(_at(memory.sy.T, i), weights))
+        return jnp.where(slots == i, alpha - beta, weights)
+
+    weights = loops.repeat(m, oldest_first, jnp.zeros_like(sg))
+    return jnp.concatenate([weights, -memory.gamma * alpha])
+
+
+@part
+class LimitedSecant(Model):
+    size: int = static(10)
+    preconditioner: Callable[[Vector], Vector] | None = None
+    dense = False
+
+    def _first_matrix(self, v: Vector) -> Vector:
+        return v if self.preconditioner is None else self.preconditioner(v)
+
+    def init(self, problem: Problem) -> LimitedMemory:
+        m, dtype = self.size, vector.dtype(problem.like)
+        return LimitedMemory(
+            pairs=rows.zeros(2 * m, problem.like),
+            sy=jnp.zeros((m, m), dtype),
+            yy=jnp.zeros((m, m), dtype),
+            rho=jnp.zeros(m, dtype),
+            gamma=jnp.zeros((), dtype),
+            slot=jnp.int32(0),
+            grad_products=jnp.zeros(2 * m, dtype),
+        )
+
+    def learn(
+        self, memory: LimitedMemory, s: Vector, y: Vector, grad: Vector, consecutive: bool
+    ) -> LimitedMemory:
+        """Store a pair if it has positive curvature, and take in the new gradient.
+
+        `consecutive` says that y is `grad` minus the gradient of the last call.
+        """
+        m, slot = len(memory.rho), memory.slot
+        py = self._first_matrix(y)
+        sy, yy = dot(s, y), dot(y, py)
+        usable = is_curved(s, y, sy) & is_curved(s, y, yy)
+        pairs = loops.update_if(
+            usable, lambda pairs: rows.write(rows.write(pairs, slot, s), slot + m, py), memory.pairs
+        )
+        grad_products = rows.dot(pairs, grad)
+        if consecutive:
+            # Subtraction saves a pass over the buffer, but loses digits if y is tiny beside g.
+            cancels = dot(y, y) < jnp.finfo(sy.dtype).eps ** 0.5 * dot(grad, grad)
+            y_products = loops.replace_if(
+                usable & cancels, lambda: rows.dot(pairs, y), grad_products - memory.grad_products
+            )
+        else:
+            y_products = rows.dot(pairs, y)
+        here = (jnp.arange(m) == slot) & usable
+        sy_column = jnp.where(here, sy, y_products[:m])
+        yy_column = jnp.where(here, yy, y_products[m:])
+        yy_matrix = jnp.where(here, yy_column[:, None], memory.yy)
+        return LimitedMemory(
+            pairs=pairs,
+            sy=jnp.where(here, sy_column[:, None], memory.sy),
+            yy=jnp.where(here[:, None], yy_column, yy_matrix),
+            rho=jnp.where(here, 1 / sy, memory.rho),
+            gamma=jnp.where(usable, sy / yy, memory.gamma),
+            slot=jnp.where(usable, (slot + 1) % m, slot),
+            grad_products=grad_products,
+        )
+
+    def forget(self, memory: LimitedMemory, when: Array) -> LimitedMemory:
+        return memory._replace(
+            rho=jnp.where(when, 0, memory.rho), gamma=jnp.where(when, 0, memory.gamma)
+        )
+
+    def observe(self, memory: LimitedMemory, problem: Problem, move: Move) -> LimitedMemory:
+        s, y = move.secant_pair(problem, move.new)
+        grad = problem.free_gradient(move.new)
+        memory = self.learn(memory, s, y, grad, consecutive=not problem.box.bounded)
+        return self.forget(memory, move.failed)
+
+    def precondition(self, memory: LimitedMemory, x: Vector, grad: Vector) -> Vector:
+        """Return Hg, for the gradient that `learn` saw last."""
+        first = self._first_matrix(grad)
+        if self.preconditioner is None:
+            gamma = loops.replace_if(memory.gamma == 0, lambda: blind_scale(x, grad), memory.gamma)
+        else:
+            gamma = jnp.where(memory.gamma == 0, 1, memory.gamma)
+        return vector.add_scaled(rows.combine(two_loop(memory), memory.pairs), gamma, first)
+
+    def direction(self, memory: LimitedMemory, problem: Problem, point: Point) -> Vector:
+        step = self.precondition(memory, point.x, problem.free_gradient(point))
+        return restrict(jax.tree.map(jnp.negative, step), problem.free(point))
+
+    def survey(self, memory: LimitedMemory, problem: Problem, point: Point) -> Survey:
+        return survey_products(
+            lambda v: problem.hessian_product(point.x, v), problem, point, self.preconditioner
+        )

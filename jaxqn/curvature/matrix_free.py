@@ -1,0 +1,157 @@
+"""Curvature known only through its products with vectors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.curvature.model import Model, Move, Survey, blind_scale, part, static
+from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.box import restrict
+from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.residuals import LeastSquares
+from jaxqn.numerics.vector import Vector
+
+
+def _step_limit(like: Vector) -> int:
+    """Allow well over n steps: rounding slows conjugate gradients on ill-conditioned systems."""
+    return min(10 * vector.size(like) + 20, 1000)
+
+
+def _on_free(operator: Operator, free: Vector) -> Operator:
+    return lambda v: restrict(operator(v), free)
+
+
+def _or_steepest(step: Vector, point: Point, grad: Vector) -> Vector:
+    """Fall back on −g where the operator gave no usable curvature."""
+    descends = linalg.positive_or(-vector.dot(step, grad), 0) > 0
+    return vector.select(descends, step, vector.scale(-blind_scale(point.x, grad), grad))
+
+
+def survey_products(
+    product: Operator,
+    problem: Problem,
+    point: Point,
+    preconditioner: Operator | None,
+    seek_escape: bool = False,
+) -> Survey:
+    """Survey a point by conjugate gradients; `learnt` is the diagonal that scaled them."""
+    free, grad = problem.free(point), problem.free_gradient(point)
+    product = _on_free(product, free)
+    diagonal = None
+    if preconditioner is None:
+        diagonal = diagonal_scale(product, grad)
+        largest = linalg.positive_or(vector.max_abs(vector.finite_or_zero(diagonal)), 1)
+        diagonal = jax.tree.map(lambda d: linalg.positive_or(d, largest), diagonal)
+    precondition = _on_free(preconditioner or (lambda v: vector.divide(v, diagonal)), free)
+    limit = _step_limit(grad)
+    solved = conjugate_gradient(
+        product, vector.scale(-1, grad), precondition, problem.eps**0.5, limit
+    )
+    newton = _or_steepest(solved.solution, point, grad)
+    # Against the diagonal, the step's own curvature shows whether it runs along a flat valley.
+    stiffness = vector.dot(grad, precondition(grad))
+    singular = ~(solved.curvature > 0) | (-vector.dot(newton, grad) * problem.eps**0.75 > stiffness)
+    if not seek_escape:
+        return Survey(newton, singular, learnt=diagonal)
+    # At a saddle the gradient has no part along the way down, but a random vector has.
+    signs = restrict(vector.random_signs(0, grad), free)
+    if diagonal is not None:
+        signs = vector.multiply(signs, jax.tree.map(jnp.sqrt, diagonal))
+    sought = conjugate_gradient(product, signs, precondition, problem.eps**0.5, min(limit, 100))
+    escape = vector.select(sought.curvature < 0, sought.direction, vector.zeros_like(grad))
+    return Survey(newton, singular, escape, sought.curvature, diagonal)
+
+
+class ProductMemory(NamedTuple):
+    diagonal: Vector  # scales the conjugate gradients; all ones until a survey
+    largest_error: Array
+
+
+@part
+class HessianProducts(Model):
+    """Truncated Newton: conjugate gradients on the true Hessian."""
+
+    preconditioner: Callable[[Vector], Vector] | None = None
+    convex: bool = static(False)
+    dense = False
+    exact = True
+
+    def operator(self, problem: Problem, point: Point) -> Operator:
+        return lambda v: problem.hessian_product(point.x, v)
+
+    def init(self, problem: Problem) -> ProductMemory:
+        ones = jax.tree.map(jnp.ones_like, problem.like)
+        return ProductMemory(ones, jnp.zeros((), vector.dtype(ones)))
+
+    def observe(self, memory: ProductMemory, problem: Problem, move: Move) -> ProductMemory:
+        error = vector.max_abs(problem.free_gradient(move.new))
+        return memory._replace(largest_error=jnp.maximum(memory.largest_error, error))
+
+    def _solve(
+        self, memory: ProductMemory, problem: Problem, point: Point, product: Operator
+    ) -> Vector:
+        free, grad = problem.free(point), problem.free_gradient(point)
+        # Tightening with the root of the gradient gives convergence of order 1.5.
+        rtol = jnp.clip(
+            jnp.sqrt(vector.max_abs(grad) / memory.largest_error), problem.eps**0.5, 0.1
+        )
+        precondition = self.preconditioner or (lambda v: vector.divide(v, memory.diagonal))
+        solved = conjugate_gradient(
+            _on_free(product, free),
+            vector.scale(-1, grad),
+            _on_free(precondition, free),
+            rtol,
+            _step_limit(grad),
+        )
+        return _or_steepest(solved.solution, point, grad)
+
+    def direction(self, memory: ProductMemory, problem: Problem, point: Point) -> Vector:
+        return self._solve(memory, problem, point, self.operator(problem, point))
+
+    def survey(self, memory: ProductMemory, problem: Problem, point: Point) -> Survey:
+        product = self.operator(problem, point)
+        return survey_products(product, problem, point, self.preconditioner, not self.convex)
+
+    def restart(self, memory: ProductMemory, learnt: Any, when: Array) -> ProductMemory:
+        if learnt is None:
+            return memory
+        return memory._replace(diagonal=vector.select(when, learnt, memory.diagonal))
+
+
+@part
+class GaussNewtonProducts(HessianProducts):
+    """Conjugate gradients on JᵀJ, for a Jacobian too large to form."""
+
+    convex: bool = static(True)
+
+    def operator(self, problem: Problem, point: Point) -> Operator:
+        assert isinstance(problem, LeastSquares) and point.residuals is not None
+        weights, _ = problem.reweight(point.residuals)
+        return lambda v: problem.transposed_product(
+            point.x, weights**2 * problem.jacobian_product(point.x, v)
+        )
+
+    def observe(self, memory: ProductMemory, problem: Problem, move: Move) -> ProductMemory:
+        def measure() -> Vector:
+            found = diagonal_scale(self.operator(problem, move.new), move.new.x)
+            return jax.tree.map(lambda d: linalg.positive_or(d, 1), found)
+
+        diagonal = loops.replace_if(memory.largest_error == 0, measure, memory.diagonal)
+        return super().observe(memory._replace(diagonal=diagonal), problem, move)
+
+    def damped_step(
+        self, memory: ProductMemory, problem: Problem, point: Point, damping: Array
+    ) -> tuple[Vector, Array]:
+        product = self.operator(problem, point)
+
+        def damped(v: Vector) -> Vector:
+            return vector.add_scaled(product(v), damping, vector.multiply(memory.diagonal, v))
+
+        return self._solve(memory, problem, point, damped), damping
+
+    def curvature(self, memory: ProductMemory, problem: Problem, point: Point, s: Vector) -> Array:
+        return vector.dot(s, self.operator(problem, point)(s))

@@ -1,0 +1,106 @@
+"""What the driver and the step rules ask of a curvature model."""
+
+import dataclasses
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.numerics import linalg, vector
+from jaxqn.numerics.box import restrict
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.vector import Vector
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def part(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that is also a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field of a `part` as fixed at compile time."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+class Move(NamedTuple):
+    """What one search found out."""
+
+    old: Point
+    trial: Point  # the last point evaluated
+    new: Point  # the trial if it was accepted, else the old point
+    length: Array  # the multiple of the model's direction that was taken
+    accepted: Array
+    failed: Array  # the rule gave up, so the model should forget what it has learnt
+
+    def secant_pair(self, problem: Problem, end: Point) -> tuple[Vector, Vector]:
+        """Return s and y from the old point to `end`, on the variables that were free."""
+        change = vector.subtract(end.grad, self.old.grad)
+        return vector.subtract(end.x, self.old.x), restrict(change, problem.free(self.old))
+
+
+class Survey(NamedTuple):
+    """What the true curvature says about a point."""
+
+    newton: Vector  # the Newton step, with negative curvature taken as positive
+    singular: Array  # some direction has no curvature to speak of, or a negative one
+    escape: Vector = None  # a direction of negative curvature, or zeros
+    escape_curvature: Array | None = None
+    learnt: Any = None  # whatever lets the model restart from the truth
+
+
+class Model:
+    """A model is fixed settings; what it has learnt is its `memory`, a pytree of arrays.
+
+    Beside these methods it offers what its step rules need: `direction` for a
+    line search, `damped_step` for damping, or `spectrum` for a trust region.
+    """
+
+    dense = True  # wants the variables as one flat array
+    exact = False  # computes its curvature rather than estimating it
+
+    def init(self, problem: Problem) -> Any:
+        raise NotImplementedError
+
+    def observe(self, memory: Any, problem: Problem, move: Move) -> Any:
+        """Learn from a move. A move of no length must change nothing that was learnt."""
+        raise NotImplementedError
+
+    def survey(self, memory: Any, problem: Problem, point: Point) -> Survey:
+        raise NotImplementedError
+
+    def restart(self, memory: Any, learnt: Any, when: Array) -> Any:
+        """Replace estimates with the surveyed curvature, if `when` holds."""
+        return memory
+
+    def inverse_hessian(self, memory: Any) -> Array | None:
+        return None
+
+    def direction(self, memory: Any, problem: Problem, point: Point) -> Vector:
+        """Return −B⁻¹g on the free variables."""
+        raise NotImplementedError
+
+
+def blind_scale(x: Vector, grad: Vector) -> Array:
+    """Return γ for a step −γg taken before anything is known of the curvature.
+
+    Its length comes from x alone, so that the units of f do not matter.
+    """
+    peak = linalg.positive_or(vector.max_abs(grad), 1)
+    unit = vector.scale(1 / peak, grad)
+    reach = first_reach(x)
+    return reach / peak / jnp.sqrt(jnp.maximum(vector.dot(unit, unit), 1))
+
+
+def first_reach(x: Vector) -> Array:
+    """Return the length of a first step: 1, unless x is on a quite different scale."""
+    extent = linalg.positive_or(vector.max_abs(x), 1)
+    return jnp.clip(1, 1e-3 * extent, 2 * extent)
+
+
+def is_curved(s: Vector, y: Vector, sy: Array) -> Array:
+    """Tell whether a secant pair shows positive curvature that the dtype can hold."""
+    return (sy > 0) & jnp.isfinite(sy) & jnp.isfinite(1 / sy)

@@ -1,0 +1,158 @@
+"""Secant updates, as pure functions of a matrix, a step s and a gradient change y.
+
+`*_inverse` updates H, the estimate of the inverse Hessian, so that H⁺y = s.
+`*_hessian` updates B = H⁻¹, so that B⁺s = y. Each costs O(n²), keeps the matrix
+exactly symmetric, and has no safeguard beyond SR1's skip rule: the driver
+discards an update with sᵀy ≤ 0.
+
+>>> import jax.numpy as jnp
+>>> from jaxqn import updates
+>>> s, y = jnp.array([1.0, 0.0]), jnp.array([2.0, 1.0])
+>>> updates.bfgs_inverse(jnp.eye(2), s, y) @ y
+Array([1., 0.], dtype=float...)
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqn.numerics.linalg import matmul
+from jaxqn.numerics.vector import dot
+
+
+def _weighted_correction(matrix: Array, miss: Array, c: Array, probe: Array) -> Array:
+    """Add the symmetric matrix, least in a norm weighted by c, that maps `probe` to `miss`."""
+    c = c / dot(c, probe)
+    u = miss - dot(miss, probe) / 2 * c
+    return matrix + (jnp.outer(u, c) + jnp.outer(c, u))
+
+
+def _rank_one(u: Array, denominator: Array) -> Array:
+    """Return uuᵀ/denominator, scaling first so that float32 does not underflow."""
+    w = u / jnp.sqrt(jnp.abs(denominator))
+    return jnp.sign(denominator) * jnp.outer(w, w)
+
+
+def _broyden_class(
+    matrix: Array, s: Array, y: Array, image: Array, weight: ArrayLike, shrink: ArrayLike = 1.0
+) -> Array:
+    """Return [H − Hy yᵀH/yᵀHy + weight (yᵀHy) vvᵀ]/shrink + ssᵀ/sᵀy, given image = Hy."""
+    sy, yhy = dot(s, y), dot(y, image)
+    v = s * (yhy / sy) - image
+    kept = matrix - _rank_one(image, yhy) + weight * _rank_one(v, yhy)
+    return kept / shrink + _rank_one(s, sy)
+
+
+def _model_curvature(inverse: Array, s: Array, given: Array | None) -> Array:
+    return dot(s, jnp.linalg.solve(inverse, s)) if given is None else given
+
+
+def bfgs_inverse(inverse: Array, s: Array, y: Array) -> Array:
+    """Broyden, Fletcher, Goldfarb and Shanno's update of H."""
+    return _weighted_correction(inverse, s - matmul(inverse, y), s, y)
+
+
+def dfp_inverse(inverse: Array, s: Array, y: Array) -> Array:
+    """Davidon, Fletcher and Powell's update of H."""
+    return _broyden_class(inverse, s, y, matmul(inverse, y), 0.0)
+
+
+def bfgs_hessian(hessian: Array, s: Array, y: Array) -> Array:
+    """The BFGS update of B: DFP's formula with s and y exchanged."""
+    return dfp_inverse(hessian, y, s)
+
+
+def dfp_hessian(hessian: Array, s: Array, y: Array) -> Array:
+    """The DFP update of B: BFGS's formula with s and y exchanged."""
+    return bfgs_inverse(hessian, y, s)
+
+
+def sr1_inverse(inverse: Array, s: Array, y: Array) -> Array:
+    """The symmetric rank-one update of H, skipped when its denominator nearly vanishes."""
+    miss = s - matmul(inverse, y)
+    denominator = dot(miss, y)
+    # Judged against the terms of the sum, which is free of units, unlike ‖miss‖‖y‖.
+    safe = jnp.abs(denominator) > jnp.finfo(s.dtype).eps ** 0.5 * dot(jnp.abs(miss), jnp.abs(y))
+    return jnp.where(safe, inverse + _rank_one(miss, jnp.where(safe, denominator, 1)), inverse)
+
+
+def sr1_hessian(hessian: Array, s: Array, y: Array) -> Array:
+    """The symmetric rank-one update of B, which is its own dual."""
+    return sr1_inverse(hessian, y, s)
+
+
+def broyden_hessian(hessian: Array, s: Array, y: Array, phi: ArrayLike) -> Array:
+    """Return (1 − φ) B_BFGS + φ B_DFP."""
+    return _broyden_class(hessian, y, s, matmul(hessian, s), phi)
+
+
+def _inverse_weight(phi: ArrayLike, a: Array) -> Array:
+    """Convert φ to the weight of the inverse form, where a = (sᵀBs)(yᵀHy)/(sᵀy)² − 1."""
+    return (1 - phi) / (1 + a * phi)
+
+
+def _ratios(s: Array, y: Array, image: Array, sbs: Array) -> tuple[Array, Array, Array]:
+    """Return h = yᵀHy/sᵀy, b = sᵀBs/sᵀy and a = bh − 1, which is never negative."""
+    h, b = dot(y, image) / dot(s, y), sbs / dot(s, y)
+    return h, b, jnp.maximum(b * h - 1, 0)
+
+
+def broyden_inverse(
+    inverse: Array, s: Array, y: Array, phi: ArrayLike, *, sbs: Array | None = None
+) -> Array:
+    """Return the inverse of `broyden_hessian`'s result.
+
+    `sbs` is sᵀBs. After a step s = −αHg it equals −α sᵀg; if it is not given,
+    it costs a linear solve.
+    """
+    image = matmul(inverse, y)
+    _, _, a = _ratios(s, y, image, _model_curvature(inverse, s, sbs))
+    return _broyden_class(inverse, s, y, image, _inverse_weight(phi, a))
+
+
+def greenstadt_inverse(
+    inverse: Array, s: Array, y: Array, weight: str | Array = "identity"
+) -> Array:
+    """Greenstadt's least change to H in the norm weighted by a matrix M.
+
+    `weight` is M, or "identity", "previous" (M = H) or "next" (M = H⁺, which is
+    BFGS). Only the last is sure to keep H positive definite.
+    """
+    image = matmul(inverse, y)
+    if isinstance(weight, str):
+        named = {"identity": y, "previous": image, "next": s}
+        if weight not in named:
+            raise ValueError(f"weight must be a matrix or one of {list(named)}; got {weight!r}.")
+        c = named[weight]
+    else:
+        c = matmul(jnp.asarray(weight, y.dtype), y)
+    return _weighted_correction(inverse, s - image, c, y)
+
+
+def ssbfgs_inverse(inverse: Array, s: Array, y: Array, *, sbs: Array | None = None) -> Array:
+    """Self-scaled BFGS: enlarge H first if the step showed it to be too small."""
+    image = matmul(inverse, y)
+    _, b, _ = _ratios(s, y, image, _model_curvature(inverse, s, sbs))
+    return _broyden_class(inverse, s, y, image, 1.0, jnp.minimum(1, 1 / b))
+
+
+def ssbroyden_inverse(inverse: Array, s: Array, y: Array, *, sbs: Array | None = None) -> Array:
+    """Self-scaled Broyden, which picks both the scale τ and the class member θ at each step."""
+    image = matmul(inverse, y)
+    h, b, a = _ratios(s, y, image, _model_curvature(inverse, s, sbs))
+    # With a = 0, s is parallel to Hy and all members of the class agree.
+    distinct = a > 16 * jnp.finfo(s.dtype).eps
+    # h(1 − √(a/(1 + a))), rearranged so that a large a does not cancel.
+    rho = jnp.minimum(1, h / ((1 + a) * (1 + jnp.sqrt(a / (1 + a)))))
+    theta = jnp.maximum((rho - 1) / jnp.where(distinct, a, 1), jnp.minimum(1 / rho, (1 - b) / b))
+    theta = jnp.where(distinct, theta, 0)
+    sigma = 1 + a * theta
+    p = jnp.abs(sigma) ** (1 / (1 - len(s))) if len(s) > 1 else 1.0
+    q = jnp.minimum(1, 1 / b)
+    tau = jnp.where(theta <= 0, jnp.minimum(q * p, sigma), q * jnp.minimum(p, 1 / theta))
+    return _broyden_class(inverse, s, y, image, _inverse_weight(theta, a), tau)
+
+
+def broyden_jacobian(jacobian: Array, s: Array, y: Array) -> Array:
+    """Broyden's update for equations: the least change to J for which J⁺s = y."""
+    return jacobian + jnp.outer(y - matmul(jacobian, s), s / dot(s, s))

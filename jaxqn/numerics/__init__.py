@@ -1,0 +1,1 @@
+"""Vectors, loops and small linear algebra that every other layer uses."""

@@ -1,0 +1,79 @@
+"""The feasible region: all of space, or a box.
+
+Every method handles bounds the same way. Variables that the gradient presses
+against a bound are held there, the model steps in the others, and each trial
+point is projected onto the box before the function sees it.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.numerics import vector
+from jaxqn.numerics.vector import Vector
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box:
+    """Bounds shaped like the variables; `Box()` has none and costs nothing."""
+
+    lower: Vector = None
+    upper: Vector = None
+
+    @property
+    def bounded(self) -> bool:
+        return self.lower is not None
+
+    def is_valid(self) -> Array:
+        def ordered(lower: Array, upper: Array) -> Array:
+            return (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+
+        return vector.all_true(jax.tree.map(ordered, self.lower, self.upper))
+
+    def project(self, x: Vector) -> Vector:
+        return jax.tree.map(jnp.clip, x, self.lower, self.upper) if self.bounded else x
+
+    def free(self, x: Vector, grad: Vector) -> Vector:
+        """Flag the variables that may move, or return None if all always may."""
+        if not self.bounded:
+            return None
+
+        def movable(x: Array, g: Array, lower: Array, upper: Array) -> Array:
+            return ~(((x <= lower) & (g > 0)) | ((x >= upper) & (g < 0)) | (lower == upper))
+
+        return jax.tree.map(movable, x, grad, self.lower, self.upper)
+
+    def inward(self, x: Vector, direction: Vector) -> Vector:
+        """Drop the parts of a direction that leave the box at once."""
+        if not self.bounded:
+            return direction
+        return restrict(direction, self.free(x, vector.scale(-1, direction)))
+
+    def first_contact(self, x: Vector, direction: Vector) -> Array | float:
+        """Return the step length at which an inward direction first meets a bound."""
+        if not self.bounded:
+            return jnp.inf
+
+        def contact(x: Array, d: Array, lower: Array, upper: Array) -> Array:
+            return jnp.min(jnp.where(d == 0, jnp.inf, (jnp.where(d < 0, lower, upper) - x) / d))
+
+        lengths = jax.tree.leaves(jax.tree.map(contact, x, direction, self.lower, self.upper))
+        # Slightly long, so that rounding cannot leave the variable just short of its bound.
+        return functools.reduce(jnp.minimum, lengths) * (1 + 8 * jnp.finfo(vector.dtype(x)).eps)
+
+
+def restrict(v: Vector, free: Vector) -> Vector:
+    """Zero the entries of held variables."""
+    return v if free is None else jax.tree.map(lambda b, keep: jnp.where(keep, b, 0), v, free)
+
+
+def restrict_matrix(matrix: Array, free: Array | None) -> Array:
+    """Cut held variables loose: zero their rows and columns, apart from the diagonal."""
+    if free is None:
+        return matrix
+    identity = jnp.eye(len(matrix), dtype=bool)
+    return jnp.where(free & free[:, None], matrix, jnp.where(identity, jnp.abs(matrix), 0))

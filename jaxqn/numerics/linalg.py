@@ -1,0 +1,108 @@
+"""Dense linear algebra: products, triangular factors and scaling."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxqn.numerics import loops, vector
+
+# Up to this many unknowns, plain arithmetic beats the fixed cost of a LAPACK call.
+SMALL = 8
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Multiply at full precision; accelerators otherwise round the factors to 10 bits or fewer."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def positive_or(value: Array, fallback: Array | float) -> Array:
+    """Return `value` where it is positive and finite, else `fallback`."""
+    return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
+
+
+def equilibrate(matrix: Array, fallback: Array) -> Array:
+    """Return scales d for which matrix / (d dᵀ) has entries of at most 1.
+
+    For a positive definite matrix d is the root of the diagonal, so the scaled
+    matrix does not depend on the units of the variables.
+    """
+    root = jnp.sqrt(positive_or(jnp.abs(jnp.diagonal(matrix)), fallback))
+    largest = jnp.max(jnp.abs(matrix / root / root[:, None]), axis=1)
+    return root * jnp.sqrt(jnp.maximum(largest, 1))
+
+
+def solve_shifted(matrix: Array, rhs: Array, shift: Array, least: float) -> tuple[Array, Array]:
+    """Solve (matrix + τI) x = rhs for the first τ ≥ shift that is definite; return x and τ.
+
+    τ grows fourfold from `least` until the Cholesky factorisation succeeds.
+    """
+
+    def factor(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tau = carry[2]
+        lower = jnp.linalg.cholesky(matrix + tau * jnp.eye(len(rhs), dtype=rhs.dtype))
+        return lower, tau, jnp.maximum(4 * tau, least)
+
+    def indefinite(carry: tuple[Array, Array, Array]) -> Array:
+        return ~jnp.all(jnp.diagonal(carry[0]) > 0) & jnp.isfinite(carry[2])
+
+    lower, tau, _ = loops.while_loop(indefinite, factor, (jnp.zeros_like(matrix), shift, shift))
+    return cho_solve((lower, True), rhs), tau
+
+
+def _gram_schmidt(columns: Array, cutoff: Array) -> Array:
+    """Modified Gram-Schmidt, which for least squares is as stable as Householder's method."""
+    n = len(columns) - 1
+    position = jnp.arange(n + 1)
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns, factor = carry
+        pivot = lax.dynamic_index_in_dim(columns, k, keepdims=False)
+        products = jnp.sum(columns * pivot, axis=1)
+        norm = jnp.sqrt(lax.dynamic_index_in_dim(products, k, keepdims=False))
+        inverse = jnp.where(norm > lax.dynamic_index_in_dim(cutoff, k, keepdims=False), 1 / norm, 0)
+        row = jnp.where(position >= k, products * inverse, 0)
+        factor = lax.dynamic_update_index_in_dim(factor, row, k, 0)
+        return columns - (row * inverse)[:, None] * pivot, factor
+
+    return loops.repeat(n, eliminate, (columns, jnp.zeros((n, n + 1), columns.dtype)))[1]
+
+
+def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
+    """Return R and Qᵀb for the matrix QR whose columns are the rows of `columns`.
+
+    A column that is, to rounding, a combination of earlier ones gets a zero
+    row. Rounding noise would otherwise pose as a direction and send the
+    solution of a rank-deficient problem far along the null space.
+    """
+    n, m = columns.shape
+    cutoff = 16 * jnp.finfo(rhs.dtype).eps * jnp.sqrt(jnp.sum(columns**2, axis=1))
+    augmented = jnp.concatenate([columns, rhs[None]])
+    if n <= 4 * SMALL or m < n:
+        factor = _gram_schmidt(augmented, cutoff)
+    else:
+        factor = jnp.linalg.qr(augmented.T, mode="r")[:n]
+        dependent = ~jnp.all(jnp.abs(jnp.diagonal(factor)) > cutoff)
+        factor = loops.replace_if(dependent, lambda: _gram_schmidt(augmented, cutoff), factor)
+    return factor[:, :n], factor[:, n]
+
+
+def solve_upper(upper: Array, rhs: Array) -> Array:
+    """Back-substitute, giving 0 for the unknown of a zero row."""
+    n = len(rhs)
+    identity = jnp.eye(n, dtype=bool)
+    diagonal = jnp.sum(jnp.where(identity, upper, 0), axis=1)
+    if n > SMALL:
+        regular = jnp.where(identity & (diagonal == 0), 1, upper)
+        return solve_triangular(regular, jnp.where(diagonal == 0, 0, rhs))
+    inverse = vector.finite_or_zero(1 / diagonal)
+
+    def substitute(k: Array, x: Array) -> Array:
+        return jnp.where(jnp.arange(n) == n - 1 - k, (rhs - matmul(upper, x)) * inverse, x)
+
+    return loops.repeat(n, substitute, jnp.zeros_like(rhs))
+
+
+def solve_normal(upper: Array, rhs: Array) -> Array:
+    """Solve RᵀR x = rhs."""
+    # Reversing both axes of Rᵀ makes it upper triangular again.
+    return solve_upper(upper, solve_upper(upper.T[::-1, ::-1], rhs[::-1])[::-1])

@@ -1,0 +1,55 @@
+"""Trace a user's function once, and ask what the trace contains."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend import core
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function as a pytree whose leaves are all the values it closed over.
+
+    Passing it through `custom_jvp` or `custom_vmap` lets their rules see
+    closed-over values, and calling it never runs the user's Python again.
+    """
+
+    constants: list[jax.Array]
+    jaxpr: core.Jaxpr = dataclasses.field(metadata={"static": True})
+    output: Any = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *args: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args))
+        return self.output.unflatten(outputs)
+
+
+def trace(function: Callable[..., Any], *examples: Any) -> tuple[Traced, Any]:
+    """Return the traced function and the shapes of its outputs."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes)), shapes
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Yield every operation, those inside calls and loops included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def first_supported(candidates: list[Callable[..., Any]], *examples: Any) -> Traced:
+    """Trace the first way of differentiating that the function's operations allow."""
+    errors = []
+    for candidate in candidates:
+        try:
+            traced, _ = trace(candidate, *examples)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            errors.append(error)
+            continue
+        # Forward mode through a custom_vjp traces, and fails only when lowered.
+        if all(step.primitive.name != "custom_lin" for step in equations(traced.jaxpr)):
+            return traced
+    raise errors[0] if errors else TypeError("The function supports only reverse mode.")

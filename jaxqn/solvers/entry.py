@@ -1,0 +1,155 @@
+"""What every entry point does: check the arguments, find the compiled solve, and run it."""
+
+import dataclasses
+import functools
+import importlib.util
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqn.core.layout import Layout
+from jaxqn.core.partition import Fixed, Packed, Skeleton, is_array, is_number
+from jaxqn.core.result import Result
+from jaxqn.core.solve import Inputs, Options, solve
+from jaxqn.core.state import State
+from jaxqn.core.task import Kind
+from jaxqn.numerics.checks import require
+from jaxqn.solvers import table
+from jaxqn.solvers.bounds import read_bounds
+from jaxqn.solvers.methods import Method
+from jaxqn.solvers.start import from_table, read_start
+
+DEFAULT_MAXITER = 10_000
+DEFAULT_MAXITER_WITH_HISTORY = 1_000
+
+
+class _Program:
+    """The compiled solves of one function.
+
+    Python numbers in `args` are traced, so that new values compile nothing. A
+    function that needs them as plain numbers, for a shape or an `if`, fails to
+    trace that way, and from then on gets its integers, or all, as they are.
+    """
+
+    _TRACED: tuple[Callable[[Any], bool], ...] = (
+        lambda leaf: is_array(leaf) or is_number(leaf),
+        lambda leaf: is_array(leaf) or isinstance(leaf, float | complex),
+        is_array,
+    )
+
+    def __init__(self, options: Options):
+        self._solve = jax.jit(functools.partial(solve, options))
+        self._level = 0
+
+    def __call__(self, fun: Any, args: tuple, inputs: Inputs) -> Result:
+        level = self._level
+        while True:
+            call = (Packed.of(fun), Packed.of(args, self._TRACED[level]))
+            try:
+                result = self._solve(inputs._replace(call=call))
+            except Exception:
+                counts = [len(Packed.of(args, traced).arrays) for traced in self._TRACED]
+                if counts[level] == counts[-1]:
+                    raise
+                level = next(i for i, count in enumerate(counts) if count < counts[level])
+            else:
+                self._level = level
+                return result
+
+
+# Bounded, so that a program which makes a new closure for each solve does not keep them all.
+@functools.lru_cache(maxsize=64)
+def _program(options: Options, function: Skeleton) -> _Program:
+    return _Program(options)
+
+
+def _scalar(name: str, value: Any) -> Any:
+    """Return a concrete setting as a Python number, so that all its spellings compile alike."""
+    if is_array(value):
+        if value.ndim:
+            raise ValueError(f"{name} must be a scalar; got shape {value.shape}.")
+        return value if isinstance(value, jax.core.Tracer) else value.item()
+    return value
+
+
+def _read_limits(tol: Any, maxiter: Any, history: bool) -> tuple[Any, Any]:
+    tol, maxiter = _scalar("tol", tol), _scalar("maxiter", maxiter)
+    if maxiter is None:
+        maxiter = DEFAULT_MAXITER_WITH_HISTORY if history else DEFAULT_MAXITER
+    require(lambda t: t >= 0, "tol must be zero or more, or None for working precision", tol)
+    require(lambda k: k >= 0 and (k == np.inf or k == int(k)), "maxiter must be a whole number, zero or more", maxiter)
+    if is_number(maxiter):
+        maxiter = int(min(maxiter, np.iinfo(np.int32).max))
+    elif history:
+        raise ValueError("With history=True, maxiter sets a shape; pass a plain int, not a traced one.")
+    return float(tol) if is_number(tol) else tol, maxiter
+
+
+def run(
+    kind: Kind,
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any,
+    *,
+    method: str | Method | None,
+    bounds: Any,
+    has_aux: bool,
+    tol: Any,
+    maxiter: Any,
+    history: bool,
+    callback: Callable[..., Any] | None,
+    progress: bool,
+    state: State | None,
+    options: Mapping[str, Any] | None,
+    loss: str = "linear",
+    f_scale: Any = None,
+) -> Result:
+    if not callable(fun):
+        raise TypeError(f"The first argument must be the function; got {type(fun).__name__}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function; got {type(callback).__name__}.")
+    if state is not None and not isinstance(state, State):
+        raise TypeError(f"state must be result.state, or come from load_state; got {type(state).__name__}.")
+    if progress and importlib.util.find_spec("tqdm") is None:
+        raise ImportError("progress=True needs tqdm: pip install tqdm")
+    variables, skeleton = read_start(x0)
+    settings = dict(options or {})
+    # As in SciPy, an option overrides the keyword.
+    tol, maxiter = (
+        keyword if (option := settings.pop(name, None)) is None else option
+        for name, keyword in (("gtol", tol), ("maxiter", maxiter))
+    )
+    tol, maxiter = _read_limits(tol, maxiter, history)
+    if method is None:
+        method = table.default_method(kind, Layout.of(variables).size)
+    chosen = table.with_options(table.find_method(method, kind), settings, ("maxiter", "gtol"))
+    inputs = Inputs(
+        x0=variables,
+        call=None,
+        method=Packed.of(chosen),
+        bounds=read_bounds(bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE),
+        f_scale=f_scale,
+        tol=tol,
+        maxiter=maxiter,
+        state=state,
+    )
+    rows = maxiter + 1 if history else 0
+    shape = Options(kind, skeleton, bool(has_aux), rows, Fixed(callback), bool(progress), loss)
+    args = tuple(map(from_table, args if isinstance(args, tuple) else (args,)))
+    return _in_users_structure(_program(shape, Packed.of(fun).skeleton)(fun, args, inputs), skeleton, kind)
+
+
+def _in_users_structure(result: Result, skeleton: Skeleton, kind: Kind) -> Result:
+    """Put back the leaves that cannot pass through `jit`."""
+    grad, history = skeleton.fill(result.grad), result.history
+    return dataclasses.replace(
+        result,
+        x=skeleton.fill(result.x),
+        grad=grad,
+        jac=grad if kind is Kind.MINIMIZE else result.jac,
+        aux=result.aux and result.aux.open(),
+        history=history and history._replace(x=skeleton.fill(history.x)),
+    )

@@ -1,0 +1,375 @@
+"""The methods: each joins a curvature model to a step rule."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxqn.core.solve import Setting
+from jaxqn.core.task import Kind
+from jaxqn.curvature import secant
+from jaxqn.curvature.dense import InverseSecant, SR1Hessian
+from jaxqn.curvature.gauss_newton import BroydenJacobian, GaussNewtonFactor
+from jaxqn.curvature.hessian import ExactHessian
+from jaxqn.curvature.limited import LimitedSecant
+from jaxqn.curvature.matrix_free import GaussNewtonProducts, HessianProducts
+from jaxqn.curvature.model import Model, part
+from jaxqn.numerics.checks import require
+from jaxqn.steps.damping import Damping
+from jaxqn.steps.line import AlongLine
+from jaxqn.steps.rule import Rule
+from jaxqn.steps.searches import Backtracking, LineSearch, Wolfe
+from jaxqn.steps.trust_region import WithinRadius
+
+Parts = tuple[Model, Rule]
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+
+def keyword(default: Any) -> Any:
+    return dataclasses.field(default=default, kw_only=True)
+
+
+def along(search: Any, default: LineSearch) -> AlongLine:
+    if search is not None and not isinstance(search, LineSearch):
+        raise TypeError(
+            "line_search must be jaxqn.Wolfe(), Backtracking(), ExactSearch() or FixedStep(); "
+            f"got {search!r}."
+        )
+    return AlongLine(search or default)
+
+
+def _checked_matrix(name: str, given: Any, n: int) -> Array | None:
+    if given is None:
+        return None
+    matrix = jnp.asarray(given)
+    if matrix.shape not in ((), (n, n)):
+        raise ValueError(f"{name} must be a scalar or of shape {(n, n)}; got shape {matrix.shape}.")
+    return matrix
+
+
+class Method:
+    """The base of all method objects."""
+
+    name: ClassVar[str]
+    kinds: ClassVar[tuple[Kind, ...]] = (Kind.MINIMIZE,)
+
+    def is_dense(self, kind: Kind) -> bool:
+        return True
+
+    def parts(self, setting: Setting) -> Parts:
+        raise NotImplementedError
+
+
+@part
+class Newton(Method):
+    """Newton's method with a line search, for minima, least squares and roots.
+
+    With `modify`, a Hessian that is not positive definite is shifted until it
+    is. `Newton(line_search=FixedStep(), modify=False)` is the pure iteration.
+    """
+
+    line_search: LineSearch | None = None
+    modify: bool = True
+    name = "newton"
+    kinds = tuple(Kind)
+
+    def parts(self, setting: Setting) -> Parts:
+        if setting.kind is not Kind.ROOT:
+            return ExactHessian(self.modify), along(self.line_search, Wolfe())
+        if self.line_search is None and self.modify:
+            return GaussNewtonFactor(), Damping(E("MU",1e-3))
+        return GaussNewtonFactor(), along(self.line_search, Wolfe())
+
+
+@part
+class LMNewton(Method):
+    """Newton's method with Levenberg-Marquardt damping: (H + μD²) d = −g.
+
+    D scales each variable by its curvature, so this is (H + μI) d = −g in
+    units of which the user's choice plays no part. μ adapts from `initial_damping`.
+    """
+
+    initial_damping: float = 1e-3
+    name = "lm-newton"
+
+    def __post_init__(self) -> None:
+        require(lambda mu: mu > 0, "initial_damping must be positive", self.initial_damping)
+
+    def parts(self, setting: Setting) -> Parts:
+        return ExactHessian(), Damping(self.initial_damping)
+
+
+@part
+class TrustRegion(Method):
+    """Newton's method in a trust region, with the subproblem solved exactly.
+
+    By default the region is scaled by each variable's curvature. With
+    `initial_radius` it is a ball in the user's own units.
+    """
+
+    initial_radius: float | None = None
+    name = "trust-region"
+
+    def __post_init__(self) -> None:
+        require(lambda r: r > 0, "initial_radius must be positive", self.initial_radius)
+
+    def parts(self, setting: Setting) -> Parts:
+        if self.initial_radius is None:
+            return ExactHessian(), WithinRadius()
+        return ExactHessian(scaled=False), WithinRadius(self.initial_radius)
+
+
+@part
+class NewtonCG(Method):
+    """Truncated Newton, from Hessian-vector products alone.
+
+    `preconditioner(v)` applies a positive definite estimate of the inverse
+    Hessian to a pytree like x.
+    """
+
+    line_search: LineSearch | None = None
+    preconditioner: Callable[[Any], Any] | None = keyword(None)
+    name = "newton-cg"
+
+    def is_dense(self, kind: Kind) -> bool:
+        return False
+
+    def parts(self, setting: Setting) -> Parts:
+        return HessianProducts(setting.operator(self.preconditioner)), along(self.line_search, Wolfe())
+
+
+@part
+class LBFGS(Method):
+    """Limited-memory BFGS, which keeps the last `memory` steps.
+
+    `preconditioner(v)` applies a positive definite estimate of the inverse
+    Hessian to a pytree like x.
+    """
+
+    memory: int = 10
+    line_search: LineSearch | None = keyword(None)
+    preconditioner: Callable[[Any], Any] | None = keyword(None)
+    name = "lbfgs"
+
+    def __post_init__(self) -> None:
+        require(lambda m: m >= 1 and m == int(m), "memory must be a positive integer", self.memory)
+
+    def is_dense(self, kind: Kind) -> bool:
+        return False
+
+    def parts(self, setting: Setting) -> Parts:
+        model = LimitedSecant(int(self.memory), setting.operator(self.preconditioner))
+        return model, along(self.line_search, Wolfe())
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DenseSecant(Method):
+    """The options that all dense quasi-Newton methods share."""
+
+    line_search: LineSearch | None = None
+    initial_hess_inv: Any = None
+    default_search: ClassVar[LineSearch] = Wolfe()
+    definite: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.initial_hess_inv, list):
+            object.__setattr__(self, "initial_hess_inv", np.asarray(self.initial_hess_inv))
+        require(lambda h: h > 0, "initial_hess_inv must be positive", self.initial_hess_inv)
+
+    def formula(self, n: int) -> Callable[..., Array]:
+        """Return the map (H, s, y, sbs=) -> H⁺, as a pytree."""
+        raise NotImplementedError
+
+    def parts(self, setting: Setting) -> Parts:
+        initial = _checked_matrix("initial_hess_inv", self.initial_hess_inv, setting.variables)
+        model = InverseSecant(self.formula(setting.variables), initial, self.definite)
+        return model, along(self.line_search, self.default_search)
+
+
+def _without_sbs(update: Callable[..., Array], **options: Any) -> Partial:
+    return Partial(lambda inverse, s, y, sbs, **kept: update(inverse, s, y, **kept), **options)
+
+
+@part
+class BFGS(DenseSecant):
+    """The BFGS method. `initial_hess_inv` is a matrix or a scalar, used as given."""
+
+    name = "bfgs"
+
+    def formula(self, n: int) -> Callable[..., Array]:
+        return _without_sbs(secant.bfgs_inverse)
+
+
+@part
+class DFP(DenseSecant):
+    """The DFP method. It is slow to mend a poor matrix, so its default search has c2 = 0.1."""
+
+    name = "dfp"
+    default_search = Wolfe(c2=0.1)
+
+    def formula(self, n: int) -> Callable[..., Array]:
+        return _without_sbs(secant.dfp_inverse)
+
+
+@part
+class SR1(DenseSecant):
+    """The symmetric rank-one method, in a trust region unless given a `line_search`."""
+
+    name = "sr1"
+    definite = False
+
+    def formula(self, n: int) -> Callable[..., Array]:
+        return _without_sbs(secant.sr1_inverse)
+
+    def parts(self, setting: Setting) -> Parts:
+        if self.line_search is not None:
+            return super().parts(setting)
+        initial = _checked_matrix("initial_hess_inv", self.initial_hess_inv, setting.variables)
+        return SR1Hessian(initial), WithinRadius()
+
+
+@part
+class Broyden(DenseSecant):
+    """The Broyden class: B⁺ = (1 − φ) B_BFGS + φ B_DFP.
+
+    For `root`, this is instead Broyden's update of the Jacobian, which has no φ.
+    """
+
+    phi: float = 0.5
+    name = "broyden"
+    kinds = (Kind.MINIMIZE, Kind.ROOT)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(np.isfinite, "phi must be finite", self.phi)
+
+    def formula(self, n: int) -> Callable[..., Array]:
+        return Partial(secant.broyden_inverse, phi=self.phi)
+
+    def parts(self, setting: Setting) -> Parts:
+        if setting.kind is Kind.MINIMIZE:
+            return super().parts(setting)
+        if self.initial_hess_inv is not None:
+            raise ValueError("Broyden's method for roots has no Hessian; drop initial_hess_inv.")
+        return BroydenJacobian(), along(self.line_search, Backtracking())
+
+
+@part
+class Greenstadt(DenseSecant):
+    """Greenstadt's least-change update; `weight` is "identity", "previous", "next" or a matrix.
+
+    The matrix may lose definiteness, so a direction that climbs is reversed.
+    """
+
+    weight: Any = "previous"
+    name = "greenstadt"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.weight, list):
+            object.__setattr__(self, "weight", np.asarray(self.weight))
+
+    def formula(self, n: int) -> Callable[..., Array]:
+        if isinstance(self.weight, str):
+            return _without_sbs(functools.partial(secant.greenstadt_inverse, weight=self.weight))
+        if jnp.shape(self.weight) != (n, n):
+            raise ValueError(f"weight must have shape {(n, n)}; got {jnp.shape(self.weight)}.")
+        return _without_sbs(secant.greenstadt_inverse, weight=self.weight)
+
+
+@part
+class SSBFGS(DenseSecant):
+    """Self-scaled BFGS."""
+
+    name = "ssbfgs"
+
+    def formula(self, n: int) -> Callable[..., Array]:
+        return Partial(secant.ssbfgs_inverse)
+
+
+@part
+class SSBroyden(DenseSecant):
+    """Self-scaled Broyden."""
+
+    name = "ssbroyden"
+
+    def formula(self, n: int) -> Callable[..., Array]:
+        return Partial(secant.ssbroyden_inverse)
+
+
+@part
+class QuasiNewton(DenseSecant):
+    """A dense method with your own `update(H, s, y)`, which returns the next inverse Hessian.
+
+    It is applied only when sᵀy > 0, and a result that is not finite is discarded.
+    """
+
+    update: Callable[[Array, Array, Array], Array]
+    name = "quasi-newton"
+
+    def formula(self, n: int) -> Callable[..., Array]:
+        return _without_sbs(self.update)
+
+
+@part
+class Secant(Method):
+    """The secant method for one equation in one unknown. Its first step is Newton's."""
+
+    line_search: LineSearch | None = None
+    name = "secant"
+    kinds = (Kind.ROOT,)
+
+    def parts(self, setting: Setting) -> Parts:
+        if setting.variables != 1 or setting.residuals != 1:
+            raise ValueError(
+                "The secant method needs one real equation in one unknown; use method='broyden'."
+            )
+        return BroydenJacobian(), along(self.line_search, Backtracking())
+
+
+@part
+class LevenbergMarquardt(Method):
+    """Damped Gauss-Newton, invariant to the units of each parameter.
+
+    `geodesic` adds a second-order correction that follows curved valleys.
+    `matrix_free` never forms the Jacobian, and then takes no such correction.
+    """
+
+    initial_damping: float = 1e-3
+    geodesic: bool = keyword(True)
+    matrix_free: bool = keyword(False)
+    name = "lm"
+    kinds = (Kind.LEAST_SQUARES,)
+
+    def __post_init__(self) -> None:
+        require(lambda mu: mu > 0, "initial_damping must be positive", self.initial_damping)
+
+    def is_dense(self, kind: Kind) -> bool:
+        return not self.matrix_free
+
+    def parts(self, setting: Setting) -> Parts:
+        if self.matrix_free:
+            return GaussNewtonProducts(), Damping(self.initial_damping)
+        return GaussNewtonFactor(), Damping(self.initial_damping, self.geodesic)
+
+
+@part
+class GaussNewton(Method):
+    """Gauss-Newton with a line search. `matrix_free` never forms the Jacobian."""
+
+    line_search: LineSearch | None = None
+    matrix_free: bool = keyword(False)
+    name = "gauss-newton"
+    kinds = (Kind.LEAST_SQUARES,)
+
+    def is_dense(self, kind: Kind) -> bool:
+        return not self.matrix_free
+
+    def parts(self, setting: Setting) -> Parts:
+        model = GaussNewtonProducts() if self.matrix_free else GaussNewtonFactor()
+        return model, along(self.line_search, Wolfe())

@@ -1,0 +1,73 @@
+"""Minimise a scalar function."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxqn.core.result import Result
+from jaxqn.core.state import State
+from jaxqn.core.task import Kind
+from jaxqn.solvers import entry
+from jaxqn.solvers.methods import Method
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method | None = None,
+    bounds: Any = None,
+    has_aux: bool = False,
+    tol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    history: bool = False,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
+    state: State | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Find a local minimum of `fun(x, *args)`.
+
+    Args:
+        fun: A jittable function that returns a real scalar.
+        x0: The start: a number, a list of numbers, an array or a pytree of arrays.
+        args: Further arguments of `fun`.
+        method: A name such as "lbfgs", or an object such as `LBFGS(memory=20)`.
+            The default is dense up to 300 variables, and L-BFGS beyond.
+        bounds: `Bounds`, `(lower, upper)`, or SciPy's list of `(low, high)` pairs.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        tol: Succeed once max |projected gradient| ≤ tol. Without it, solve as
+            accurately as the dtype allows, whatever the units.
+        maxiter: The most iterations to take: by default 10,000, or 1,000 with `history`.
+        history: Whether to record every iterate.
+        callback: Called after each iteration with x, or with an object that has
+            `x`, `fun`, `grad_norm` and `nit` if its parameter is named
+            `intermediate_result`. It stops the solve by returning True or
+            raising StopIteration.
+        progress: Whether to show a progress bar.
+        state: An earlier `result.state` to go on from; `x0` then gives only the structure.
+        options: `maxiter`, `gtol` (the same as `tol`), and the method's own options.
+
+    >>> import jax.numpy as jnp, jaxqn
+    >>> result = jaxqn.minimize(lambda x: jnp.sum((x - 3) ** 2), [0.0, 1.0])
+    >>> print(result.x.round(4), result.success)
+    [3. 3.] True
+    """
+    return entry.run(
+        Kind.MINIMIZE,
+        fun,
+        x0,
+        args,
+        method=method,
+        bounds=bounds,
+        has_aux=has_aux,
+        tol=tol,
+        maxiter=maxiter,
+        history=history,
+        callback=callback,
+        progress=progress,
+        state=state,
+        options=options,
+    )

@@ -1,0 +1,60 @@
+"""Solve equations."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxqn.core.result import Result
+from jaxqn.core.state import State
+from jaxqn.core.task import Kind
+from jaxqn.solvers import entry
+from jaxqn.solvers.methods import Method
+
+
+def root(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    method: str | Method | None = None,
+    has_aux: bool = False,
+    tol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    history: bool = False,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
+    state: State | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Find x for which `fun(x, *args)` is zero.
+
+    It succeeds only at a root; a local minimum of ‖F‖ is `Status.NOT_A_ROOT`.
+
+    Args:
+        method: "newton" (the default), "broyden" or, for a scalar, "secant".
+        tol: Succeed once max |F| ≤ tol. Without it, go on until F is no larger
+            than rounding x would make it.
+
+    The other arguments are those of `minimize`.
+
+    >>> import jaxqn
+    >>> print(f"{jaxqn.root(lambda x: x**2 - 2, 1.0).x:.5f}")
+    1.41421
+    """
+    return entry.run(
+        Kind.ROOT,
+        fun,
+        x0,
+        args,
+        method=method,
+        bounds=None,
+        has_aux=has_aux,
+        tol=tol,
+        maxiter=maxiter,
+        history=history,
+        callback=callback,
+        progress=progress,
+        state=state,
+        options=options,
+    )

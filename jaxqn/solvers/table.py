@@ -1,0 +1,79 @@
+"""Method names, and how `method=` and `options=` become a method object."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from jaxqn.core.task import Kind
+from jaxqn.numerics.checks import unknown_name
+from jaxqn.solvers import methods
+from jaxqn.solvers.methods import Method
+
+METHODS: tuple[type[Method], ...] = (
+    methods.LevenbergMarquardt,
+    methods.GaussNewton,
+    methods.Newton,
+    methods.LMNewton,
+    methods.TrustRegion,
+    methods.NewtonCG,
+    methods.BFGS,
+    methods.DFP,
+    methods.SR1,
+    methods.Broyden,
+    methods.Greenstadt,
+    methods.SSBFGS,
+    methods.SSBroyden,
+    methods.LBFGS,
+    methods.Secant,
+)
+_ALIASES = {
+    "trust-exact": "trust-region",
+    "trust-ncg": "newton-cg",
+    "l-bfgs": "lbfgs",
+    "l-bfgs-b": "lbfgs",
+    "l-bfgs-experimental-do-not-rely-on-this": "lbfgs",  # jax.scipy's name
+}
+# SciPy's names for options of a method.
+_OPTION_ALIASES = {"maxcor": "memory", "hess_inv0": "initial_hess_inv"}
+
+# Up to here a dense update and the probe's eigendecomposition cost little.
+LARGEST_DENSE_DEFAULT = 300
+
+
+def names(kind: Kind) -> list[str]:
+    return [method.name for method in METHODS if kind in method.kinds]
+
+
+def default_method(kind: Kind, variables: int) -> Method:
+    if kind is Kind.MINIMIZE:
+        return methods.BFGS() if variables <= LARGEST_DENSE_DEFAULT else methods.LBFGS()
+    return methods.Newton() if kind is Kind.ROOT else methods.LevenbergMarquardt()
+
+
+def find_method(method: str | Method, kind: Kind) -> Method:
+    if isinstance(method, str):
+        name = method.lower().replace("_", "-")
+        name = _ALIASES.get(name, name)
+        if name not in names(kind):
+            raise ValueError(unknown_name(f"{kind.value} method", method, names(kind)))
+        return next(known for known in METHODS if known.name == name)()
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"Pass an instance as the method: jaxqn.{method.__name__}().")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a name or an object such as jaxqn.BFGS(); got {method!r}.")
+    if kind not in method.kinds:
+        raise ValueError(
+            f"{type(method).__name__} does not apply to {kind.value}. "
+            f"Choose from: {', '.join(names(kind))}."
+        )
+    return method
+
+
+def with_options(method: Any, options: Mapping[str, Any], also_valid: tuple[str, ...] = ()) -> Method:
+    """Return the method with some of its fields replaced."""
+    fields = [field.name for field in dataclasses.fields(method)]
+    changes = {_OPTION_ALIASES.get(key, key): value for key, value in options.items()}
+    for key in changes:
+        if key not in fields:
+            raise ValueError(unknown_name(f"{method.name} option", key, [*also_valid, *fields]))
+    return dataclasses.replace(method, **changes) if changes else method

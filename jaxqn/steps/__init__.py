@@ -1,0 +1,1 @@
+"""Step rules: how far to trust a curvature model."""

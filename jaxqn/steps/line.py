@@ -1,0 +1,50 @@
+"""Step along the model's direction, as far as a line search says."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxqn.curvature.model import part
+from jaxqn.numerics import vector
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.vector import Vector, dot
+from jaxqn.steps.rule import Plan, Rule, Sample, Search, Slack, measured_change
+from jaxqn.steps.searches import Line, LineSearch
+
+
+def plan_along(direction: Vector, problem: Problem, point: Point) -> Plan:
+    direction = problem.box.inward(point.x, direction)
+    slope = dot(direction, point.grad)
+    return Plan(direction, slope, jnp.abs(slope) / 2, ())
+
+
+@part
+class AlongLine(Rule):
+    search: LineSearch
+
+    @property
+    def descends(self) -> bool:  # type: ignore[override]
+        return self.search.descends
+
+    def plan(self, control: Any, model: Any, memory: Any, problem: Problem, point: Point) -> Plan:
+        return plan_along(model.direction(memory, problem, point), problem, point)
+
+    def start(self, plan: Plan) -> Search:
+        sound = jnp.isfinite(plan.slope) & ((plan.slope < 0) | (not self.descends))
+        return Search.start(plan.slope, self.search.first_length())._replace(done=~sound)
+
+    def review(
+        self, search: Search, plan: Plan, problem: Problem, point: Point, trial: Point, slack: Slack
+    ) -> Search:
+        box, length = problem.box, search.length
+        slope = dot(box.inward(trial.x, plan.direction), trial.grad)
+        if box.bounded:
+            step = vector.subtract(trial.x, point.x)
+            linear, linear_after = dot(step, point.grad), dot(step, trial.grad)
+        else:
+            linear, linear_after = length * plan.slope, length * slope
+        change = measured_change(point.value, trial.value, linear, linear_after, slack)
+        unmoved = (trial.value == point.value) & (slope == plan.slope)
+        contact = box.first_contact(point.x, plan.direction)
+        line = Line(plan.slope, linear, slack.noise, unmoved, contact)
+        return self.search.review(search, Sample(length, change, slope), line)

@@ -1,0 +1,90 @@
+"""What the driver asks of a step rule."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.vector import Vector
+
+
+class Plan(NamedTuple):
+    """A step to try from the current point."""
+
+    direction: Vector
+    slope: Array  # of f along the direction
+    predicted: Array  # the decrease that the model expects of the whole step
+    control: Any  # the rule's own state, as this step used it
+
+
+class Sample(NamedTuple):
+    """The function at one length along the direction."""
+
+    length: Array
+    change: Array  # f there, minus f at length 0
+    slope: Array
+
+
+class Search(NamedTuple):
+    """The progress of the trials along one direction."""
+
+    length: Array  # to try next, or the last one tried once done
+    low: Sample  # the best acceptable sample so far
+    high: Sample  # a minimum lies between low and this; of infinite length if none is known
+    trials: Array
+    done: Array
+    accepted: Array
+
+    @staticmethod
+    def start(slope: Array, length: Any = 1.0) -> "Search":
+        zero, no = jnp.zeros_like(slope), jnp.array(False)
+        origin = Sample(zero, zero, slope)
+        return Search(zero + length, origin, Sample(zero + jnp.inf, zero, zero), jnp.int32(0), no, no)
+
+
+class Rule:
+    """A rule is fixed settings; its `control` is what it carries between iterations."""
+
+    descends = True  # False for a pure iteration, which the driver must not interfere with
+
+    def init(self, dtype: Any) -> Any:
+        return ()
+
+    def plan(self, control: Any, model: Any, memory: Any, problem: Problem, point: Point) -> Plan:
+        raise NotImplementedError
+
+    def start(self, plan: Plan) -> Search:
+        return Search.start(plan.slope)
+
+    def review(
+        self, search: Search, plan: Plan, problem: Problem, point: Point, trial: Point, slack: Any
+    ) -> Search:
+        """Judge a trial, and either finish or choose the next length."""
+        raise NotImplementedError
+
+    def adapt(self, plan: Plan, search: Search, noise: Array) -> tuple[Any, Array]:
+        """Return the next control, and whether the rule has run out of things to try."""
+        return plan.control, ~search.accepted
+
+
+class Slack(NamedTuple):
+    """How far a computed value of f can be believed."""
+
+    noise: Array  # smaller changes may be rounding
+    ceiling: Array  # no step may end above this, rounding or not
+
+
+def measured_change(
+    before: Array, after: Array, linear_before: Array, linear_after: Array, slack: Slack
+) -> Array:
+    """Return the change in f over a step, or infinity if its end is not finite.
+
+    `linear_*` are the gradients at the two ends times the step. Near a minimum
+    f changes by less than its rounding error while the gradient is still
+    accurate, and there the trapezoid rule on the slopes measures the change.
+    """
+    change = after - before
+    flat = (jnp.abs(change) <= slack.noise) & (after <= slack.ceiling)
+    change = jnp.where(flat, (linear_before + linear_after) / 2, change)
+    return jnp.where(jnp.isfinite(after) & jnp.isfinite(linear_after), change, jnp.inf)

@@ -1,0 +1,185 @@
+"""Line searches. Each sees one sample at a time and picks the next length."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.curvature.model import part
+from jaxqn.numerics import vector
+from jaxqn.numerics.checks import require
+from jaxqn.steps.rule import Sample, Search
+
+# Enough to cross the exponent range of float64 at the rates below.
+_MAX_TRIALS = 60
+
+
+class Line(NamedTuple):
+    """What a search knows besides its samples."""
+
+    slope: Array  # at length 0
+    linear: Array  # the change that this slope predicts for the sample, after any projection
+    noise: Array
+    unmoved: Array  # the sample is indistinguishable from length 0
+    contact: Any = jnp.inf  # the length at which the path first bends at a bound
+
+
+class LineSearch:
+    descends = True
+
+    def first_length(self) -> Any:
+        return 1.0
+
+    def review(self, search: Search, sample: Sample, line: Line) -> Search:
+        raise NotImplementedError
+
+
+def _decreases(sample: Sample, line: Line, c1: Any) -> Array:
+    """Armijo's test."""
+    return (sample.change <= c1 * line.linear) & (sample.change < 0)
+
+
+def _stop_at_contact(length: Array, previous: Array, line: Line) -> Array:
+    """Try the first bound before any shorter step, so that a variable cannot creep towards it."""
+    return jnp.where((length < line.contact) & (line.contact < previous), line.contact, length)
+
+
+def _cubic_minimum(a: Sample, b: Sample) -> Array:
+    """Return the minimiser of the cubic through two samples, as a fraction of the way a to b."""
+    width = b.length - a.length
+    start, end, rise = a.slope * width, b.slope * width, b.change - a.change
+    size = jnp.maximum(jnp.maximum(jnp.abs(start), jnp.abs(end)), jnp.abs(rise))
+    start, end, rise = start / size, end / size, rise / size
+    square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
+    return -start / (square + jnp.sqrt(square**2 - 3 * cube * start))
+
+
+def _extrapolate(previous: Sample, latest: Sample) -> Array:
+    """Go to where the slope, continued in a straight line, reaches zero."""
+    ahead = (latest.length - previous.length) * latest.slope / (previous.slope - latest.slope)
+    steepening = latest.slope <= previous.slope
+    return latest.length + jnp.where(steepening, 9 * latest.length, jnp.minimum(ahead, 99 * latest.length))
+
+
+def _interpolate(low: Sample, high: Sample, stuck: Array) -> Array:
+    """Pick a length between two samples that bracket a minimum."""
+    width = high.length - low.length
+    cubic = _cubic_minimum(low, high)
+    quadratic = 0.5 / (1 - (high.change - low.change) / (low.slope * width))
+    # Against a steep wall the cubic retreats too little and the quadratic too much.
+    fraction = jnp.where(cubic <= quadratic, cubic, (cubic + quadratic) / 2)
+    fraction = jnp.where(high.change > low.change, fraction, cubic)
+    from_origin = low.length == 0
+    blind = jnp.where(from_origin, 0.1, 0.5)
+    fraction = jnp.where((fraction > 0) & (fraction < 1), jnp.maximum(fraction, 1e-4), blind)
+    fraction = jnp.where(stuck, jnp.where(from_origin, jnp.minimum(fraction, 0.1), 0.5), fraction)
+    return low.length + fraction * width
+
+
+def _bracket_and_zoom(search: Search, sample: Sample, line: Line, c1: Any, c2: Any) -> Search:
+    """Narrow in on a length that meets the strong Wolfe conditions."""
+    decreases = _decreases(sample, line, c1)
+    improves = decreases & (sample.change <= search.low.change)
+    # Past a bound the path has corners, where the slope need never be small.
+    levelled = (jnp.abs(sample.slope) <= -c2 * line.slope) | (sample.length >= line.contact)
+    overshot = sample.slope * (search.high.length - search.low.length) >= 0
+    low = vector.select(improves, sample, search.low)
+    high = vector.select(improves, vector.select(overshot, search.low, search.high), sample)
+
+    bracketed = high.length < jnp.inf
+    width = jnp.abs(high.length - low.length)
+    slow = width > 0.66 * jnp.abs(search.high.length - search.low.length)
+    stuck = (search.trials >= 3) & ((low.length == 0) | (slow & (search.trials % 2 == 0)))
+    length = jnp.where(bracketed, _interpolate(low, high, stuck), _extrapolate(search.low, sample))
+    length = _stop_at_contact(length, jnp.where(low.length == 0, sample.length, 0), line)
+
+    eps = jnp.finfo(length.dtype).eps
+    in_noise = (-line.slope * width <= line.noise) & (search.trials >= 6)
+    collapsed = (width <= 4 * eps * low.length) | in_noise | line.unmoved
+    exhausted = (bracketed & collapsed) | (search.trials >= _MAX_TRIALS) | ~jnp.isfinite(length)
+    # The driver keeps only the last point, so settling for an earlier one takes a last trial.
+    revisited = sample.length == search.low.length
+    accepted = (decreases & levelled) | ((improves & exhausted) & ~line.unmoved) | revisited
+    done = accepted | (exhausted & ((low.length == 0) | line.unmoved))
+    length = jnp.where(done, sample.length, jnp.where(exhausted, low.length, length))
+    return Search(length, low, high, search.trials + 1, done, accepted & decreases)
+
+
+@part
+class Wolfe(LineSearch):
+    """Interpolating search for the strong Wolfe conditions.
+
+    It accepts a length α once f(α) ≤ f(0) + c1·α·f′(0) and |f′(α)| ≤ c2·|f′(0)|.
+    """
+
+    c1: float = 1e-4
+    c2: float = 0.9
+
+    def __post_init__(self) -> None:
+        require(lambda a, b: 0 < a < b < 1, "Wolfe needs 0 < c1 < c2 < 1", self.c1, self.c2)
+
+    def review(self, search: Search, sample: Sample, line: Line) -> Search:
+        return _bracket_and_zoom(search, sample, line, self.c1, self.c2)
+
+
+@part
+class ExactSearch(LineSearch):
+    """Find a minimum along the line, until the slope has lost three quarters of its digits."""
+
+    def review(self, search: Search, sample: Sample, line: Line) -> Search:
+        return _bracket_and_zoom(search, sample, line, 0.0, jnp.finfo(line.slope.dtype).eps ** 0.75)
+
+
+@part
+class Backtracking(LineSearch):
+    """Take the first of 1, shrink, shrink², ... that passes Armijo's test.
+
+    With `c2`, the length must also give |f′(α)| ≤ c2·|f′(0)|. Once the slope is
+    too steeply downhill for that, shorter steps cannot help, and the longest
+    that passed Armijo's test is taken.
+    """
+
+    shrink: float = 0.5
+    c1: float = 1e-4
+    c2: float | None = None
+
+    def __post_init__(self) -> None:
+        require(lambda r: 0 < r < 1, "Backtracking needs 0 < shrink < 1", self.shrink)
+        require(lambda c: 0 < c < 1, "Backtracking needs 0 < c1 < 1", self.c1)
+        require(lambda a, b: a < b < 1, "Backtracking needs c1 < c2 < 1", self.c1, self.c2)
+
+    def review(self, search: Search, sample: Sample, line: Line) -> Search:
+        decreases = _decreases(sample, line, self.c1) & ~line.unmoved
+        low = vector.select(decreases & (search.low.length == 0), sample, search.low)
+        accepted, length = decreases, self.shrink * sample.length
+        if self.c2 is not None:
+            levelled = jnp.abs(sample.slope) <= -self.c2 * line.slope
+            hopeless = decreases & ~levelled & (sample.slope < 0) | line.unmoved
+            revisited = sample.length == search.low.length
+            accepted &= levelled | revisited | (hopeless & (low.length == sample.length))
+            length = jnp.where(hopeless & (low.length > 0), low.length, length)
+        length = _stop_at_contact(length, sample.length, line)
+        vanished = line.unmoved | (length < jnp.finfo(length.dtype).eps ** 2)
+        done = accepted | (vanished & (low.length == 0)) | (sample.length == search.low.length)
+        length = jnp.where(done, sample.length, length)
+        return Search(length, low, search.high, search.trials + 1, done, accepted)
+
+
+@part
+class FixedStep(LineSearch):
+    """Take `size` times the direction, uphill or not; halve it only to keep f finite."""
+
+    size: float = 1.0
+    descends = False
+
+    def __post_init__(self) -> None:
+        require(lambda size: 0 < size < float("inf"), "FixedStep needs size > 0", self.size)
+
+    def first_length(self) -> Any:
+        return self.size
+
+    def review(self, search: Search, sample: Sample, line: Line) -> Search:
+        accepted = sample.change < jnp.inf
+        done = accepted | (search.trials >= _MAX_TRIALS)
+        length = jnp.where(done, sample.length, sample.length / 2)
+        return search._replace(length=length, trials=search.trials + 1, done=done, accepted=accepted)
