@@ -1,12 +1,31 @@
 """Newton and quasi-Newton solvers on JAX."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxqn import updates
 from jaxqn.core.monitor import History
 from jaxqn.core.result import Result
 from jaxqn.core.state import State, load_state, save_state
 from jaxqn.core.status import Status
 from jaxqn.solvers.bounds import Bounds
+from jaxqn.solvers.curve_fit import Fit, curve_fit
 from jaxqn.solvers.least_squares import least_squares
-from jaxqn.solvers.methods import *
+from jaxqn.solvers.methods import BFGS, DFP, LBFGS, SR1, SSBFGS, Broyden, GaussNewton, Greenstadt, LevenbergMarquardt, LMNewton, Newton, NewtonCG, QuasiNewton, Secant, SSBroyden, TrustRegion
 from jaxqn.solvers.minimize import minimize
 from jaxqn.solvers.root import root
+from jaxqn.solvers.scipy_method import scipy_method
 from jaxqn.steps.searches import Backtracking, ExactSearch, FixedStep, Wolfe
+
+if TYPE_CHECKING:
+    from jaxqn import lab, optax
+
+__version__ = "0.1.0"
+__all__ = ['BFGS', 'DFP', 'LBFGS', 'SR1', 'SSBFGS', 'Broyden', 'GaussNewton', 'Greenstadt', 'LevenbergMarquardt', 'LMNewton', 'Newton', 'NewtonCG', 'QuasiNewton', 'Secant', 'SSBroyden', 'TrustRegion', 'Backtracking', 'ExactSearch', 'FixedStep', 'Wolfe', 'Bounds', 'Fit', 'History', 'Result', 'State', 'Status', 'curve_fit', 'least_squares', 'load_state', 'minimize', 'root', 'save_state', 'scipy_method', 'updates']
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `import jaxqn` costs no more than `import jax`.
+    if name in ("lab", "optax"):
+        return importlib.import_module(f"jaxqn.{name}")
+    raise AttributeError(f"module 'jaxqn' has no attribute {name!r}")

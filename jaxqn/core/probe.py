@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.core import stopping
+from jaxqn.core import roots, stopping
 from jaxqn.core.status import RUNNING, Status
 from jaxqn.core.stopping import Limits, Watch
 from jaxqn.curvature.model import Survey
@@ -50,8 +50,11 @@ def descend(
         expected = promise * length**power
         gained = -change > jnp.maximum(noise, 1e-4 * expected)
         linear = (change > noise) & (jnp.abs(ladder.change / change - 4) < 0.5)
-        kinked = ladder.proportional >= 3
-        hidden = (expected <= noise / 16) & ((jnp.abs(change) <= noise) | (ladder.rungs >= 5))
+        # A rise that turns quadratic closer in was only the far side of a smooth bowl.
+        smooth = (change > noise) & (jnp.abs(ladder.change / change - 16) < 2)
+        kinked = (ladder.proportional >= 3) & ~smooth
+        rough = (ladder.rungs >= 5) & (jnp.abs(change) <= problem.eps**0.5 * jnp.abs(point.value))
+        hidden = (expected <= noise / 16) & ((jnp.abs(change) <= noise) | rough)
         return Ladder(
             length=length,
             change=jnp.where(moved, change, ladder.change),
@@ -94,24 +97,6 @@ def _escape(survey: Survey, problem: Problem, point: Point, skip: Array) -> tupl
     return direction, descend(problem, point, direction, promise, 2, skip | (peak == 0))
 
 
-def _is_root(newton: Vector, decrement: Array, watch: Watch, problem: Problem, point: Point) -> Array:
-    """Tell whether the residuals are no larger than rounding x would make them."""
-    extent = jnp.maximum(watch.start_extent, vector.max_abs(point.x))
-    nudge = 4 * problem.eps * jnp.maximum(jnp.abs(point.x), problem.eps**0.5 * extent)
-
-    def widen(k: Array, spread: Array) -> Array:
-        nearby = problem.function(point.x + (k + 1) * nudge * vector.random_signs(k, nudge))
-        return jnp.maximum(spread, vector.finite_or_zero(jnp.abs(nearby - point.residuals)))
-
-    spread = loops.repeat(_ROOT_SAMPLES, widen, jnp.zeros_like(point.residuals))
-    removable = (decrement >= point.value / 2) & (point.value > 0)
-    one_step_away = removable & (vector.max_abs(newton) <= 64 * problem.eps * extent)
-    return jnp.all(jnp.abs(point.residuals) <= 4 * spread) | one_step_away
-
-
-_ROOT_SAMPLES = 6
-
-
 class Finding(NamedTuple):
     status: Array  # RUNNING if the solve should go on, with the step below
     direction: Vector
@@ -139,10 +124,13 @@ def probe(
     else:
         settled = problem.error(point) <= limits.tol
     ladder = descend(problem, point, newton, 2 * decrement, 1, skip=settled)
-    direction, length, gain, gained, nfev = newton, ladder.length, -ladder.change, ladder.gained, ladder.rungs
+    # Two compiled copies of f can round differently, and then a gain does not last.
+    credible = (watch.probed_gain == 0) | (point.value < watch.probed_value)
+    gained = ladder.gained & credible
+    direction, length, gain, nfev = newton, ladder.length, -ladder.change, ladder.rungs
     saddle: Any = False
     if survey.escape is not None:
-        escape, outward = _escape(survey, problem, point, skip=gained)
+        escape, outward = _escape(survey, problem, point, skip=gained | ~credible)
         saddle, gained, nfev = outward.gained, gained | outward.gained, nfev + outward.rungs
         direction, length, gain = vector.select(
             saddle, (escape, outward.length, -outward.change), (direction, length, gain)
@@ -155,8 +143,20 @@ def probe(
         slack.noise + 2 * ladder.jitter, slack.ceiling - point.value
     )
     harmless &= ladder.first_change <= problem.eps**0.5 * jnp.maximum(jnp.abs(point.value), jnp.abs(watch.start_value))
-    polish = harmless & ~(gained | obstructed | survey.singular) & (decrement < watch.probed_decrement / 4)
-    polish &= may_move
+    distance, closing_in = decrement, decrement < watch.probed_decrement / 4
+    harmless &= ~survey.singular
+    rootless: Any = False
+    if isinstance(problem, Equations):
+        spread = roots.rounding_spread(problem, point, newton, watch.start_extent)
+        nfev += roots.SAMPLES
+        rootless = ~jnp.all(jnp.abs(point.residuals) <= spread)
+        # The rounding of one equation can drown another, which only the step's length shows.
+        drowned = rootless & (point.value + ladder.first_change <= jnp.sum(spread**2))
+        distance = jnp.where(drowned, vector.max_abs(newton), distance)
+        closing_in = jnp.where(drowned, distance < 0.9 * watch.probed_decrement, closing_in)
+        harmless, obstructed = harmless | drowned, obstructed & ~drowned
+        rootless &= limits.tol is None or ~settled
+    polish = harmless & closing_in & ~(gained | obstructed) & may_move
     length = jnp.where(gained, length, jnp.where(polish, 1, 0))
 
     unfinished = gained | polish | (routine & ~settled)
@@ -166,21 +166,18 @@ def probe(
         (saddle & (not may_move), Status.SADDLE),
         (unfinished & ~has_budget, Status.MAX_ITERATIONS),
         (stopping.has_run_away(watch, problem, point) & (survey.singular | failed), Status.UNBOUNDED),
+        (rootless & ~(obstructed | gained), Status.NOT_A_ROOT),
     ]
-    if isinstance(problem, Equations):
-        root = _is_root(newton, decrement, watch, problem, point)
-        met = root if limits.tol is None else settled
-        cases.append((~(root | met | obstructed | gained), Status.NOT_A_ROOT))
-        nfev += _ROOT_SAMPLES
     status = stopping.first_case([*cases, (failed | gained, Status.STALLED)], Status.CONVERGED)
 
     # Probe sooner if it did more than the method has since the last one, else later.
-    outdid = gained & (gain > watch.probed_value - point.value)
+    outdid = gained & (gain > watch.probed_value - watch.probed_gain - point.value)
     going_on = watch._replace(
         idle=jnp.int32(0),
         failures=jnp.int32(0),
-        probed_value=point.value - jnp.where(gained, gain, 0),
-        probed_decrement=jnp.where(polish, decrement, watch.probed_decrement),
+        probed_value=point.value,
+        probed_gain=jnp.where(gained, gain, 0),
+        probed_decrement=jnp.where(polish, distance, watch.probed_decrement),
         unprobed=jnp.int32(0),
         patience=jnp.where(outdid, jnp.maximum(watch.patience // 4, 10), jnp.where(routine & ~gained, 2 * jnp.minimum(watch.patience, 2**29), watch.patience)),
     )

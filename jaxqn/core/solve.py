@@ -24,7 +24,7 @@ from jaxqn.curvature.model import Model
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.problem import Point
-from jaxqn.numerics.tracing import trace
+from jaxqn.numerics.tracing import Traced, trace
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Rule
 
@@ -109,6 +109,7 @@ def solve(options: Options, inputs: Inputs) -> Result:
         return fun(skeleton.fill(arrays), *args)
 
     function, shapes = trace_function(call, x0, kind, options.has_aux)
+    x0, function = _on_each_shard(call, function, x0, kind, options.has_aux)
     outputs = jax.tree.leaves(shapes)
     inexact = [leaf.dtype for leaf in outputs if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     task = Task(
@@ -144,6 +145,22 @@ def solve(options: Options, inputs: Inputs) -> Result:
     settings = (task, model, Packed.of(rule), x, inputs.state, tol, jnp.int32(inputs.maxiter))
     outcome: Outcome = run(lax.stop_gradient(settings))
     return _result(options, task, model, outcome, tol, method.name, label, variables)
+
+
+def _on_each_shard(
+    call: Callable[[list[Array]], Any], function: Traced, x0: list[Array], kind: Kind, has_aux: bool
+) -> tuple[list[Array], Traced]:
+    """Inside `shard_map`, give each device its own variables if it has its own function."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return x0, function
+    axes = loops.varying_axes(function(x0)[0])
+    if loops.varying_axes(x0) - axes:
+        raise ValueError(
+            "x0 differs between devices but the function's value does not. To split the variables "
+            "of one solve, shard x0 and call the solver outside shard_map."
+        )
+    x0 = loops.vary(x0, axes)
+    return x0, trace_function(call, x0, kind, has_aux)[0]
 
 
 def _run(options: Options, settings: tuple, lockstep: bool, progress: bool) -> Outcome:

@@ -28,7 +28,8 @@ class Watch(NamedTuple):
     best_error: Array
     idle: Array  # iterations since then
     failures: Array  # times that the method has run dry since then
-    probed_value: Array  # after the last probe
+    probed_value: Array  # at the last probe
+    probed_gain: Array  # the fall in f that it found
     probed_decrement: Array  # what the last probe predicted, if f was too coarse to check it
     unprobed: Array  # iterations since the last probe
     patience: Array  # iterations allowed between probes
@@ -44,6 +45,7 @@ class Watch(NamedTuple):
             idle=zero,
             failures=zero,
             probed_value=point.value,
+            probed_gain=jnp.zeros_like(point.value),
             probed_decrement=jnp.full_like(point.value, jnp.inf),
             unprobed=zero,
             patience=jnp.int32(min(100 + 10 * vector.size(point.x), 2**30)),

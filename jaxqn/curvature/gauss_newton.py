@@ -15,7 +15,7 @@ from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.linalg import matmul
 from jaxqn.numerics.problem import Point, Problem
-from jaxqn.numerics.residuals import LeastSquares
+from jaxqn.numerics.residuals import Equations, LeastSquares
 
 
 class Factored(NamedTuple):
@@ -55,9 +55,18 @@ def undamped_step(factored: Factored, problem: Problem, point: Point) -> Array:
     return _damp(factored, _column_norms(factored.upper), trace, problem.free(point))[0]
 
 
-def _survey(factored: Factored, problem: Problem, point: Point) -> Survey:
+def newton_for_equations(columns: Array, problem: Problem, point: Point) -> Array:
+    """Solve Jd = −F. Scaling each equation first changes no solution, and keeps small ones alive."""
+    assert point.residuals is not None
+    n, m = columns.shape
+    peaks = linalg.positive_or(jnp.max(jnp.abs(columns), axis=0), 1) if m <= n else 1
+    scaled = point._replace(residuals=point.residuals / peaks)
+    return undamped_step(factor(columns / peaks, problem, scaled, jnp.zeros_like(point.x)), problem, point)
+
+
+def _survey(newton: Array) -> Survey:
     # A sum of squares is bounded below, so a singular Jacobian is no sign of running away.
-    return Survey(undamped_step(factored, problem, point), singular=jnp.array(False))
+    return Survey(newton, singular=jnp.array(False))
 
 
 @part
@@ -77,12 +86,14 @@ class GaussNewtonFactor(Model):
         )
 
     def survey(self, memory: Factored, problem: Problem, point: Point) -> Survey:
-        return _survey(memory, problem, point)
+        return _survey(self.direction(memory, problem, point))
 
     def restart(self, memory: Factored, learnt: Any, when: Array) -> Factored:
         return memory._replace(scale=jnp.where(when, 0, memory.scale))
 
     def direction(self, memory: Factored, problem: Problem, point: Point) -> Array:
+        if isinstance(problem, Equations):
+            return newton_for_equations(problem.jacobian_columns(point.x), problem, point)
         return undamped_step(memory, problem, point)
 
     def damped_step(
@@ -133,13 +144,11 @@ class BroydenJacobian(Model):
         return BroydenMemory(jacobian, jnp.array(False))
 
     def direction(self, memory: BroydenMemory, problem: Problem, point: Point) -> Array:
-        factored = factor(memory.jacobian.T, problem, point, jnp.zeros_like(point.x))
-        return undamped_step(factored, problem, point)
+        return newton_for_equations(memory.jacobian.T, problem, point)
 
     def survey(self, memory: BroydenMemory, problem: Problem, point: Point) -> Survey:
         assert isinstance(problem, LeastSquares)
-        columns = problem.jacobian_columns(point.x)
-        return _survey(factor(columns, problem, point, jnp.zeros_like(point.x)), problem, point)
+        return _survey(newton_for_equations(problem.jacobian_columns(point.x), problem, point))
 
     def restart(self, memory: BroydenMemory, learnt: Any, when: Array) -> BroydenMemory:
         return memory._replace(blank=when)

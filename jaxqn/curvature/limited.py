@@ -10,6 +10,7 @@ number of reductions that does not depend on m.
 With a preconditioner P, the first matrix is γP and the rows hold Py for y.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -66,6 +67,7 @@ def two_loop(memory: LimitedMemory) -> Array:
 class LimitedSecant(Model):
     size: int = static(10)
     preconditioner: Callable[[Vector], Vector] | None = None
+    rescale: bool = static(True)
     dense = False
 
     def _first_matrix(self, v: Vector) -> Vector:
@@ -115,15 +117,13 @@ class LimitedSecant(Model):
             sy=jnp.where(here, sy_column[:, None], memory.sy),
             yy=jnp.where(here[:, None], yy_column, yy_matrix),
             rho=jnp.where(here, 1 / sy, memory.rho),
-            gamma=jnp.where(usable, sy / yy, memory.gamma),
+            gamma=jnp.where(usable, sy / yy if self.rescale else 1, memory.gamma),
             slot=jnp.where(usable, (slot + 1) % m, slot),
             grad_products=grad_products,
         )
 
     def forget(self, memory: LimitedMemory, when: Array) -> LimitedMemory:
-        return memory._replace(
-            rho=jnp.where(when, 0, memory.rho), gamma=jnp.where(when, 0, memory.gamma)
-        )
+        return memory._replace(rho=jnp.where(when, 0, memory.rho))
 
     def observe(self, memory: LimitedMemory, problem: Problem, move: Move) -> LimitedMemory:
         s, y = move.secant_pair(problem, move.new)
@@ -134,7 +134,7 @@ class LimitedSecant(Model):
     def precondition(self, memory: LimitedMemory, x: Vector, grad: Vector) -> Vector:
         """Return Hg, for the gradient that `learn` saw last."""
         first = self._first_matrix(grad)
-        if self.preconditioner is None:
+        if self.preconditioner is None and self.rescale:
             gamma = loops.replace_if(memory.gamma == 0, lambda: blind_scale(x, grad), memory.gamma)
         else:
             gamma = jnp.where(memory.gamma == 0, 1, memory.gamma)
@@ -145,6 +145,7 @@ class LimitedSecant(Model):
         return restrict(jax.tree.map(jnp.negative, step), problem.free(point))
 
     def survey(self, memory: LimitedMemory, problem: Problem, point: Point) -> Survey:
-        return survey_products(
-            lambda v: problem.hessian_product(point.x, v), problem, point, self.preconditioner
-        )
+        product = functools.partial(problem.hessian_product, point.x)
+        # Symmetric starts lead small problems to saddles; for large ones the search is dear.
+        seek_escape = vector.size(point.x) <= 256
+        return survey_products(product, problem, point, self.preconditioner, seek_escape)

@@ -1,16 +1,4 @@
-"""Secant updates, as pure functions of a matrix, a step s and a gradient change y.
-
-`*_inverse` updates H, the estimate of the inverse Hessian, so that H⁺y = s.
-`*_hessian` updates B = H⁻¹, so that B⁺s = y. Each costs O(n²), keeps the matrix
-exactly symmetric, and has no safeguard beyond SR1's skip rule: the driver
-discards an update with sᵀy ≤ 0.
-
->>> import jax.numpy as jnp
->>> from jaxqn import updates
->>> s, y = jnp.array([1.0, 0.0]), jnp.array([2.0, 1.0])
->>> updates.bfgs_inverse(jnp.eye(2), s, y) @ y
-Array([1., 0.], dtype=float...)
-"""
+"""The secant update formulas; `jaxqn.updates` describes their conventions."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -5,7 +5,12 @@ import numbers
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import jax
 import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def require(holds: Callable[..., Any], rule: str, *values: Any) -> None:

@@ -23,6 +23,12 @@ LOSSES: dict[str, Callable[[Array], Array]] = {
 }
 
 
+def loss_derivatives(loss: str, z: Array) -> tuple[Array, Array]:
+    """Return ρ′ and ρ′ + 2zρ″: a residual's weight in the gradient, and in the Hessian."""
+    first, second = jax.vmap(jax.value_and_grad(jax.grad(LOSSES[loss])))(z)
+    return first, first + 2 * z * second
+
+
 class LeastSquares(Problem):
     """Minimise ½ c² Σ ρ(rᵢ²/c²), where `function` returns the flat residuals r.
 
@@ -65,13 +71,12 @@ class LeastSquares(Problem):
         """Return row weights w and residuals r̃ for which ½‖r̃ + wJd‖² models the cost."""
         if self.loss == "linear":
             return 1.0, residuals
-        z = self._scaled_squares(residuals)
-        slope, bend = jax.vmap(jax.value_and_grad(jax.grad(LOSSES[self.loss])))(z)
+        slope, bend = loss_derivatives(self.loss, self._scaled_squares(residuals))
         if self.is_complex:
             weights = jnp.sqrt(jnp.tile(slope, 2))
             return weights, weights * residuals
         # An outlier's true curvature is zero or negative; the floor keeps the model convex.
-        weights = jnp.sqrt(jnp.maximum(slope + 2 * bend * z, 0.1 * slope))
+        weights = jnp.sqrt(jnp.maximum(bend, 0.1 * slope))
         return weights, jnp.where(weights > 0, slope * residuals / weights, 0)
 
     def transposed_product(self, x: Vector, u: Array) -> Vector:

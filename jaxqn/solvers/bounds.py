@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.core.partition import Skeleton, is_array
+from jaxqn.numerics.checks import is_traced
 from jaxqn.solvers.start import from_table, is_plain_number
 
 
@@ -18,10 +19,6 @@ class Bounds:
 
     lower: Any = None
     upper: Any = None
-
-
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _is_limit(value: Any) -> bool:
@@ -37,7 +34,7 @@ def _is_limits(value: Any) -> bool:
 def _as_array(side: Any, missing: float) -> Any:
     if isinstance(side, list | tuple):
         side = [_as_array(entry, missing) for entry in side]
-        return jnp.asarray(side) if _is_traced(side) else np.asarray(side)
+        return jnp.asarray(side) if is_traced(side) else np.asarray(side)
     side = missing if side is None else from_table(side)
     if not (is_plain_number(side) or is_array(side)):
         raise TypeError(
@@ -70,7 +67,7 @@ def _side(side: Any, missing: float, x0: list[Any], skeleton: Skeleton) -> list[
 
     def fit(limit: Any, variable: Any) -> Any:
         limit = _as_array(limit, missing)
-        library = jnp if isinstance(limit, jax.Array) and _is_traced(limit) else np
+        library = jnp if isinstance(limit, jax.Array) and is_traced(limit) else np
         limit = library.asarray(limit)
         try:
             fits = np.broadcast_shapes(limit.shape, variable.shape or (1,)) == (variable.shape or (1,))
@@ -98,7 +95,7 @@ def _choose_reading(bounds: Any) -> Bounds:
         return as_pairs
     if not is_array(bounds) and any(map(is_array, bounds)):
         return as_sides
-    if not _is_traced(bounds):
+    if not is_traced(bounds):
         if not _is_ordered(as_pairs):
             return as_sides
         same = np.array_equal(_as_array(as_pairs.lower, -np.inf), _as_array(as_sides.lower, -np.inf))
@@ -140,7 +137,7 @@ def read_bounds(
     bounds = _as_bounds(bounds, x0, skeleton, allow_pairs)
     lower, upper = _side(bounds.lower, -np.inf, x0, skeleton), _side(bounds.upper, np.inf, x0, skeleton)
     for low, high in zip(lower, upper, strict=True):
-        if _is_traced((low, high)):
+        if is_traced((low, high)):
             continue
         low, high = np.broadcast_arrays(low, high)
         wrong = np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf)))

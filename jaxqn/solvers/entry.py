@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib.util
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -24,6 +25,9 @@ from jaxqn.solvers.start import from_table, read_start
 
 DEFAULT_MAXITER = 10_000
 DEFAULT_MAXITER_WITH_HISTORY = 1_000
+
+# Options of jax.scipy.optimize.minimize, accepted so that its callers run.
+_WITHOUT_COUNTERPART = ("line_search_maxiter", "maxls", "ftol", "maxfun", "maxgrad")
 
 
 class _Program:
@@ -123,8 +127,15 @@ def run(
         for name, keyword in (("gtol", tol), ("maxiter", maxiter))
     )
     tol, maxiter = _read_limits(tol, maxiter, history)
+    size = Layout.of(variables).size
+    norm = settings.pop("norm", np.inf)
+    require(lambda p: p >= 1, "norm must be at least 1", norm)
+    if tol is not None and norm != np.inf:
+        tol = tol / size ** (1 / norm)  # this bound on the largest entry implies the one asked for
+    if ignored := [name for name in _WITHOUT_COUNTERPART if settings.pop(name, None) is not None]:
+        warnings.warn(f"jaxqn ignores the options {ignored}; use tol and maxiter.", stacklevel=3)
     if method is None:
-        method = table.default_method(kind, Layout.of(variables).size)
+        method = table.default_method(kind, size)
     chosen = table.with_options(table.find_method(method, kind), settings, ("maxiter", "gtol"))
     inputs = Inputs(
         x0=variables,

@@ -27,8 +27,7 @@ from jaxqn.steps.searches import Backtracking, LineSearch, Wolfe
 from jaxqn.steps.trust_region import WithinRadius
 
 Parts = tuple[Model, Rule]
-import os
-E=lambda k,d: float(os.environ.get(k,d))
+
 
 def keyword(default: Any) -> Any:
     return dataclasses.field(default=default, kw_only=True)
@@ -82,7 +81,7 @@ class Newton(Method):
         if setting.kind is not Kind.ROOT:
             return ExactHessian(self.modify), along(self.line_search, Wolfe())
         if self.line_search is None and self.modify:
-            return GaussNewtonFactor(), Damping(E("MU",1e-3))
+            return GaussNewtonFactor(), Damping()
         return GaussNewtonFactor(), along(self.line_search, Wolfe())
 
 
@@ -148,12 +147,14 @@ class LBFGS(Method):
     """Limited-memory BFGS, which keeps the last `memory` steps.
 
     `preconditioner(v)` applies a positive definite estimate of the inverse
-    Hessian to a pytree like x.
+    Hessian to a pytree like x. With `rescale`, each iteration scales that, or
+    the identity, to the latest curvature.
     """
 
     memory: int = 10
     line_search: LineSearch | None = keyword(None)
     preconditioner: Callable[[Any], Any] | None = keyword(None)
+    rescale: bool = keyword(True)
     name = "lbfgs"
 
     def __post_init__(self) -> None:
@@ -163,7 +164,7 @@ class LBFGS(Method):
         return False
 
     def parts(self, setting: Setting) -> Parts:
-        model = LimitedSecant(int(self.memory), setting.operator(self.preconditioner))
+        model = LimitedSecant(int(self.memory), setting.operator(self.preconditioner), self.rescale)
         return model, along(self.line_search, Wolfe())
 
 

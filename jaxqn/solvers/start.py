@@ -47,8 +47,10 @@ def read_start(x0: Any) -> tuple[list[Any], Skeleton]:
     if type(x0) in (list, tuple) and x0:
         if all(map(is_plain_number, x0)):
             x0 = np.asarray(x0)
-        elif any(isinstance(entry, str) for entry in x0):
-            raise TypeError(f"x0 must hold numbers; got {x0!r}. Convert text with float().")
+        elif any(isinstance(entry, str) for entry in x0) or (
+            all(entry is None or is_plain_number(entry) for entry in x0)
+        ):
+            raise TypeError(f"x0 must hold numbers; got {x0!r}. Give a number for each variable.")
     leaves, structure = jax.tree.flatten(x0)
     arrays, skeleton = split_leaves(leaves, structure, _variable_flags(x0))
     if leaves and not arrays:

@@ -69,11 +69,16 @@ def find_method(method: str | Method, kind: Kind) -> Method:
     return method
 
 
+def option_names(method: Any) -> list[str]:
+    fields = [field.name for field in dataclasses.fields(method)]
+    return fields + [alias for alias, field in _OPTION_ALIASES.items() if field in fields]
+
+
 def with_options(method: Any, options: Mapping[str, Any], also_valid: tuple[str, ...] = ()) -> Method:
     """Return the method with some of its fields replaced."""
-    fields = [field.name for field in dataclasses.fields(method)]
+    valid = option_names(method)
+    for key in options:
+        if key not in valid:
+            raise ValueError(unknown_name(f"{method.name} option", key, [*also_valid, *valid]))
     changes = {_OPTION_ALIASES.get(key, key): value for key, value in options.items()}
-    for key in changes:
-        if key not in fields:
-            raise ValueError(unknown_name(f"{method.name} option", key, [*also_valid, *fields]))
     return dataclasses.replace(method, **changes) if changes else method

@@ -9,8 +9,7 @@ from jaxqn.curvature.model import part, static
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.steps.ratio import ByRatio
 from jaxqn.steps.rule import Plan, Search
-import os
-E=lambda k,d: float(os.environ.get(k,d))
+
 
 class Damper(NamedTuple):
     damping: Array
@@ -34,13 +33,13 @@ class Damping(ByRatio):
         # A large correction shows that the step outruns the model: reject it unevaluated.
         return plan._replace(
             direction=step + jnp.where(jnp.isfinite(relative), correction, 0),
-            predicted=jnp.where((relative > E("REL",0.375)) & (plan.predicted > problem.noise(point.value)), -plan.predicted, plan.predicted),
+            predicted=jnp.where((relative > 0.375) & (plan.predicted > problem.noise(point.value)), -plan.predicted, plan.predicted),
         )
 
     def adapt(self, plan: Plan, search: Search, noise: Array) -> tuple[Damper, Array]:
         damping, growth = plan.control
         # Nielsen's rule: smooth in the ratio, so μ settles rather than oscillates.
-        relaxed = damping * jnp.maximum(E("DEC",0.1), 1 - (2 * self.ratio(plan, search) - 1) ** 3)
+        relaxed = damping * jnp.maximum(0.1, 1 - (2 * self.ratio(plan, search) - 1) ** 3)
         limits = jnp.finfo(damping.dtype)
         damper = Damper(
             jnp.where(search.accepted, jnp.maximum(relaxed, (64 * limits.eps) ** 2), damping * growth),

@@ -1,0 +1,5 @@
+import sys
+
+from jaxqn.lab.cli import main
+
+sys.exit(main())

@@ -1,0 +1,58 @@
+"""The `jaxqn` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxqn import __version__
+from jaxqn.lab import report
+from jaxqn.lab.config import read_config
+from jaxqn.lab.config_table import ConfigError
+from jaxqn.lab.runner import run_experiment
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxqn", description="Newton and quasi-Newton solvers.")
+    parser.add_argument("--version", action="version", version=f"jaxqn {__version__}")
+    run = parser.add_subparsers(dest="command", required=True).add_parser(
+        "run",
+        help="compare methods on the problem in a config",
+        description="Run a config. If it names a Python file, that file is run.",
+    )
+    run.add_argument("config", type=Path, metavar="CONFIG.toml")
+    run.add_argument("--out", type=Path, metavar="DIR", help="write results.json and plots here")
+    run.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    return parser
+
+
+def _run(config: Path, out: Path | None, overwrite: bool) -> None:
+    if out is not None and not overwrite and (earlier := report.earlier_results(out)):
+        raise ConfigError(f"{earlier[0]} exists. Choose another --out, or pass --overwrite.")
+    experiment = read_config(config)
+    if out is not None:
+        out.mkdir(parents=True, exist_ok=True)
+    print(report.heading(experiment), flush=True)
+    trials = []
+    for trial in run_experiment(experiment, traced=out is not None):
+        trials.append(trial)
+        print(report.row(experiment, trial), flush=True)
+    print(report.footing(experiment, trials))
+    if out is None:
+        return
+    report.write_json(out, experiment, trials)
+    try:
+        report.write_plots(out, experiment, trials)
+    except ImportError as error:
+        print(f"jaxqn: no plots were written. {error}", file=sys.stderr)
+    print(f"Results are in {out}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        _run(options.config, options.out, options.overwrite)
+    except (ConfigError, OSError) as error:
+        print(f"jaxqn: {error}", file=sys.stderr)
+        return 2
+    return 0

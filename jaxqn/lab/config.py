@@ -1,0 +1,189 @@
+"""Turn a config file into an `Experiment`."""
+
+import csv
+import dataclasses
+import importlib.machinery
+import io
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqn.core.task import Kind
+from jaxqn.lab import problems
+from jaxqn.lab.config_methods import Entrant, read_entrants
+from jaxqn.lab.config_table import (
+    ConfigError,
+    Table,
+    is_count,
+    is_numbers,
+    is_real,
+    is_text,
+    read_text,
+    read_toml,
+)
+from jaxqn.numerics.checks import unknown_name
+from jaxqn.numerics.residuals import LOSSES
+from jaxqn.solvers.bounds import Bounds, read_bounds
+from jaxqn.solvers.start import read_start
+
+FORMAT = 1
+_TOP_KEYS = ("format", "title", "precision", "tol", "maxiter", "problem", "data", "methods")
+_KEYS_OF_KIND = {
+    "minimize": ("name", "args", "lower", "upper"),
+    "least_squares": ("args", "lower", "upper", "loss", "f_scale"),
+    "curve_fit": ("lower", "upper", "loss", "f_scale"),
+    "root": ("args",),
+}
+_SHARED_KEYS = ("kind", "function", "start", "starts", "size")
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    title: str
+    precision: str
+    kind: str
+    function: Callable[..., Any]
+    starts: list[np.ndarray]
+    keywords: dict[str, Any]  # for the solver, besides the method and its limits
+    entrants: list[Entrant]
+
+
+def _beside(config: Path, name: str) -> Path:
+    return config.parent / name.replace("\\", "/")
+
+
+def _load_function(table: Table, config: Path) -> Callable[..., Any]:
+    wanted = "'file.py:function', unless problem.name gives a built-in problem"
+    file, _, name = table.need("function", lambda v: is_text(v) and ".py:" in v.lower(), wanted).rpartition(":")
+    path, place = _beside(config, file), table.path("function")
+    if not path.is_file():
+        raise ConfigError(f"In {place}: there is no file {path}. Paths are relative to the config.")
+    loader = importlib.machinery.SourceFileLoader("jaxqn_config_problem", str(path))
+    module = types.ModuleType(loader.name)
+    module.__file__, sys.modules[loader.name] = str(path), module
+    sys.path.insert(0, str(path.parent))  # as when Python runs the file, it can import its neighbours
+    try:
+        loader.exec_module(module)
+    except Exception as error:
+        raise ConfigError(f"In {place}: running {path} raised {type(error).__name__}: {error}") from None
+    functions = [key for key, value in vars(module).items() if callable(value)]
+    if name not in functions:
+        raise ConfigError(f"In {place}: {unknown_name('function', name, functions)}")
+    return getattr(module, name)
+
+
+def _read_starts(table: Table, default: np.ndarray | None, size: int | None) -> list[np.ndarray]:
+    if "start" in table.entries and "starts" in table.entries:
+        raise ConfigError("Give problem.start or problem.starts, not both.")
+    if "starts" in table.entries:
+        key, wanted = "starts", "a list of starts, each a number or a list of numbers"
+        given = table.get(key, lambda v: isinstance(v, list) and bool(v) and all(map(is_numbers, v)), wanted)
+    elif default is not None and "start" not in table.entries:
+        return [default]
+    else:
+        key, given = "start", [table.need("start", is_numbers, "a number or a list of numbers")]
+    starts = [np.array(start, float) for start in given]
+    if size is not None:
+        starts = [np.full(size, start) if start.ndim == 0 else start for start in starts]
+    shape = starts[0].shape if size is None else (size,)
+    for start in starts:
+        if start.shape != shape or not np.isfinite(start).all():
+            raise ConfigError(
+                f"{table.path(key)} needs {int(np.prod(shape))} finite numbers in each start; got {start}."
+            )
+    return starts
+
+
+def _read_column(table: Table, key: str, path: Path) -> np.ndarray:
+    text = read_text(path)
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    rows = [row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if any(row)] or [[]]
+    header, name = [cell.strip() for cell in rows[0]], table.need(key, is_text, "a column's name")
+    matches = [i for i, cell in enumerate(header) if cell == name]
+    matches = matches or [i for i, cell in enumerate(header) if cell.lower() == name.lower()]
+    if not matches:
+        raise ConfigError(f"In {table.path(key)}: {unknown_name('column', name, header)}")
+    values = []
+    for number, row in enumerate(rows[1:], 2):
+        try:
+            if len(row) != len(header):
+                raise ValueError(f"{len(row)} cells under {len(header)} headings")
+            values.append(float(row[matches[0]].strip() or "nan"))
+        except ValueError as error:
+            raise ConfigError(f"In {table.path(key)}: row {number} of {path}: {error}.") from None
+    return np.array(values)
+
+
+def _read_data(top: Table, config: Path) -> dict[str, Any]:
+    table = Table(top.need("data", lambda v: True, "a table with x and y"), "data")
+    table.allow_only(("file", "x", "y", "sigma", "absolute_sigma", "nan_policy"))
+    file = table.get("file", is_text, "the name of a CSV file")
+
+    def column(key: str) -> np.ndarray:
+        if file is not None:
+            return _read_column(table, key, _beside(config, file))
+        return np.array(table.need(key, is_numbers, "a list of numbers, or a column of data.file"), float)
+
+    return {
+        "xdata": column("x"),
+        "ydata": column("y"),
+        "sigma": column("sigma") if "sigma" in table.entries else None,
+        "absolute_sigma": table.get("absolute_sigma", lambda v: isinstance(v, bool), "true or false", False),
+        "nan_policy": table.choice("nan_policy", ("raise", "omit"), "raise"),
+    }
+
+
+def _read_keywords(table: Table, start: np.ndarray) -> dict[str, Any]:
+    keywords: dict[str, Any] = {}
+    if "args" in table.entries:
+        given = table.get("args", lambda v: isinstance(v, list), "a list")
+        keywords["args"] = table.built(
+            "args", lambda: tuple(np.array(v, float) if isinstance(v, list) else v for v in given)
+        )
+    sides = [table.get(key, is_numbers, "a number or a list of numbers") for key in ("lower", "upper")]
+    if sides != [None, None]:
+        keywords["bounds"] = Bounds(*sides)
+        table.built("lower/upper", lambda: read_bounds(keywords["bounds"], *read_start(start), False))
+    if "loss" in table.entries:
+        keywords["loss"] = table.choice("loss", LOSSES)
+    if "f_scale" in table.entries:
+        keywords["f_scale"] = table.get("f_scale", lambda v: is_real(v) and 0 < v < np.inf, "above 0")
+    return keywords
+
+
+def read_config(path: Path) -> Experiment:
+    """Read and check a config. This sets JAX's precision, and runs any Python file it names."""
+    top = Table(read_toml(path)).allow_only(_TOP_KEYS)
+    top.get("format", lambda v: is_count(v) and v == FORMAT, f"{FORMAT} for this version of jaxqn")
+    precision = top.choice("precision", ("float32", "float64"), "float64")
+    jax.config.update("jax_enable_x64", precision == "float64")
+
+    table = Table(top.need("problem", lambda v: True, "a table with a name or a function"), "problem")
+    table.allow_only(dict.fromkeys([*_SHARED_KEYS, *(k for keys in _KEYS_OF_KIND.values() for k in keys)]))
+    kind = table.choice("kind", _KEYS_OF_KIND, "minimize")
+    for key in table.entries:
+        if key not in (*_SHARED_KEYS, *_KEYS_OF_KIND[kind]):
+            raise ConfigError(f"problem.{key} does not apply when problem.kind is {kind!r}.")
+    if "data" in top.entries and kind != "curve_fit":
+        raise ConfigError("data applies only when problem.kind is 'curve_fit'.")
+
+    size = table.get("size", lambda v: is_count(v) and v > 0, "a whole number above 0")
+    size = None if size is None else int(size)
+    if "name" in table.entries:
+        if "function" in table.entries:
+            raise ConfigError("Give problem.name or problem.function, not both.")
+        name = table.choice("name", problems.problem_names())
+        standard = table.built("size", lambda: problems.problem(name, size))
+        function, starts = standard.fun, _read_starts(table, standard.x0, len(standard.x0))
+    else:
+        function, starts = _load_function(table, path), _read_starts(table, None, size)
+    keywords = _read_keywords(table, starts[0]) | (_read_data(top, path) if kind == "curve_fit" else {})
+    solver_kind = Kind.LEAST_SQUARES if kind == "curve_fit" else Kind(kind)
+    entrants = read_entrants(top, solver_kind, starts[0].size)
+    title = top.get("title", is_text, "text", path.stem)
+    return Experiment(title, precision, kind, function, starts, keywords, entrants)

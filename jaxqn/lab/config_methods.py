@@ -1,0 +1,94 @@
+"""The `methods` of a config."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqn.core.task import Kind
+from jaxqn.lab.config_table import ConfigError, Table, is_count, is_numbers, is_real, is_text
+from jaxqn.solvers import table as method_table
+from jaxqn.solvers.methods import Method
+from jaxqn.steps.searches import Backtracking, ExactSearch, FixedStep, LineSearch, Wolfe
+
+_SEARCHES: dict[str, Any] = {
+    "wolfe": Wolfe,
+    "backtracking": Backtracking,
+    "exact": ExactSearch,
+    "fixed": FixedStep,
+}
+
+
+class Entrant(NamedTuple):
+    label: str
+    method: Method
+    limits: dict[str, Any]  # tol and maxiter
+
+
+def read_limits(table: Table, inherited: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "tol": table.get("tol", lambda v: is_real(v) and v >= 0, "a number, 0 or more", inherited.get("tol")),
+        "maxiter": table.get("maxiter", is_count, "a whole number, 0 or more", inherited.get("maxiter")),
+    }
+
+
+def _named_table(entry: Any, place: str) -> Table:
+    return Table({"name": entry} if is_text(entry) else entry, place)
+
+
+def _read_search(entry: Any, place: str) -> LineSearch:
+    table = _named_table(entry, place)
+    options = {field.name for search in _SEARCHES.values() for field in dataclasses.fields(search)}
+    search = _SEARCHES[table.allow_only(["name", *sorted(options)]).choice("name", _SEARCHES)]
+    keys = [field.name for field in dataclasses.fields(search)]
+    table.allow_only(["name", *keys])
+    given = {key: table.get(key, is_real, "a number") for key in keys if key in table.entries}
+    return table.built("/".join(given), lambda: search(**given))
+
+
+def _is_matrix(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(row, list) and is_numbers(row) and len(row) == len(value) for row in value)
+
+
+def _read_option(table: Table, key: str, default: Any) -> Any:
+    value = table.entries[key]
+    if key == "line_search":
+        return _read_search(value, table.path(key))
+    if key in ("weight", "initial_hess_inv") and _is_matrix(value):
+        return np.array(value, float)
+    if key == "weight":
+        return table.choice(key, ("identity", "previous", "next"))
+    if isinstance(default, bool):
+        return table.get(key, lambda v: isinstance(v, bool), "true or false")
+    return table.get(key, is_real, "a number")
+
+
+def _read_entrant(table: Table, kind: Kind, limits: dict[str, Any]) -> Entrant:
+    shared = ["name", "label", "tol", "maxiter"]
+    if "name" not in table.entries:
+        table.allow_only([*shared, *sorted({key for m in method_table.METHODS for key in method_table.option_names(m)})])
+    name = table.need("name", is_text, "the name of a method")
+    method: Any = table.built("name", lambda: method_table.find_method(name.strip(), kind))
+    # A preconditioner is a function, which TOML cannot hold.
+    options = [field.name for field in dataclasses.fields(method) if field.name != "preconditioner"]
+    table.allow_only([*shared, *options])
+    for key in options:
+        if key in table.entries:
+            change = {key: _read_option(table, key, getattr(method, key))}
+            method = table.built(key, functools.partial(dataclasses.replace, method, **change))
+    return Entrant(table.get("label", is_text, "text", method.name), method, read_limits(table, limits))
+
+
+def read_entrants(top: Table, kind: Kind, variables: int) -> list[Entrant]:
+    entries = top.entries.get("methods", method_table.default_method(kind, variables).name)
+    entries = entries if isinstance(entries, list) else [entries]
+    if not entries:
+        raise ConfigError("methods is empty. Name at least one, or leave it out for the default.")
+    limits, entrants = read_limits(top, {}), list[Entrant]()
+    for number, entry in enumerate(entries, 1):
+        entrant = _read_entrant(_named_table(entry, f"methods[{number}]"), kind, limits)
+        while entrant.label in (earlier.label for earlier in entrants):
+            entrant = entrant._replace(label=f"{entrant.label} ({number})")
+        entrants.append(entrant)
+    return entrants

@@ -1,0 +1,112 @@
+"""Read TOML strictly but kindly: any encoding or letter case, and errors that name the key."""
+
+import codecs
+import tomllib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from jaxqn.numerics.checks import unknown_name
+
+
+class ConfigError(Exception):
+    """A mistake in a config, shown without a traceback."""
+
+
+def read_text(path: Path) -> str:
+    """Read a text file as any Windows or Unix editor may have saved it."""
+    try:
+        raw = path.read_bytes()
+    except (OSError, ValueError) as error:
+        raise ConfigError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings = ["utf-32"]
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif 0 in raw[:2]:
+        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
+    else:
+        encodings = ["utf-8-sig", "cp1252"]
+    for encoding in encodings:
+        try:
+            return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        except UnicodeDecodeError:
+            continue
+    raise ConfigError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = " Write a Windows path with / or in single quotes." if "\\" in read_text(path) else ""
+        raise ConfigError(f"{path} is not valid TOML: {error}.{hint}") from None
+
+
+def is_real(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and value == value
+
+
+def is_count(value: Any) -> bool:
+    return is_real(value) and 0 <= value < 2**31 and value == int(value)
+
+
+def is_text(value: Any) -> bool:
+    return isinstance(value, str)
+
+
+def is_numbers(value: Any) -> bool:
+    """Tell whether a value is a number or a list of them."""
+    return is_real(value) or (isinstance(value, list) and bool(value) and all(map(is_real, value)))
+
+
+def folded(name: str) -> str:
+    return name.strip().lower().replace("-", "_")
+
+
+class Table:
+    """A TOML table that knows where in the file it is."""
+
+    def __init__(self, entries: Any, place: str = ""):
+        if not isinstance(entries, dict):
+            raise ConfigError(f"{place} must be a table; got {entries!r}.")
+        self.place, self.entries = place, {}
+        for key, value in entries.items():
+            if folded(key) in self.entries:
+                raise ConfigError(f"{self.path(key)} is given twice, in different spellings.")
+            self.entries[folded(key)] = value
+
+    def path(self, key: str) -> str:
+        return f"{self.place}.{key}" if self.place else key
+
+    def allow_only(self, keys: Iterable[str]) -> "Table":
+        keys = list(keys)
+        for key in self.entries:
+            if key not in keys:
+                raise ConfigError(f"In {self.place or 'the top level'}: {unknown_name('key', key, keys)}")
+        return self
+
+    def get(self, key: str, fits: Callable[[Any], bool], wanted: str, default: Any = None) -> Any:
+        if key in self.entries and not fits(self.entries[key]):
+            raise ConfigError(f"{self.path(key)} must be {wanted}; got {repr(self.entries[key])[:80]}.")
+        return self.entries.get(key, default)
+
+    def need(self, key: str, fits: Callable[[Any], bool], wanted: str) -> Any:
+        if key not in self.entries:
+            raise ConfigError(f"{self.path(key)} is missing; it must be {wanted}.")
+        return self.get(key, fits, wanted)
+
+    def choice(self, key: str, choices: Iterable[str], default: str | None = None) -> str:
+        by_spelling = {folded(choice): choice for choice in choices}
+        wanted = f"one of {', '.join(by_spelling.values())}"
+        value = self.get(key, is_text, wanted, default) if default else self.need(key, is_text, wanted)
+        if folded(value) not in by_spelling:
+            raise ConfigError(f"In {self.path(key)}: {unknown_name('value', value, by_spelling.values())}")
+        return by_spelling[folded(value)]
+
+    def built(self, key: str, build: Callable[[], Any]) -> Any:
+        """Run the library's own checks on a value, and report a failure under its key."""
+        try:
+            return build()
+        except (TypeError, ValueError, OverflowError) as error:
+            raise ConfigError(f"In {self.path(key)}: {error}") from None

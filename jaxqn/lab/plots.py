@@ -1,0 +1,131 @@
+"""Plots of solves. Each returns its matplotlib axes, and draws on `ax` if one is given."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqn.core.monitor import History
+from jaxqn.core.result import Result
+from jaxqn.lab.traces import recorded
+from jaxqn.solvers.curve_fit import Fit, predict
+
+Results = Result | Sequence[Result] | Mapping[str, Result | History]
+
+
+def pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from None
+    return pyplot
+
+
+def _axes(ax: Any) -> Any:
+    return pyplot().subplots(figsize=(6.4, 4.2), layout="constrained")[1] if ax is None else ax
+
+
+def _histories(results: Results) -> list[tuple[str, History]]:
+    if isinstance(results, Mapping):
+        return [(label, recorded(result)) for label, result in results.items()]
+    return [(r.method, recorded(r)) for r in ([results] if isinstance(results, Result) else results)]
+
+
+def _style(index: int) -> dict[str, str]:
+    return {"color": f"C{index % 10}", "linestyle": ("-", "--", ":")[index // 10 % 3]}
+
+
+def _legend(ax: Any, lines: list[Any], labels: list[str]) -> None:
+    legend = ax.legend(lines, [""] * len(lines), fontsize="small", ncols=1 + len(lines) // 9)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=str(label), parse_math=False)
+
+
+def plot_convergence(results: Results, minimum: float | None = None, *, ax: Any = None) -> Any:
+    """Plot the gradient norm by iteration, or f − `minimum` if that is given.
+
+    `results` is a result with a history, a list of them, or a dict from labels to them.
+    A value of zero, which a log scale cannot show, is drawn at the foot of the plot.
+    """
+    ax, histories = _axes(ax), _histories(results)
+    curves = [h.grad_norm if minimum is None else h.fun - minimum for _, h in histories]
+    positive = np.concatenate([curve[curve > 0] for curve in curves] + [np.ones(1)])
+    lines = [
+        ax.semilogy(np.maximum(curve, positive.min() / 10), marker="." if len(curve) < 60 else "", **_style(i))[0]
+        for i, curve in enumerate(curves)
+    ]
+    ax.set(xlabel="iteration", ylabel="gradient norm" if minimum is None else "f − minimum")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.grid(alpha=0.3)
+    _legend(ax, lines, [label for label, _ in histories])
+    return ax
+
+
+def plot_paths(fun: Callable[..., Any], results: Results, args: tuple = (), *, ax: Any = None) -> Any:
+    """Draw the iterates on a contour map of `fun`, a function of a vector of two variables."""
+    histories = _histories(results)
+    points = np.concatenate([history.x for _, history in histories])
+    if points.shape[1] != 2:
+        raise ValueError(f"A contour map needs 2 variables; these results have {points.shape[1]}.")
+    ax, points = _axes(ax), points[np.isfinite(points).all(axis=1)]
+    low, high = points.min(axis=0), points.max(axis=0)
+    margin = 0.15 * np.where(high > low, high - low, max(np.max(high - low), 1))
+    grid = np.stack(np.meshgrid(*np.linspace(low - margin, high + margin, 200).T), axis=-1)
+    heights = np.asarray(jax.jit(jax.vmap(jax.vmap(lambda x: fun(x, *args))))(grid))
+    # Levels at quantiles show a narrow valley as well as its steep walls.
+    levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.04, 0.98, 18) ** 2))
+    ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.75", linewidths=0.7, linestyles="-")
+    lines = [ax.plot(*h.x.T, marker=".", linewidth=1.2, **_style(i))[0] for i, (_, h) in enumerate(histories)]
+    for _, history in histories:
+        ax.plot(*history.x[0], "ko", *history.x[-1], "k*", markersize=7)
+    ax.set(xlabel="x[0]", ylabel="x[1]")
+    _legend(ax, lines, [label for label, _ in histories])
+    return ax
+
+
+def plot_profiles(costs: Mapping[str, Sequence[float]], *, ax: Any = None) -> Any:
+    """Plot Dolan and Moré's performance profiles.
+
+    `costs` maps each solver to its cost on each problem: infinite, NaN or None if it failed.
+    """
+    if len({len(row) for row in costs.values()}) != 1:
+        raise ValueError("Give every solver one cost for each problem, with None for a failure.")
+    table = np.array(list(costs.values()), float)
+    if np.any(table <= 0):
+        raise ValueError("Costs must be positive, since a profile divides by the least.")
+    solved = np.isfinite(table)
+    best = np.where(solved, table, np.inf).min(axis=0)
+    ratios = [np.sort(row[ok] / best[ok]) for row, ok in zip(table, solved, strict=True)]
+    end, ax, lines = 2 * np.concatenate([[1], *ratios]).max(), _axes(ax), []
+    for i, row in enumerate(ratios):
+        shares = np.r_[0 : len(row) + 1, len(row)] / table.shape[1]
+        lines += ax.step(np.r_[1, row, end], shares, where="post", **_style(i))
+    ax.set_xscale("log", base=2)
+    ax.set(xlabel="cost, relative to the best solver", ylabel="share of problems solved", xlim=(1, end), ylim=(0, 1.02))
+    ax.grid(alpha=0.3)
+    _legend(ax, lines, list(costs))
+    return ax
+
+
+def plot_fit(
+    model: Callable[..., Any], xdata: Any, ydata: Any, fit: Fit, *, sigma: Any = None, axes: Any = None
+) -> Any:
+    """Plot the data and the fitted curve above the residuals; return both axes."""
+    x, y = np.asarray(xdata, float), np.asarray(ydata, float)
+    if x.ndim != 1 or x.shape != y.shape:
+        raise ValueError(f"xdata and ydata must be vectors of one length; got {x.shape}, {y.shape}.")
+    if np.ndim(sigma) == 2:
+        sigma = np.sqrt(np.diagonal(sigma))
+    if axes is None:
+        axes = pyplot().subplots(2, sharex=True, height_ratios=(3, 1), figsize=(6.4, 4.8), layout="constrained")[1]
+    above, below = axes
+    fine = np.linspace(np.nanmin(x), np.nanmax(x), 400)
+    above.errorbar(x, y, sigma, fmt="o", markersize=4, label="data")
+    above.plot(fine, np.broadcast_to(predict(model, fine, fit.popt), fine.shape), label="fit")
+    above.set(ylabel="y")
+    above.legend()
+    below.axhline(0, color="C1")
+    below.errorbar(x, y - np.asarray(predict(model, x, fit.popt)), sigma, fmt="o", markersize=4)
+    below.set(xlabel="x", ylabel="data − fit")
+    return axes

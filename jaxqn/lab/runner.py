@@ -1,0 +1,80 @@
+"""Run an experiment: every method from every start."""
+
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqn.core.monitor import History, Iterate
+from jaxqn.lab.config import Experiment
+from jaxqn.lab.config_methods import Entrant
+from jaxqn.lab.config_table import ConfigError
+from jaxqn.solvers.curve_fit import curve_fit
+from jaxqn.solvers.least_squares import least_squares
+from jaxqn.solvers.minimize import minimize
+from jaxqn.solvers.root import root
+
+_SOLVERS: dict[str, Any] = {"minimize": minimize, "least_squares": least_squares, "root": root}
+
+# Above this many variables, a trace keeps f and the gradient norm but not x.
+LARGEST_TRACED_X = 10
+
+
+class Trial(NamedTuple):
+    label: str
+    start: int  # counted from 1
+    result: Any  # a Result or a Fit
+    compile_seconds: float
+    run_seconds: float
+    trace: History | None
+
+
+def _solve(experiment: Experiment, entrant: Entrant, x0: Any, **extra: Any) -> Any:
+    keywords = {**experiment.keywords, **entrant.limits, "method": entrant.method, **extra}
+    if experiment.kind == "curve_fit":
+        return curve_fit(experiment.function, p0=x0, **keywords)
+    return _SOLVERS[experiment.kind](experiment.function, x0, **keywords)
+
+
+class _Recorder:
+    """Records a second, untimed solve. Unlike `history=True`, it need not store a large x."""
+
+    def __init__(self) -> None:
+        self._rows: list[tuple] = []
+
+    def __call__(self, intermediate_result: Iterate) -> None:
+        x, fun, grad_norm, _ = intermediate_result
+        self._rows.append((x if np.size(x) <= LARGEST_TRACED_X else None, fun, grad_norm))
+
+    def trace(self, experiment: Experiment, entrant: Entrant, x0: np.ndarray) -> History:
+        self._rows = []
+        first = _solve(experiment, entrant, x0, callback=self, maxiter=0)
+        self(Iterate(np.asarray(first.x), float(first.cost), float(first.optimality), 0))
+        jax.block_until_ready(_solve(experiment, entrant, x0, callback=self))
+        x, fun, grad_norm = zip(*self._rows, strict=True)
+        columns: Any = (np.array(fun), np.array(grad_norm), np.full(len(fun), np.nan), len(fun))
+        return History(None if x[0] is None else np.array(x), *columns)
+
+
+def run_experiment(experiment: Experiment, traced: bool) -> Iterator[Trial]:
+    recorder = _Recorder()
+    for entrant in experiment.entrants:
+        began = time.perf_counter()
+        try:
+            solve = jax.jit(lambda x0, entrant=entrant: _solve(experiment, entrant, x0))
+            compiled = solve.lower(experiment.starts[0]).compile()
+        except Exception as error:
+            reason = str(error).strip().partition("\n")[0]
+            raise ConfigError(
+                f"Cannot run {entrant.label!r} on this problem. {type(error).__name__}: {reason}"
+            ) from None
+        compile_seconds = time.perf_counter() - began
+        for number, x0 in enumerate(experiment.starts, 1):
+            began = time.perf_counter()
+            result = jax.block_until_ready(compiled(x0))
+            run_seconds = time.perf_counter() - began
+            trace = recorder.trace(experiment, entrant, x0) if traced else None
+            yield Trial(entrant.label, number, result, compile_seconds, run_seconds, trace)
+            compile_seconds = 0.0

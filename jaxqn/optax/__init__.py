@@ -1,0 +1,54 @@
+"""jaxqn's methods as optax transformations."""
+
+from jaxqn.optax.directions import (
+    scale_by_bfgs,
+    scale_by_broyden,
+    scale_by_dfp,
+    scale_by_greenstadt,
+    scale_by_lbfgs,
+    scale_by_newton,
+    scale_by_newton_cg,
+    scale_by_sr1,
+    scale_by_ssbfgs,
+    scale_by_ssbroyden,
+)
+from jaxqn.optax.optimizers import (
+    bfgs,
+    broyden,
+    dfp,
+    greenstadt,
+    lbfgs,
+    lm_newton,
+    newton,
+    newton_cg,
+    sr1,
+    ssbfgs,
+    ssbroyden,
+)
+from jaxqn.optax.steps import scale_by_linesearch, scale_by_wolfe_linesearch
+
+__all__ = [
+    "bfgs",
+    "broyden",
+    "dfp",
+    "greenstadt",
+    "lbfgs",
+    "lm_newton",
+    "newton",
+    "newton_cg",
+    "scale_by_bfgs",
+    "scale_by_broyden",
+    "scale_by_dfp",
+    "scale_by_greenstadt",
+    "scale_by_lbfgs",
+    "scale_by_linesearch",
+    "scale_by_newton",
+    "scale_by_newton_cg",
+    "scale_by_sr1",
+    "scale_by_ssbfgs",
+    "scale_by_ssbroyden",
+    "scale_by_wolfe_linesearch",
+    "sr1",
+    "ssbfgs",
+    "ssbroyden",
+]

@@ -1,0 +1,149 @@
+"""Transformations that turn a gradient g into H⁻¹g, with no sign and no step length.
+
+Like optax's own, a quasi-Newton model learns from the parameters and updates of
+successive calls. It discards a pair without positive curvature, starts afresh
+if the parameters did not move, and answers a non-finite gradient with zeros.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxqn.core import capacity
+from jaxqn.core.solve import Setting
+from jaxqn.core.task import Kind
+from jaxqn.curvature.model import Model, Move, blind_scale
+from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.problem import Point
+from jaxqn.numerics.vector import Vector, dot
+from jaxqn.optax.adapter import Adapter
+from jaxqn.solvers import methods
+from jaxqn.steps.searches import Wolfe
+
+Transformation = optax.GradientTransformationExtraArgs
+
+
+class CurvatureState(NamedTuple):
+    """The field names are a stored format; none is `value` or `grad`, which a search owns."""
+
+    count: Array
+    last_params: Vector
+    last_updates: Vector
+    last_slope: Array  # of the last direction, from which the length then taken follows
+    memory: Any
+
+
+def _model(method: methods.Method, adapter: Adapter) -> Model:
+    return method.parts(Setting(Kind.MINIMIZE, adapter.layout.size, 0, adapter.on_vectors))[0]
+
+
+def _scale_by(method: methods.Method) -> Transformation:
+    dense = method.is_dense(Kind.MINIMIZE)
+
+    def init(params: Any) -> CurvatureState:
+        adapter = Adapter(params, dense)
+        capacity.check(method.name, dense, adapter.layout, 0, 0)
+        memory = _model(method, adapter).init(adapter.problem({}))
+        zeros, zero = vector.zeros_like(adapter.x), jnp.zeros((), adapter.layout.dtype)
+        return adapter.placed(CurvatureState(jnp.int32(0), zeros, zeros, zero, memory))
+
+    def update(updates: Any, state: CurvatureState, params: Any = None, **extras: Any) -> Any:
+        adapter = Adapter(params, dense, state.last_params)
+        model, problem = _model(method, adapter), adapter.problem(extras)
+        x, grad, memory = adapter.x, adapter.pack(updates), state.memory
+        sound = ~jnp.isnan(dot(grad, grad) + dot(x, x)) & jnp.isfinite(vector.max_abs(grad))
+        unused = jnp.zeros_like(state.last_slope)
+        old, new = Point(state.last_params, unused, state.last_updates), Point(x, unused, grad)
+        new = loops.update_if(~sound, lambda _: old, new)
+        old = loops.update_if(state.count == 0, lambda _: new, old)
+
+        step = vector.subtract(new.x, old.x)
+        length = linalg.positive_or(dot(step, old.grad) / state.last_slope, 1) if dense else unused
+        stuck = sound & (state.count > 0) & (dot(step, step) == 0)
+        if hasattr(memory, "gamma") and getattr(model, "preconditioner", None) is None:
+            # Without a search to shorten it, a first step must not exceed the gradient.
+            first = loops.replace_if(
+                sound & (memory.gamma == 0) & getattr(model, "rescale", True),
+                lambda: jnp.minimum(blind_scale(new.x, new.grad), 1),
+                memory.gamma,
+            )
+            memory = memory._replace(gamma=first)
+        memory = model.observe(memory, problem, Move(old, new, new, length, sound, stuck))
+        direction = model.direction(memory, problem, new)
+        slope = dot(direction, new.grad)
+        usable = sound & jnp.isfinite(slope)
+        scaled = jax.tree.map(lambda d: jnp.where(usable, -d, 0), direction)
+        count = jnp.where(sound, optax.safe_increment(state.count), state.count)
+        slope = jnp.where(usable, slope, 0)
+        return adapter.unpack(scaled), CurvatureState(count, new.x, new.grad, slope, memory)
+
+    return Transformation(init, update)  # type: ignore[arg-type]
+
+
+def scale_by_lbfgs(
+    memory_size: int = 10,
+    scale_init_precond: bool = True,
+    *,
+    preconditioner: Callable[[Any], Any] | None = None,
+) -> Transformation:
+    """Scale by the L-BFGS inverse Hessian; the first two arguments are optax's."""
+    # inject_hyperparams traces the size in `update`, where the state's shape gives it instead.
+    traced = isinstance(memory_size, jax.core.Tracer)
+    size = 1 if traced else int(memory_size)
+    transformation = _scale_by(methods.LBFGS(size, preconditioner=preconditioner, rescale=scale_init_precond))
+
+    def init(params: Any) -> Any:
+        if traced:
+            raise TypeError("memory_size sets a shape: pass static_args='memory_size' to inject_hyperparams.")
+        return transformation.init(params)
+
+    return Transformation(init, transformation.update)
+
+
+def scale_by_newton(modify: bool = True) -> Transformation:
+    """Scale by the inverse Hessian of `value_fn`, shifted to be definite if `modify`."""
+    return _scale_by(methods.Newton(modify=modify))
+
+
+def scale_by_newton_cg(preconditioner: Callable[[Any], Any] | None = None) -> Transformation:
+    """Scale by the inverse Hessian of `value_fn`, approximately and without forming it."""
+    return _scale_by(methods.NewtonCG(preconditioner=preconditioner))
+
+
+def scale_by_bfgs(initial_hess_inv: Any = None) -> Transformation:
+    """Scale by the BFGS inverse Hessian."""
+    return _scale_by(methods.BFGS(initial_hess_inv=initial_hess_inv))
+
+
+def scale_by_dfp(initial_hess_inv: Any = None) -> Transformation:
+    """Scale by the DFP inverse Hessian."""
+    return _scale_by(methods.DFP(initial_hess_inv=initial_hess_inv))
+
+
+def scale_by_sr1(initial_hess_inv: Any = None) -> Transformation:
+    """Scale by the SR1 inverse Hessian, reversing a direction that would climb."""
+    return _scale_by(methods.SR1(line_search=Wolfe(), initial_hess_inv=initial_hess_inv))
+
+
+def scale_by_broyden(phi: float = 0.5, initial_hess_inv: Any = None) -> Transformation:
+    """Scale by the inverse Hessian of the Broyden class."""
+    return _scale_by(methods.Broyden(phi, initial_hess_inv=initial_hess_inv))
+
+
+def scale_by_greenstadt(weight: Any = "previous", initial_hess_inv: Any = None) -> Transformation:
+    """Scale by Greenstadt's inverse Hessian, reversing a direction that would climb."""
+    return _scale_by(methods.Greenstadt(weight, initial_hess_inv=initial_hess_inv))
+
+
+def scale_by_ssbfgs(initial_hess_inv: Any = None) -> Transformation:
+    """Scale by the self-scaled BFGS inverse Hessian."""
+    return _scale_by(methods.SSBFGS(initial_hess_inv=initial_hess_inv))
+
+
+def scale_by_ssbroyden(initial_hess_inv: Any = None) -> Transformation:
+    """Scale by the self-scaled Broyden inverse Hessian."""
+    return _scale_by(methods.SSBroyden(initial_hess_inv=initial_hess_inv))

@@ -1,0 +1,143 @@
+"""Transformations that evaluate the loss to choose a step.
+
+Each keeps the loss and its gradient at the new parameters, for
+`optax.value_and_grad_from_state`. When no step lowers the loss, or the loss is
+not finite, the step is zero.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxqn.core import capacity
+from jaxqn.curvature.hessian import ExactHessian
+from jaxqn.curvature.model import Move
+from jaxqn.numerics import loops, vector
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.optax.adapter import Adapter
+from jaxqn.solvers.methods import along
+from jaxqn.steps.damping import Damper, Damping
+from jaxqn.steps.line import plan_along
+from jaxqn.steps.rule import Plan, Rule, Search, Slack
+from jaxqn.steps.searches import LineSearch, Wolfe
+
+Transformation = optax.GradientTransformationExtraArgs
+
+
+class SearchInfo(NamedTuple):
+    num_linesearch_steps: Array
+    accepted: Array
+
+
+class SearchState(NamedTuple):
+    learning_rate: Array
+    value: Array
+    grad: Any
+    info: SearchInfo
+
+
+class DampedState(NamedTuple):
+    count: Array
+    damper: Damper
+    scale: Array
+    search: SearchState
+
+
+def _first_state(adapter: Adapter) -> SearchState:
+    dtype = adapter.layout.dtype
+    grad = adapter.structure.unflatten(jnp.zeros_like(leaf, leaf.dtype) for leaf in adapter.leaves)
+    info = SearchInfo(jnp.int32(0), jnp.array(True))
+    return SearchState(jnp.ones((), dtype), jnp.full((), jnp.inf, dtype), grad, info)
+
+
+def _search(rule: Rule, plan: Plan, problem: Problem, point: Point) -> tuple[Search, Point]:
+    slack = Slack(problem.noise(point.value), jnp.full_like(point.value, jnp.inf))
+
+    def try_next(carry: tuple[Search, Point]) -> tuple[Search, Point]:
+        trial = problem.evaluate(problem.move(point.x, carry[0].length, plan.direction))
+        return rule.review(carry[0], plan, problem, point, trial, slack), trial
+
+    start = rule.start(plan)
+    start = start._replace(done=start.done | ~jnp.isfinite(point.value))
+    return loops.while_loop(lambda carry: ~carry[0].done, try_next, (start, point))
+
+
+def _finish(
+    adapter: Adapter, state: SearchState, plan: Plan, search: Search, point: Point, trial: Point
+) -> tuple[Any, SearchState]:
+    """Return the step and the state after it. A non-finite loss leaves the last finite one."""
+    accepted, sound = search.accepted, jnp.isfinite(point.value) & jnp.isfinite(plan.slope)
+    step = jax.tree.map(lambda d: jnp.where(accepted, search.length * d, 0), plan.direction)
+    last = (state.value, adapter.pack(jax.tree.map(jnp.conj, state.grad)))
+    value, grad = vector.select(
+        accepted, (trial.value, trial.grad), vector.select(sound, (point.value, point.grad), last)
+    )
+    return adapter.unpack(step), SearchState(
+        learning_rate=jnp.where(accepted, search.length, 0),
+        value=value,
+        grad=jax.tree.map(jnp.conj, adapter.unpack(grad)),
+        info=SearchInfo(search.trials, accepted),
+    )
+
+
+def scale_by_linesearch(search: LineSearch) -> Transformation:
+    """Scale a descent direction by the length that one of jaxqn's line searches picks."""
+    rule = along(search, Wolfe())
+
+    def init(params: Any) -> SearchState:
+        adapter = Adapter(params, dense=False)
+        return adapter.placed(_first_state(adapter))
+
+    def update(updates: Any, state: SearchState, params: Any = None, **extras: Any) -> Any:
+        adapter = Adapter(params, dense=False)
+        problem = adapter.problem(extras)
+        point = adapter.point(problem, extras)
+        plan = plan_along(adapter.pack(updates), problem, point)
+        search, trial = _search(rule, plan, problem, point)
+        return _finish(adapter, state, plan, search, point, trial)
+
+    return Transformation(init, update)  # type: ignore[arg-type]
+
+
+def scale_by_wolfe_linesearch(c1: float = 1e-4, c2: float = 0.9) -> Transformation:
+    """Scale a descent direction by a length that meets the strong Wolfe conditions."""
+    return scale_by_linesearch(Wolfe(c1, c2))
+
+
+def damped_newton(initial_damping: float) -> Transformation:
+    """Return the signed step of `lm-newton`, raising the damping until the loss falls."""
+    model, rule = ExactHessian(), Damping(initial_damping)
+
+    def init(params: Any) -> DampedState:
+        adapter = Adapter(params, dense=True)
+        capacity.check("lm-newton", True, adapter.layout, 0, 0)
+        damper, scale = rule.init(adapter.layout.dtype), jnp.zeros_like(adapter.x)
+        return adapter.placed(DampedState(jnp.int32(0), damper, scale, _first_state(adapter)))
+
+    def update(updates: Any, state: DampedState, params: Any = None, **extras: Any) -> Any:
+        adapter = Adapter(params, dense=True)
+        problem = adapter.problem(extras)
+        point = adapter.point(problem, {"grad": jax.tree.map(jnp.conj, updates), **extras})
+        driven = point._replace(grad=adapter.pack(updates))
+        sound = jnp.isfinite(point.value) & vector.all_finite(driven)
+        arrival = Move(point, point, point, point.value, sound, ~sound)
+        memory = model.observe(model.init(problem)._replace(scale=state.scale), problem, arrival)
+
+        def attempt(carry: tuple) -> tuple:
+            plan = rule.plan(carry[0], model, memory, problem, driven)
+            search, trial = _search(rule, plan, problem, point)
+            damper, spent = rule.adapt(plan, search, problem.noise(point.value))
+            return damper, search.accepted | spent | (plan.slope == 0), plan, search, trial
+
+        zero = jnp.zeros_like(point.value)
+        idle = Plan(jnp.zeros_like(point.x), zero + vector.dot(point.grad, point.grad), zero, state.damper)
+        start = (state.damper, ~sound, idle, Search.start(zero), point)
+        damper, _, plan, search, trial = loops.while_loop(lambda carry: ~carry[1], attempt, start)
+        step, searched = _finish(adapter, state.search, plan, search, point, trial)
+        damper = vector.select(search.accepted, damper, state.damper)
+        return step, DampedState(optax.safe_increment(state.count), damper, memory.scale, searched)
+
+    return Transformation(init, update)  # type: ignore[arg-type]

@@ -1,0 +1,103 @@
+"""Run jaxqn from inside `scipy.optimize.minimize`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqn.core.monitor import Iterate, wants_result
+from jaxqn.core.partition import Fixed
+from jaxqn.core.task import Kind
+from jaxqn.solvers import table
+from jaxqn.solvers.bounds import Bounds
+from jaxqn.solvers.methods import Method
+from jaxqn.solvers.minimize import minimize
+
+
+class _ResultCallback(Fixed):
+    """Hands over an OptimizeResult. It equals another for the same callback, to reuse compiled code."""
+
+    def __call__(self, intermediate_result: Iterate) -> Any:
+        from scipy.optimize import OptimizeResult
+
+        return self.value(intermediate_result=OptimizeResult(intermediate_result._asdict()))
+
+
+def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
+    """Return a `method=` for `scipy.optimize.minimize` that solves with jaxqn, in float64.
+
+    The objective must be jittable. Derivatives come from autodiff, so `jac`,
+    `hess` and `hessp` go unused.
+
+    >>> import jax.numpy as jnp, jaxqn, scipy.optimize
+    >>> f = lambda x: jnp.sum((x - 2) ** 2)
+    >>> scipy.optimize.minimize(f, [0.0], method=jaxqn.scipy_method("bfgs")).x.round(9)
+    array([2.])
+    """
+    chosen = None if method is None else table.find_method(method, Kind.MINIMIZE)
+
+    def solve(
+        fun: Any,
+        x0: np.ndarray,
+        args: tuple = (),
+        *,
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Any = None,
+        tol: float | None = None,
+        disp: bool = False,
+        return_all: bool = False,
+        **options: Any,
+    ) -> Any:
+        from scipy.optimize import OptimizeResult, OptimizeWarning
+
+        if constraints:
+            raise ValueError("jaxqn supports bounds but no other constraints; use SciPy's 'SLSQP'.")
+        solver = chosen or table.default_method(Kind.MINIMIZE, x0.size)
+        known = {"maxiter", "gtol", "norm", *table.option_names(solver)}
+        if unknown := sorted(set(options) - known):
+            warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
+        if bounds is not None and not hasattr(bounds, "lb") and not isinstance(bounds, Bounds):
+            bounds = Bounds(*zip(*bounds, strict=True))
+        # For jac=True, SciPy wraps a function that returns (value, gradient) in a NumPy cache.
+        returns_gradient = getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")
+        try:
+            with jax.enable_x64(True):
+                result = minimize(
+                    fun.fun if returns_gradient else fun,
+                    np.asarray(x0, float),
+                    args,
+                    method=solver,
+                    bounds=bounds,
+                    has_aux=returns_gradient,
+                    tol=tol,
+                    history=return_all,
+                    callback=_ResultCallback(callback) if callback and wants_result(callback) else callback,
+                    options={key: value for key, value in options.items() if key in known},
+                )
+                result = jax.tree.map(np.array, result)
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "jaxqn could not trace the objective. Write it with jax.numpy, without Python "
+                "branches on x, or use one of SciPy's own methods."
+            ) from error
+        if disp:
+            print(result.message)
+        found = OptimizeResult(
+            x=result.x,
+            jac=result.jac,
+            message=result.message,
+            **{name: getattr(result, name).item() for name in ("fun", "success", "status", "nit", "nfev", "njev")},
+        )
+        if result.hess_inv is not None:
+            found.hess_inv = result.hess_inv
+        if result.history is not None:
+            found.allvecs = list(result.history.x[: result.history.length])
+        return found
+
+    return solve

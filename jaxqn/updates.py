@@ -1,0 +1,17 @@
+"""Secant updates, as pure functions of a matrix, a step s and a gradient change y.
+
+`*_inverse` updates H, the estimate of the inverse Hessian, so that H⁺y = s.
+`*_hessian` updates B = H⁻¹, so that B⁺s = y. Each costs O(n²), keeps the matrix
+exactly symmetric, and has no safeguard beyond SR1's skip rule: the driver
+discards an update with sᵀy ≤ 0.
+
+>>> import jax.numpy as jnp
+>>> from jaxqn import updates
+>>> s, y = jnp.array([1.0, 0.0]), jnp.array([2.0, 1.0])
+>>> print(updates.bfgs_inverse(jnp.eye(2), s, y) @ y)
+[1. 0.]
+"""
+
+from jaxqn.curvature.secant import bfgs_hessian, bfgs_inverse, broyden_hessian, broyden_inverse, broyden_jacobian, dfp_hessian, dfp_inverse, greenstadt_inverse, sr1_hessian, sr1_inverse, ssbfgs_inverse, ssbroyden_inverse
+
+__all__ = ['bfgs_hessian', 'bfgs_inverse', 'broyden_hessian', 'broyden_inverse', 'broyden_jacobian', 'dfp_hessian', 'dfp_inverse', 'greenstadt_inverse', 'sr1_hessian', 'sr1_inverse', 'ssbfgs_inverse', 'ssbroyden_inverse']

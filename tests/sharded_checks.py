@@ -1,0 +1,151 @@
+"""Run by test_scale.py, in a process with four host devices."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from support import close
+
+import jaxqn
+
+RNG = np.random.default_rng(0)
+FEATURES = RNG.normal(size=(64, 3))
+TARGETS = FEATURES @ [1, 2, 3] + RNG.normal(size=64)
+SOLUTION = np.linalg.lstsq(FEATURES, TARGETS)[0]
+
+
+@pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def mesh(request):
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(request.param,))
+    with jax.set_mesh(mesh):
+        yield mesh
+
+
+def split(tree, mesh):
+    return jax.device_put(tree, NamedSharding(mesh, P("d")))
+
+
+def residuals(w, features, targets):
+    return jnp.sum(features * w, axis=1) - targets
+
+
+def loss(w, features, targets):
+    return jnp.sum(residuals(w, features, targets) ** 2)
+
+
+SOLVERS = {
+    **{m: lambda x, y, m=m: jaxqn.minimize(loss, np.zeros(3), (x, y), method=m) for m in ("bfgs", "lbfgs", "trust-region")},
+    "root": lambda x, y: jaxqn.root(jax.grad(loss), np.zeros(3), (x, y)),
+    "curve_fit": lambda x, y: jaxqn.curve_fit(lambda x, *w: residuals(jnp.array(w), x, 0), x, y, [0, 0, 0]),
+}
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_sharded_data(mesh, name):
+    result = SOLVERS[name](*split((FEATURES, TARGETS), mesh))
+    assert result.success
+    close(result.x, SOLUTION)
+
+
+def bowl(p):
+    return sum(jnp.sum((k + 1) * jnp.cosh(leaf - 1)) for k, leaf in enumerate(jax.tree.leaves(p)))
+
+
+def parameters(mesh):
+    return split({name: RNG.normal(size=(64, 2) if name == "a" else 64) for name in "abcde"}, mesh)
+
+
+def count(text, collective):
+    return len(re.findall(rf" {collective}(-start)?\(", text))
+
+
+def is_split(array):
+    return array.addressable_shards[0].data.size == array.size // 4
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton-cg"])
+def test_sharded_parameters(mesh, method):
+    x0 = parameters(mesh)
+    compiled = jax.jit(lambda x: jaxqn.minimize(bowl, x, method=method)).lower(x0).compile()
+    result = compiled(x0)
+    assert result.success and count(compiled.as_text(), "all-gather") == 0
+    assert all(map(is_split, result.x.values()))
+    assert all(is_split(a) for name, a in result.state.arrays.items() if "pairs" in name)
+    close(result.x["a"], 1)
+
+
+def test_reductions_do_not_grow_with_memory(mesh):
+    def reductions(memory):
+        solve = jax.jit(lambda x: jaxqn.minimize(bowl, x, method=jaxqn.LBFGS(memory), tol=1e-6).x)
+        return count(solve.lower(split(np.zeros(4096), mesh)).compile().as_text(), "all-reduce")
+
+    assert 0 < reductions(3) == reductions(20)
+
+
+def test_optax_state_stays_sharded(mesh, compilations):
+    opt, params = jaxqn.optax.lbfgs(), parameters(mesh)
+
+    @jax.jit
+    def step(params, state):
+        value, grad = jax.value_and_grad(bowl)(params)
+        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=bowl)
+        return optax.apply_updates(params, updates), state
+
+    state = opt.init(params)
+    compilations.clear()
+    for _ in range(40):
+        params, state = jax.block_until_ready(step(params, state))
+    assert len(compilations) == 1
+    assert count(step.lower(params, state).compile().as_text(), "all-gather") == 0
+    assert all(map(is_split, state[0].memory.pairs.values()))
+    close(params["a"], 1, 1e-7)
+
+
+def member(centre):
+    return jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - centre)), np.zeros(2), tol=1e-10).x
+
+
+def test_sharded_batch_stays_parallel(mesh):
+    centres = split(RNG.normal(size=(8, 2)), mesh)
+    compiled = jax.jit(jax.vmap(member)).lower(centres).compile()
+    assert count(compiled.as_text(), "all-gather") == 0 and is_split(compiled(centres))
+    close(compiled(centres), centres)
+
+
+def test_derivative_with_sharded_parameters(mesh):
+    def total(centre):
+        return jnp.sum(jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 2 * centre)), 0 * centre, tol=1e-9).x)
+
+    close(jax.jit(jax.grad(total))(split(RNG.normal(size=1024), mesh)), 2)
+
+
+def test_inside_shard_map():
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+
+    @jax.jit
+    @jax.shard_map(mesh=mesh, in_specs=P("d"), out_specs=(P(), P("d"), P("d")))
+    def solve(x, y):
+        together = jaxqn.minimize(lambda w: jax.lax.psum(loss(w, x, y), "d"), np.zeros(3), method="lbfgs")
+        apart = jaxqn.least_squares(residuals, np.zeros(3), (x, y))
+        return together.x, apart.x[None], jax.vmap(member)(x[:, :2])
+
+    together, apart, batch = solve(FEATURES, TARGETS)
+    close(together, SOLUTION)
+    close(apart[1], np.linalg.lstsq(FEATURES[16:32], TARGETS[16:32])[0])
+    close(batch, FEATURES[:, :2])
+
+
+def test_parameters_split_by_shard_map_are_refused():
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+
+    @jax.shard_map(mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+    def solve(x):
+        return jaxqn.minimize(lambda x: jax.lax.psum(bowl(x), "d"), x).x
+
+    with pytest.raises(ValueError, match="outside shard_map"):
+        jax.jit(solve)(np.zeros(8))

@@ -1,0 +1,112 @@
+"""Implicit derivatives, against closed forms and finite differences."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import close
+
+import jaxqn
+
+T = np.linspace(0, 2, 12)
+Y = 2 * np.exp(-1.3 * T) + 0.3 * np.random.default_rng(0).normal(size=12)
+MODES = list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
+
+
+def differences(function, x, h=1e-5):
+    return np.stack([(function(x + h * e) - function(x - h * e)) / (2 * h) for e in np.eye(len(x))], -1)
+
+
+@pytest.mark.core
+def test_closed_over_value():
+    def solution(theta):
+        return jaxqn.minimize(lambda z: (6 - theta * z) ** 2 / 2, 0.0).x
+
+    close(jax.grad(solution)(2.0), -1.5)
+
+
+@pytest.mark.core
+def test_root_to_second_order_in_all_four_orders():
+    def solution(y):
+        return jaxqn.root(lambda x, a, b: (a * x**2 + b * x) / (a + b) - y, 1.0, (1.0, 1.0)).x
+
+    solution = jax.jit(solution)
+    orders = jax.jit(lambda y: [jax.grad(solution)(y), *(f(g(solution))(y) for f, g in MODES)])(0.5)
+    close(orders, [0.894427] + [-0.715542] * 4, 1e-6)
+
+
+def test_bounds_and_active_sets():
+    def solution(p):
+        result = jaxqn.minimize(lambda x: (x - 1 - p[0]) ** 2 / 2, 5.0, bounds=(p[1], p[2]), tol=1e-12)
+        return jnp.array([result.x, result.fun])
+
+    jacobians = jax.jit(jax.vmap(jax.jacrev(solution)))(jnp.array([[0.5, 0, 10], [-3, 0, 10], [20, 0, 10]]))
+    close(jacobians[:, 0], np.eye(3))
+    close(jacobians[:, 1], [[0, 0, 0], [2, 2, 0], [11, 0, -11]])
+
+
+def test_fit_uses_the_true_hessian():
+    @jax.jit
+    def fitted(y):
+        fit = jaxqn.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), T, y, [1, 1], loss="soft_l1")
+        return jnp.concatenate([fit.popt, fit.fun, fit.cost[None]])
+
+    close(jax.jit(jax.jacrev(fitted))(Y), differences(fitted, Y), 1e-6)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_matrix_free_second_order(outer):
+    w = np.linspace(1, 2, 600)
+
+    def total(theta):
+        result = jaxqn.minimize(lambda x: jnp.sum(jnp.exp(x) - theta * w * x), np.zeros(600), tol=1e-12)
+        return jnp.mean(result.x) + result.fun / 600
+
+    def exact(theta):
+        x = jnp.log(theta * w)
+        return jnp.mean(x + theta * w * (1 - x))
+
+    close(jax.jit(outer(jax.grad(total)))(0.7), jax.grad(jax.grad(exact))(0.7), 1e-8)
+
+
+def test_complex_solution_and_aux():
+    def solution(c):
+        def fun(z):
+            return jnp.abs(z - c**2) ** 2, {"twice": 2 * z, "count": 3, "flag": jnp.int32(1)}
+
+        return jaxqn.minimize(fun, 0j, has_aux=True, tol=1e-12).aux["twice"]
+
+    close(jax.jvp(solution, (1 + 2j,), (1j,))[1], 4 * (1 + 2j) * 1j)
+
+
+def test_masked_failures_leave_the_other_gradients_finite():
+    def total(theta, data):
+        def solve(d):
+            return jaxqn.minimize(lambda x: (x - theta**2 * jnp.sqrt(d)) ** 2, 0.0, tol=1e-10)
+
+        result = jax.vmap(solve)(data)
+        return jnp.sum(jnp.where(result.success, result.x + result.fun, 0))
+
+    first, second = jax.jit(jax.value_and_grad(jax.grad(total)))(3.0, jnp.array([1, -1, 4, np.nan]))
+    close([first, second], [18, 6])
+
+
+def test_singular_hessian_gives_the_least_change():
+    def solution(theta):
+        return jaxqn.minimize(lambda x: (x[0] + x[1] - theta) ** 2, [0, 0], tol=1e-12).x
+
+    close(jax.jit(jax.jacfwd(solution))(1.0), [0.5, 0.5])
+
+
+def test_memory_ignores_the_iteration_limit_and_a_plain_solve_pays_nothing():
+    def solution(theta, maxiter):
+        return jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - theta)), np.zeros(3), tol=1e-9, maxiter=maxiter).x[0]
+
+    def lowered(function, maxiter):
+        return jax.jit(lambda theta: function(theta, maxiter)).lower(1.0).as_text()
+
+    assert "x98765x" not in lowered(jax.grad(solution), 98765).replace("<", "x")
+    assert "custom_call" in lowered(jax.grad(solution), 10)
+    assert "custom_call" not in lowered(solution, 10)
