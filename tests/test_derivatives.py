@@ -44,7 +44,7 @@ def test_bounds_and_active_sets():
 
     jacobians = jax.jit(jax.vmap(jax.jacrev(solution)))(jnp.array([[0.5, 0, 10], [-3, 0, 10], [20, 0, 10]]))
     close(jacobians[:, 0], np.eye(3))
-    close(jacobians[:, 1], [[0, 0, 0], [2, 2, 0], [11, 0, -11]])
+    close(jacobians[:, 1], [[0, 0, 0], [-2, 2, 0], [11, 0, -11]])
 
 
 def test_fit_uses_the_true_hessian():

@@ -117,7 +117,7 @@ def test_scale_by_lbfgs_gives_optaxs_directions():
 
 CHAINS = {
     "clipped": optax.chain(optax.clip_by_global_norm(1.0), jo.lbfgs()),
-    "zoom": optax.chain(jo.scale_by_bfgs(), optax.scale(-1), optax.scale_by_zoom_linesearch(20)),
+    "zoom": optax.chain(jo.scale_by_bfgs(), optax.scale(-1), optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one")),
     "backtracking": jo.ssbroyden(linesearch=optax.scale_by_backtracking_linesearch(30)),
     "newton": optax.chain(jo.scale_by_newton(), optax.scale(-1), jo.scale_by_wolfe_linesearch()),
     "injected": optax.inject_hyperparams(jo.lbfgs)(learning_rate=optax.linear_schedule(0.1, 1, 5)),

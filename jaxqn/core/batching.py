@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
 
 from jaxqn.core.fusion import fused
 from jaxqn.core.progress import Bar
+from jaxqn.numerics import sharding
 
 
 def prefers_lockstep() -> bool:
@@ -51,7 +53,7 @@ def batchable(
                 return structure.unflatten(next(own) if flag else leaf for leaf, flag in pairs)
 
             if prefers_lockstep() and not (calls_host or progress):
-                outputs = jax.vmap(lambda member: solve(assemble(member), True, False))(members)
+                outputs = _together(lambda member: solve(assemble(member), True, False), members)
             else:
                 bar = open_bar(size) if progress and open_bar else None
                 outputs = _in_turn(lambda member: with_rule(False)(assemble(member)), members, bar)
@@ -60,6 +62,15 @@ def batchable(
         return solver
 
     return with_rule(open_bar is not None)
+
+
+def _together(solve: Callable[[Any], Any], members: list[Array]) -> Any:
+    axes = [axis for member in members if (axis := jax.typeof(member).sharding.spec[0])]
+    with sharding.explicit_mesh_of(members):
+        if axes:  # along an explicit mesh axis, vmap needs all its inputs sharded alike
+            specs = [PartitionSpec(axes[0], *jax.typeof(m).sharding.spec[1:]) for m in members]
+            members = jax.sharding.reshard(members, specs)
+        return jax.vmap(solve)(members)
 
 
 def _in_turn(solve: Callable[[Any], Any], members: list[Array], bar: Bar | None) -> Any:

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxqn.core.task import Kind, Task
-from jaxqn.numerics import linalg, vector
+from jaxqn.numerics import linalg, sharding, vector
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
 from jaxqn.numerics.problem import Problem, stack_products
@@ -81,13 +81,9 @@ def _linear_solve(task: Task, problem: Problem, x: Vector, free: Vector, rhs: Ve
     def product(v: Vector) -> Vector:
         return restrict(problem.hessian_product(x, restrict(v, free)), free)
 
-    if vector.size(x) <= _LARGEST_DENSE_SOLVE and not is_split(x):
+    if vector.size(x) <= _LARGEST_DENSE_SOLVE and not sharding.is_split(x):
         return _solve_dense(product, restrict(rhs, free), x, symmetric=True)
     return _solve_iteratively(product, restrict(rhs, free), x, task.eps)
-
-
-def is_split(x: Vector) -> bool:
-    return any(any(jax.typeof(block).sharding.spec) for block in jax.tree.leaves(x))
 
 
 def differentiable(report: Report, task: Task, x: Vector, reported: Any, solved: Array) -> tuple[Vector, Any]:

@@ -30,16 +30,24 @@ class Ladder(NamedTuple):
     first_change: Array
     jitter: Array  # the largest change on the short rungs: a measure of rounding
     proportional: Array  # rungs in a row on which f rose in proportion to the length
+    walled: Array  # f was far off right beside a rung, or a point, where it was not
     rungs: Array
     gained: Array
     done: Array
 
 
+def _far_off(watch: Watch, problem: Problem, point: Point) -> Array:
+    """Return a change in f too large for rounding, even if f is a difference of large terms."""
+    return problem.eps**0.5 * jnp.maximum(jnp.abs(point.value), jnp.abs(watch.start_value))
+
+
 def descend(
-    problem: Problem, point: Point, direction: Vector, promise: Array, power: int, skip: Array
+    problem: Problem, watch: Watch, point: Point, direction: Vector, promise: Array, power: int, skip: Array
 ) -> Ladder:
     """Backtrack until f falls beyond rounding; length t promises a fall of promise·t^power."""
     noise = problem.noise(point.value)
+    far_off = _far_off(watch, problem, point)
+    next_door = 64 * problem.eps * stopping.sensitivity(problem, point)
 
     def step_down(ladder: Ladder) -> Ladder:
         length = ladder.length / 4
@@ -55,19 +63,22 @@ def descend(
         kinked = (ladder.proportional >= 3) & ~smooth
         rough = (ladder.rungs >= 5) & (jnp.abs(change) <= problem.eps**0.5 * jnp.abs(point.value))
         hidden = (expected <= noise / 16) & ((jnp.abs(change) <= noise) | rough)
+        visible = 4 * expected > problem.eps * jnp.abs(point.value)
+        cliff = (ladder.change > far_off) & (change <= noise) & visible & (ladder.change > 1e4 * expected)
         return Ladder(
             length=length,
             change=jnp.where(moved, change, ladder.change),
             first_change=jnp.where(ladder.rungs == 0, change, ladder.first_change),
             jitter=jnp.where(ladder.rungs >= 2, jnp.maximum(ladder.jitter, jnp.abs(change)), 0),
             proportional=jnp.where(linear | kinked, ladder.proportional + 1, 0),
+            walled=ladder.walled | cliff | (moved & (change > far_off) & (expected <= next_door)),
             rungs=ladder.rungs + 1,
             gained=gained,
             done=gained | hidden | ~moved | (ladder.rungs >= 100),
         )
 
-    zero, count = jnp.zeros_like(promise), jnp.int32(0)
-    start = Ladder(zero + 4, zero, zero + jnp.inf, zero, count, count, jnp.array(False), skip)
+    zero, count, no = jnp.zeros_like(promise), jnp.int32(0), jnp.array(False)
+    start = Ladder(zero + 4, zero, zero + jnp.inf, zero, count, no, count, no, skip)
     return loops.while_loop(lambda ladder: ~ladder.done, step_down, start)
 
 
@@ -77,13 +88,12 @@ def _is_obstructed(ladder: Ladder, newton: Vector, watch: Watch, problem: Proble
     At a kink, or with a wrong gradient, f rises in proportion to the length.
     At a jump or the edge of a NaN region, it is far off however short the step.
     """
-    magnitude = jnp.maximum(jnp.abs(point.value), jnp.abs(watch.start_value))
-    wall = ladder.change > problem.eps**0.5 * magnitude
+    wall = ladder.walled | (ladder.change > _far_off(watch, problem, point))
     within_rounding = vector.max_abs(newton) <= problem.eps**0.75 * vector.max_abs(point.x)
     return ((ladder.proportional >= 3) | wall) & ~within_rounding
 
 
-def _escape(survey: Survey, problem: Problem, point: Point, skip: Array) -> tuple[Vector, Ladder]:
+def _escape(survey: Survey, watch: Watch, problem: Problem, point: Point, skip: Array) -> tuple[Vector, Ladder]:
     """Try the direction of negative curvature, starting as far out as x is large."""
     peak = vector.max_abs(survey.escape)
     stretch = jnp.maximum(vector.max_abs(point.x), 1) / linalg.positive_or(peak, 1)
@@ -94,7 +104,7 @@ def _escape(survey: Survey, problem: Problem, point: Point, skip: Array) -> tupl
     room = dot(forward, forward) - dot(backward, backward)
     direction = vector.select(jnp.where(room == 0, dot(forward, point.grad) <= 0, room > 0), forward, backward)
     promise = jnp.abs(survey.escape_curvature) * stretch**2 / 2
-    return direction, descend(problem, point, direction, promise, 2, skip | (peak == 0))
+    return direction, descend(problem, watch, point, direction, promise, 2, skip | (peak == 0))
 
 
 class Finding(NamedTuple):
@@ -123,14 +133,14 @@ def probe(
         settled = stopping.is_negligible(newton, decrement, watch, problem, point)
     else:
         settled = problem.error(point) <= limits.tol
-    ladder = descend(problem, point, newton, 2 * decrement, 1, skip=settled)
+    ladder = descend(problem, watch, point, newton, 2 * decrement, 1, skip=settled)
     # Two compiled copies of f can round differently, and then a gain does not last.
     credible = (watch.probed_gain == 0) | (point.value < watch.probed_value)
     gained = ladder.gained & credible
     direction, length, gain, nfev = newton, ladder.length, -ladder.change, ladder.rungs
     saddle: Any = False
     if survey.escape is not None:
-        escape, outward = _escape(survey, problem, point, skip=gained | ~credible)
+        escape, outward = _escape(survey, watch, problem, point, skip=gained | ~credible)
         saddle, gained, nfev = outward.gained, gained | outward.gained, nfev + outward.rungs
         direction, length, gain = vector.select(
             saddle, (escape, outward.length, -outward.change), (direction, length, gain)
@@ -142,7 +152,7 @@ def probe(
     harmless = ladder.first_change <= jnp.minimum(
         slack.noise + 2 * ladder.jitter, slack.ceiling - point.value
     )
-    harmless &= ladder.first_change <= problem.eps**0.5 * jnp.maximum(jnp.abs(point.value), jnp.abs(watch.start_value))
+    harmless &= ladder.first_change <= _far_off(watch, problem, point)
     distance, closing_in = decrement, decrement < watch.probed_decrement / 4
     harmless &= ~survey.singular
     rootless: Any = False
@@ -165,7 +175,7 @@ def probe(
         (unfinished & has_budget & may_move, RUNNING),
         (saddle & (not may_move), Status.SADDLE),
         (unfinished & ~has_budget, Status.MAX_ITERATIONS),
-        (stopping.has_run_away(watch, problem, point) & (survey.singular | failed), Status.UNBOUNDED),
+        (stopping.has_run_away(watch, problem, point), Status.UNBOUNDED),
         (rootless & ~(obstructed | gained), Status.NOT_A_ROOT),
     ]
     status = stopping.first_case([*cases, (failed | gained, Status.STALLED)], Status.CONVERGED)

@@ -21,7 +21,7 @@ from jaxqn.core.status import Status
 from jaxqn.core.stopping import Limits
 from jaxqn.core.task import Kind, Task, trace_function
 from jaxqn.curvature.model import Model
-from jaxqn.numerics import loops, vector
+from jaxqn.numerics import sharding
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.problem import Point
 from jaxqn.numerics.tracing import Traced, trace
@@ -91,10 +91,16 @@ class Report(NamedTuple):
 
 
 def solve(options: Options, inputs: Inputs) -> Result:
+    with sharding.explicit_mesh_of(inputs):
+        return _solve(options, sharding.vary(inputs, frozenset()))
+
+
+def _solve(options: Options, inputs: Inputs) -> Result:
     kind, skeleton = options.kind, options.skeleton
     method: Method = inputs.method.open()
     fun, args = (packed.open() for packed in inputs.call)
     x0 = [lax.convert_element_type(array, array.dtype) for array in inputs.x0]
+    x0 = sharding.replicated(x0) if method.is_dense(kind) else x0
     variables = ", ".join(f"{array.dtype}{list(array.shape)}" for array in x0)
     label = f"{kind.value} by {method.name}"
 
@@ -153,13 +159,13 @@ def _on_each_shard(
     """Inside `shard_map`, give each device its own variables if it has its own function."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return x0, function
-    axes = loops.varying_axes(function(x0)[0])
-    if loops.varying_axes(x0) - axes:
+    axes = sharding.varying_axes(function(x0)[0])
+    if sharding.varying_axes(x0) - axes:
         raise ValueError(
             "x0 differs between devices but the function's value does not. To split the variables "
             "of one solve, shard x0 and call the solver outside shard_map."
         )
-    x0 = loops.vary(x0, axes)
+    x0 = sharding.vary(x0, axes)
     return x0, trace_function(call, x0, kind, has_aux)[0]
 
 

@@ -101,9 +101,15 @@ def is_negligible(
 
 
 def has_run_away(watch: Watch, problem: Problem, point: Point) -> Array:
-    """Tell whether x has left the scale of the start so far behind that the start rounds away."""
+    """Tell whether x is so far out that the start rounds away, with f still on a slope."""
     far = vector.max_abs(point.x) * problem.eps > jnp.maximum(watch.start_extent, 1)
-    return far & (point.value < jnp.minimum(0, -jnp.abs(watch.start_value)))
+    sloping = sensitivity(problem, point) > problem.eps**0.5 * jnp.abs(point.value)
+    return far & sloping & (point.value < -jnp.abs(watch.start_value))
+
+
+def sensitivity(problem: Problem, point: Point) -> Array:
+    """Return Σ|gᵢxᵢ|, which bounds the change in f for a relative change in x."""
+    return vector.dot(*jax.tree.map(jnp.abs, (problem.free_gradient(point), point.x)))
 
 
 def decide(

@@ -108,7 +108,7 @@ class SR1Hessian(Model):
 
     def init(self, problem: Problem) -> SR1Memory:
         inverse = _as_matrix(jnp.ones(()) if self.initial is None else self.initial, problem.like)
-        hessian = inverse if self.initial is None else jnp.linalg.inv(inverse)
+        hessian = inverse if self.initial is None else linalg.invert(inverse)
         return SR1Memory(hessian, jnp.ones_like(problem.like), jnp.array(self.initial is None))
 
     def _matrix(self, memory: SR1Memory, point: Point) -> Array:
@@ -144,4 +144,4 @@ class SR1Hessian(Model):
         return vector.select(when, learnt, memory)
 
     def inverse_hessian(self, memory: SR1Memory) -> Array:
-        return jnp.linalg.inv(memory.hessian)
+        return linalg.invert(memory.hessian)

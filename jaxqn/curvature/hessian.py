@@ -55,7 +55,7 @@ class ExactHessian(Model):
         return memory._replace(scale=jnp.where(when, 0, memory.scale))
 
     def inverse_hessian(self, memory: HessianMemory) -> Array:
-        return jnp.linalg.inv(memory.hessian)
+        return linalg.invert(memory.hessian)
 
     def direction(self, memory: HessianMemory, problem: Problem, point: Point) -> Array:
         hessian = restrict_matrix(memory.hessian, problem.free(point))

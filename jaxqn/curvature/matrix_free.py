@@ -58,10 +58,10 @@ def survey_products(
     if not seek_escape:
         return Survey(newton, singular, learnt=diagonal)
     # At a saddle the gradient has no part along the way down, but a random vector has.
-    signs = restrict(vector.random_signs(0, grad), free)
+    noise = restrict(vector.random_entries(0, grad), free)
     if diagonal is not None:
-        signs = vector.multiply(signs, jax.tree.map(jnp.sqrt, diagonal))
-    sought = conjugate_gradient(product, signs, precondition, problem.eps**0.5, min(limit, 100))
+        noise = vector.multiply(noise, jax.tree.map(jnp.sqrt, diagonal))
+    sought = conjugate_gradient(product, noise, precondition, problem.eps**0.5, min(limit, 100))
     escape = vector.select(sought.curvature < 0, sought.direction, vector.zeros_like(grad))
     return Survey(newton, singular, escape, sought.curvature, diagonal)
 

@@ -19,6 +19,7 @@ class Krylov(NamedTuple):
     direction: Vector  # the last one tried; it has the curvature below
     alignment: Array  # residual · preconditioned residual
     curvature: Array
+    longest: Array  # of the step lengths so far
     steps: Array
 
 
@@ -43,7 +44,10 @@ def conjugate_gradient(
     def advance(state: Krylov) -> Krylov:
         image = product(state.direction)
         curvature = vector.dot(state.direction, image)
-        length = linalg.positive_or(state.alignment / jnp.abs(curvature), 0)
+        # Curvature below rounding is taken as that of rounding, so a flat direction is followed.
+        farthest = state.longest / jnp.finfo(curvature.dtype).eps
+        length = jnp.minimum(state.alignment / jnp.abs(curvature), linalg.positive_or(farthest, jnp.inf))
+        length = linalg.positive_or(length, 0)
         residual = vector.add_scaled(state.residual, -length, image)
         preconditioned = precondition(residual)
         alignment = vector.dot(residual, preconditioned)
@@ -54,11 +58,12 @@ def conjugate_gradient(
             direction=vector.select(curvature > 0, following, state.direction),
             alignment=alignment,
             curvature=curvature,
+            longest=jnp.maximum(state.longest, length),
             steps=state.steps + 1,
         )
 
     one = jnp.ones_like(first_alignment)
-    start = Krylov(vector.zeros_like(rhs), rhs, first, first_alignment, one, jnp.int32(0))
+    start = Krylov(vector.zeros_like(rhs), rhs, first, first_alignment, one, 0 * one, jnp.int32(0))
     end = loops.while_loop(unfinished, advance, start)
     return end._replace(solution=vector.scale(magnitude, end.solution))
 
@@ -84,12 +89,12 @@ def diagonal_scale(product: Operator, like: Vector) -> Vector:
 
         return loops.repeat(n, read_entry, vector.zeros_like(like))
 
-    # Ruiz's equilibration, with each row's norm sampled by random signs.
+    # Ruiz's equilibration, with each row's norm sampled by random vectors.
     def sweep(k: Array, diagonal: Vector) -> Vector:
         root = jax.tree.map(lambda d: jnp.sqrt(linalg.positive_or(d, 1)), diagonal)
 
         def sample(j: Array, sums: Vector) -> Vector:
-            image = product(vector.divide(vector.random_signs(k * _SAMPLES + j, like), root))
+            image = product(vector.divide(vector.random_entries(k * _SAMPLES + j, like), root))
             return jax.tree.map(lambda s, a: s + jnp.abs(a) / _SAMPLES, sums, image)
 
         return vector.multiply(root, loops.repeat(_SAMPLES, sample, vector.zeros_like(like)))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxqn.numerics import loops, vector
+from jaxqn.numerics import loops, sharding, vector
 
 # Up to this many unknowns, plain arithmetic beats the fixed cost of a LAPACK call.
 SMALL = 8
@@ -29,6 +29,12 @@ def equilibrate(matrix: Array, fallback: Array) -> Array:
     root = jnp.sqrt(positive_or(jnp.abs(jnp.diagonal(matrix)), fallback))
     largest = jnp.max(jnp.abs(matrix / root / root[:, None]), axis=1)
     return root * jnp.sqrt(jnp.maximum(largest, 1))
+
+
+def invert(matrix: Array) -> Array:
+    """Invert by QR. LU's pivoting needs a gather, which a sharded batch cannot do."""
+    orthogonal, upper = jnp.linalg.qr(matrix)
+    return solve_triangular(upper, orthogonal.T)
 
 
 def solve_shifted(matrix: Array, rhs: Array, shift: Array, least: float) -> tuple[Array, Array]:
@@ -61,7 +67,7 @@ def _gram_schmidt(columns: Array, cutoff: Array) -> Array:
         norm = jnp.sqrt(lax.dynamic_index_in_dim(products, k, keepdims=False))
         inverse = jnp.where(norm > lax.dynamic_index_in_dim(cutoff, k, keepdims=False), 1 / norm, 0)
         row = jnp.where(position >= k, products * inverse, 0)
-        factor = lax.dynamic_update_index_in_dim(factor, row, k, 0)
+        factor = jnp.where(position[:n, None] == k, row, factor)
         return columns - (row * inverse)[:, None] * pivot, factor
 
     return loops.repeat(n, eliminate, (columns, jnp.zeros((n, n + 1), columns.dtype)))[1]
@@ -77,7 +83,7 @@ def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
     n, m = columns.shape
     cutoff = 16 * jnp.finfo(rhs.dtype).eps * jnp.sqrt(jnp.sum(columns**2, axis=1))
     augmented = jnp.concatenate([columns, rhs[None]])
-    if n <= 4 * SMALL or m < n:
+    if n <= 4 * SMALL or m < n or sharding.is_split(augmented):
         factor = _gram_schmidt(augmented, cutoff)
     else:
         factor = jnp.linalg.qr(augmented.T, mode="r")[:n]

@@ -6,31 +6,14 @@ carried value to the mesh axes over which any of them varies.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.numerics.sharding import vary, varying_axes
+
 T = TypeVar("T")
-
-
-def varying_axes(tree: Any) -> frozenset[str]:
-    """Return the `shard_map` axes over which some leaf differs between devices."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return frozenset()
-    types = map(jax.typeof, jax.tree.leaves(tree))
-    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
-
-
-def vary(tree: T, axes: frozenset[str]) -> T:
-    """Mark every leaf as differing between devices along `axes`."""
-
-    def widen(leaf: Array) -> Array:
-        missing = tuple(axes - varying_axes(leaf))
-        return lax.pcast(jnp.asarray(leaf), missing, to="varying") if missing else leaf
-
-    return jax.tree.map(widen, tree) if axes else tree
 
 
 def while_loop(unfinished: Callable[[T], Array], advance: Callable[[T], T], start: T) -> T:

@@ -10,11 +10,12 @@ from jax import Array
 
 from jaxqn.numerics import linalg, vector
 from jaxqn.numerics.box import Box, restrict
-from jaxqn.numerics.tracing import Traced, first_supported
+from jaxqn.numerics.tracing import Traced, equations, first_supported, trace
 from jaxqn.numerics.vector import Vector
 
 # Derivative columns computed together: enough to vectorise, few enough to bound memory.
 _COLUMNS_AT_ONCE = 32
+_LARGEST_BATCHED = 2**22
 
 
 class Point(NamedTuple):
@@ -24,10 +25,22 @@ class Point(NamedTuple):
     residuals: Array | None = None
 
 
-def stack_products(product: Callable[[Array], Array], like: Array) -> Array:
+def _can_batch(product: Traced) -> bool:
+    """Batching would multiply a large function's memory, and foreign calls may not allow it."""
+    return all(
+        step.primitive.name not in ("pure_callback", "io_callback", "ffi_call")
+        and all(getattr(output.aval, "size", 0) <= _LARGEST_BATCHED for output in step.outvars)
+        for step in equations(product.jaxpr)
+    )
+
+
+def stack_products(linear_map: Callable[[Array], Array], like: Array) -> Array:
     """Apply a linear map to every coordinate vector, and return the images as rows."""
     n = len(like)
     basis = jnp.eye(n, dtype=like.dtype) + jnp.zeros_like(like)
+    product, _ = trace(linear_map, like)
+    if not _can_batch(product):
+        return jax.lax.map(product, basis)
     if n <= _COLUMNS_AT_ONCE:
         return jax.vmap(product)(basis)
     # Whole batches only: a remainder would compile the product a second time.

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqn.numerics import vector
+from jaxqn.numerics.sharding import is_split
 from jaxqn.numerics.vector import Vector
 
 
@@ -37,14 +38,13 @@ def dot(stack: Any, v: Vector) -> Array:
     """Return the inner product of every row with v."""
 
     def contract(rows: Array, block: Array) -> Array:
-        sharding = jax.typeof(block).sharding
-        explicit = any(axis is not None for axis in sharding.spec)
+        whole = jax.typeof(block).sharding.update(spec=PartitionSpec())
         return jnp.tensordot(
             rows,
             block,
             block.ndim,
             precision=lax.Precision.HIGHEST,
-            out_sharding=sharding.update(spec=PartitionSpec()) if explicit else None,
+            out_sharding=whole if is_split(block) else None,
         )
 
     return vector.total(jax.tree.map(contract, stack, v))

@@ -105,13 +105,14 @@ def unit(index: ArrayLike, like: Vector) -> Vector:
     return jax.tree.map(lambda i: (i == jnp.uint32(index)).astype(dtype(like)), indices(like))
 
 
-def random_signs(seed: ArrayLike, like: Vector) -> Vector:
-    """Return reproducible entries of ±1, from a hash that compiles far faster than a PRNG."""
+def random_entries(seed: ArrayLike, like: Vector) -> Vector:
+    """Return reproducible entries of size ½ to 1½; a hash compiles far faster than a PRNG."""
 
-    def sign(index: Array) -> Array:
+    def entry(index: Array) -> Array:
         bits = index + (jnp.uint32(seed) + 1) * jnp.uint32(0x9E3779B9)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-        return 1 - 2 * (bits >> 31).astype(dtype(like))
+        centred = (bits >> 8).astype(dtype(like)) / 2**23 - 1
+        return centred + jnp.where(centred < 0, -0.5, 0.5)
 
-    return jax.tree.map(sign, indices(like))
+    return jax.tree.map(entry, indices(like))

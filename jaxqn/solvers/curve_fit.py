@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxqn.core.layout import Layout
 from jaxqn.core.result import Printable, Result, brief
-from jaxqn.numerics import linalg
+from jaxqn.numerics import linalg, sharding
 from jaxqn.numerics.checks import is_traced, unknown_name
 from jaxqn.numerics.residuals import loss_derivatives
 from jaxqn.solvers.fit_data import Data, omit_missing, read_data
@@ -87,7 +87,8 @@ def _covariance(
     peak = linalg.positive_or(jnp.max(jnp.abs(columns), axis=1), 1)
     columns = columns / peak[:, None]
     norm = linalg.positive_or(jnp.sqrt(jnp.sum(columns**2, axis=1)), 1)
-    upper, _ = linalg.triangularize(columns / norm[:, None], jnp.zeros_like(columns[0]))
+    with sharding.explicit_mesh_of(columns):
+        upper, _ = linalg.triangularize(columns / norm[:, None], jnp.zeros_like(columns[0]))
     _, singular, axes = jnp.linalg.svd(upper)
     null = ~(singular > 16 * eps * singular[0])
     undecided = ~(jnp.sum(jnp.where(null[:, None], axes**2, 0), axis=0) <= eps)

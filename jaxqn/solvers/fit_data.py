@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxqn.core.partition import is_array
+from jaxqn.numerics import sharding
 from jaxqn.numerics.checks import is_traced
 
 
@@ -108,6 +109,7 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, dtype: Any, omit: bool) -> Dat
 
 def omit_missing(data: Data) -> Data:
     """Mask the points with a NaN, keeping every shape so that this works under `vmap`."""
+    data = sharding.replicated(data)
     y = data.y
 
     def point_axes(leaf: Any) -> tuple[int, ...] | None:

@@ -46,7 +46,7 @@ def names(kind: Kind) -> list[str]:
 
 def default_method(kind: Kind, variables: int) -> Method:
     if kind is Kind.MINIMIZE:
-        return methods.BFGS() if variables <= LARGEST_DENSE_DEFAULT else methods.LBFGS()
+        return methods.SSBFGS() if variables <= LARGEST_DENSE_DEFAULT else methods.LBFGS()
     return methods.Newton() if kind is Kind.ROOT else methods.LevenbergMarquardt()
 
 

@@ -1,0 +1,58 @@
+"""What the types of arrays must say under explicit mesh axes and inside `shard_map`.
+
+With one device, or automatic axes, every function here is the identity.
+"""
+
+import contextlib
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+T = TypeVar("T")
+
+
+def is_split(tree: Any) -> bool:
+    """Tell whether some leaf is sharded along an explicit axis."""
+    return any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(tree))
+
+
+def replicated(tree: T) -> T:
+    """Gather the leaves that are sharded along explicit axes."""
+
+    def gather(leaf: Array) -> Array:
+        return jax.sharding.reshard(leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec()))
+
+    return jax.tree.map(lambda leaf: gather(leaf) if is_split(leaf) else leaf, tree)
+
+
+def explicit_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
+    """Enter the mesh of sharded inputs if the user has not, so that new arrays share it."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    explicit = [mesh for mesh in meshes if mesh.explicit_axes]
+    if explicit and jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.use_abstract_mesh(explicit[0])
+    return contextlib.nullcontext()
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """Return the `shard_map` axes over which some leaf differs between devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+
+
+def vary(tree: T, axes: frozenset[str]) -> T:
+    """Put every leaf on the current mesh, as differing between devices along `axes`."""
+    explicit = jax.sharding.get_abstract_mesh().explicit_axes
+
+    def widen(leaf: Array) -> Array:
+        if explicit and jax.typeof(leaf).sharding.mesh.empty:
+            leaf = jax.sharding.reshard(leaf, PartitionSpec())
+        missing = tuple(axes - varying_axes(leaf))
+        return lax.pcast(jnp.asarray(leaf), missing, to="varying") if missing else leaf
+
+    return jax.tree.map(widen, tree) if axes or explicit else tree
