@@ -5,7 +5,6 @@ several times faster to solve them in turn than to step them all until the
 slowest ends. Accelerators and sharded batches need the members in lockstep.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +17,7 @@ from jax.sharding import PartitionSpec
 from jaxqn.core.fusion import fused
 from jaxqn.core.progress import Bar
 from jaxqn.numerics import sharding
+from jaxqn.numerics.tracing import Traced, trace
 
 
 def prefers_lockstep() -> bool:
@@ -34,12 +34,15 @@ def batchable(
     one member. A batch shows one progress bar, which counts members.
     """
 
-    @functools.cache
-    def alone(progress: bool) -> Callable[[Any], Any]:
-        return jax.jit(fused(lambda inputs: solve(inputs, False, progress)))
+    traces: dict[bool, Traced] = {}
+
+    def alone(progress: bool, inputs: Any) -> Any:
+        if progress not in traces:
+            traces[progress], _ = trace(fused(lambda inputs: solve(inputs, False, progress)), inputs)
+        return traces[progress](inputs)
 
     def with_rule(progress: bool) -> Callable[[Any], Any]:
-        solver = custom_vmap(alone(progress))
+        solver = custom_vmap(lambda inputs: alone(progress, inputs))
 
         @solver.def_vmap
         def _(size: int, batched: Any, inputs: Any) -> tuple[Any, Any]:

@@ -90,8 +90,7 @@ def is_negligible(
 ) -> Array:
     """Tell whether a step, which should lower f by `decrease`, is beyond working precision."""
     eps = problem.eps
-    # f is quadratic near a minimum, so x has all its digits only when f has twice as many.
-    invisible = decrease <= eps**1.75 * jnp.abs(point.value)
+    invisible = decrease <= eps**problem.digits_of_f * jnp.abs(point.value)
     # A variable that tends to zero never gains relative digits. It is done once both
     # it and f have fallen by far more than the precision, compared with the start.
     collapsed = decrease <= eps**3 * (watch.start_value - point.value)

@@ -4,6 +4,7 @@ Working from a QR factorisation avoids the normal equations, which would square
 the condition number.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -104,20 +105,26 @@ class GaussNewtonFactor(Model):
     def curvature(self, memory: Factored, problem: Problem, point: Point, s: Array) -> Array:
         return jnp.sum(matmul(memory.upper, s) ** 2)
 
-    def acceleration(
-        self, memory: Factored, problem: Problem, point: Point, damping: Array, velocity: Array
-    ) -> tuple[Array, Array]:
-        """Return the step's second-order correction, and its length relative to the step.
+    def bendable_step(
+        self, memory: Factored, problem: Problem, point: Point, damping: Array
+    ) -> tuple[Array, Callable[[], tuple[Array, Array]]]:
+        """Return the damped step, and a function that gives its geodesic correction.
 
-        It bends the step to keep the residuals on a straight line (a geodesic).
+        The correction bends the step to keep the residuals on a straight line.
+        It comes with its length relative to the step's.
         """
-        assert isinstance(problem, LeastSquares) and point.residuals is not None
         free, scale = problem.free(point), linalg.positive_or(memory.scale, 1)
-        weights, _ = problem.reweight(point.residuals)
-        bend = weights**2 * problem.residual_bend(point.x, velocity)
-        pull = restrict(problem.transposed_product(point.x, bend), free) / scale
-        scaled = -linalg.solve_normal(_damp(memory, scale, damping, free)[1], pull) / 2
-        return scaled / scale, jnp.sqrt(jnp.sum(scaled**2) / jnp.sum((scale * velocity) ** 2))
+        step, upper = _damp(memory, scale, damping, free)
+
+        def correction() -> tuple[Array, Array]:
+            assert isinstance(problem, LeastSquares) and point.residuals is not None
+            weights, _ = problem.reweight(point.residuals)
+            bend = weights**2 * problem.residual_bend(point.x, step)
+            pull = restrict(problem.transposed_product(point.x, bend), free) / scale
+            scaled = -linalg.solve_normal(upper, pull) / 2
+            return scaled / scale, jnp.sqrt(jnp.sum(scaled**2) / jnp.sum((scale * step) ** 2))
+
+        return step, correction
 
 
 class BroydenMemory(NamedTuple):

@@ -55,6 +55,17 @@ def solve_shifted(matrix: Array, rhs: Array, shift: Array, least: float) -> tupl
     return cho_solve((lower, True), rhs), tau
 
 
+def _row_products(matrix: Array, v: Array) -> Array:
+    # A matrix product is the faster, but a sum's pairwise order keeps long rows accurate.
+    if len(v) <= 1024 and not sharding.is_split(matrix):
+        return matmul(matrix, v)
+    return jnp.sum(matrix * v, axis=1)
+
+
+def squared_norm(v: Array) -> Array:
+    return _row_products(v[None], v)[0]
+
+
 def _gram_schmidt(columns: Array, cutoff: Array) -> Array:
     """Modified Gram-Schmidt, which for least squares is as stable as Householder's method."""
     n = len(columns) - 1
@@ -63,7 +74,7 @@ def _gram_schmidt(columns: Array, cutoff: Array) -> Array:
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, factor = carry
         pivot = lax.dynamic_index_in_dim(columns, k, keepdims=False)
-        products = jnp.sum(columns * pivot, axis=1)
+        products = _row_products(columns, pivot)
         norm = jnp.sqrt(lax.dynamic_index_in_dim(products, k, keepdims=False))
         inverse = jnp.where(norm > lax.dynamic_index_in_dim(cutoff, k, keepdims=False), 1 / norm, 0)
         row = jnp.where(position >= k, products * inverse, 0)

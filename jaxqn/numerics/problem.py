@@ -56,6 +56,8 @@ class Problem:
     """
 
     has_residuals = False
+    # f is quadratic near a minimum, so x has all its digits only when f has nearly twice as many.
+    digits_of_f = 1.75
 
     def __init__(self, function: Callable[[Vector], Array], like: Vector, box: Box, eps: float):
         self.function, self.like, self.box, self.eps = function, like, box, eps

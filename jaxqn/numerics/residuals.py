@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.numerics import vector
+from jaxqn.numerics import linalg, vector
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.problem import Point, Problem, stack_products
 from jaxqn.numerics.tracing import Traced, first_supported
@@ -37,6 +37,8 @@ class LeastSquares(Problem):
     """
 
     has_residuals = True
+    # Convergence is only linear here, and this leaves x within 1e-11 of a standard error.
+    digits_of_f = 1.5
 
     def __init__(
         self,
@@ -57,7 +59,7 @@ class LeastSquares(Problem):
 
     def cost(self, residuals: Array) -> Array:
         if self.loss == "linear":
-            return jnp.sum(residuals**2) / 2
+            return linalg.squared_norm(residuals) / 2
         return self.f_scale**2 * jnp.sum(LOSSES[self.loss](self._scaled_squares(residuals))) / 2
 
     def value(self, x: Vector) -> Array:
