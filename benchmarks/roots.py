@@ -152,7 +152,11 @@ def main(methods):
                 error = np.abs(equations(result.x)).max()
                 seen.append((error < 1e-6, bool(result.success)))
                 if not all(seen[-1]):
-                    print(f"{system.__name__}({len(x0)}) x{factor} {method}: {error:.1e}, status {result.status}", flush=True)
+                    print(
+                        f"{system.__name__}({len(x0)}) x{factor} {method}: {error:.1e}, "
+                        f"status {result.status}",
+                        flush=True,
+                    )
     for method, seen in outcomes.items():
         solved, claimed = np.array(seen).T
         print(

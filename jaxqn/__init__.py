@@ -11,17 +11,70 @@ from jaxqn.core.status import Status
 from jaxqn.solvers.bounds import Bounds
 from jaxqn.solvers.curve_fit import Fit, curve_fit
 from jaxqn.solvers.least_squares import least_squares
-from jaxqn.solvers.methods import BFGS, DFP, LBFGS, SR1, SSBFGS, Broyden, GaussNewton, Greenstadt, LevenbergMarquardt, LMNewton, Newton, NewtonCG, QuasiNewton, Secant, SSBroyden, TrustRegion
+from jaxqn.solvers.methods import (
+    BFGS,
+    DFP,
+    LBFGS,
+    SR1,
+    SSBFGS,
+    Broyden,
+    GaussNewton,
+    Greenstadt,
+    LevenbergMarquardt,
+    LMNewton,
+    Newton,
+    NewtonCG,
+    QuasiNewton,
+    Secant,
+    SSBroyden,
+    TrustRegion,
+)
 from jaxqn.solvers.minimize import minimize
 from jaxqn.solvers.root import root
 from jaxqn.solvers.scipy_method import scipy_method
 from jaxqn.steps.searches import Backtracking, ExactSearch, FixedStep, Wolfe
 
 if TYPE_CHECKING:
-    from jaxqn import lab, optax
+    from jaxqn import lab as lab
+    from jaxqn import optax as optax
 
 __version__ = "0.1.0"
-__all__ = ['BFGS', 'DFP', 'LBFGS', 'SR1', 'SSBFGS', 'Broyden', 'GaussNewton', 'Greenstadt', 'LevenbergMarquardt', 'LMNewton', 'Newton', 'NewtonCG', 'QuasiNewton', 'Secant', 'SSBroyden', 'TrustRegion', 'Backtracking', 'ExactSearch', 'FixedStep', 'Wolfe', 'Bounds', 'Fit', 'History', 'Result', 'State', 'Status', 'curve_fit', 'least_squares', 'load_state', 'minimize', 'root', 'save_state', 'scipy_method', 'updates']
+__all__ = [
+    "BFGS",
+    "DFP",
+    "LBFGS",
+    "SR1",
+    "SSBFGS",
+    "Backtracking",
+    "Bounds",
+    "Broyden",
+    "ExactSearch",
+    "Fit",
+    "FixedStep",
+    "GaussNewton",
+    "Greenstadt",
+    "History",
+    "LMNewton",
+    "LevenbergMarquardt",
+    "Newton",
+    "NewtonCG",
+    "QuasiNewton",
+    "Result",
+    "SSBroyden",
+    "Secant",
+    "State",
+    "Status",
+    "TrustRegion",
+    "Wolfe",
+    "curve_fit",
+    "least_squares",
+    "load_state",
+    "minimize",
+    "root",
+    "save_state",
+    "scipy_method",
+    "updates",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -12,6 +12,32 @@ discards an update with sᵀy ≤ 0.
 [1. 0.]
 """
 
-from jaxqn.curvature.secant import bfgs_hessian, bfgs_inverse, broyden_hessian, broyden_inverse, broyden_jacobian, dfp_hessian, dfp_inverse, greenstadt_inverse, sr1_hessian, sr1_inverse, ssbfgs_inverse, ssbroyden_inverse
+from jaxqn.curvature.secant import (
+    bfgs_hessian,
+    bfgs_inverse,
+    broyden_hessian,
+    broyden_inverse,
+    broyden_jacobian,
+    dfp_hessian,
+    dfp_inverse,
+    greenstadt_inverse,
+    sr1_hessian,
+    sr1_inverse,
+    ssbfgs_inverse,
+    ssbroyden_inverse,
+)
 
-__all__ = ['bfgs_hessian', 'bfgs_inverse', 'broyden_hessian', 'broyden_inverse', 'broyden_jacobian', 'dfp_hessian', 'dfp_inverse', 'greenstadt_inverse', 'sr1_hessian', 'sr1_inverse', 'ssbfgs_inverse', 'ssbroyden_inverse']
+__all__ = [
+    "bfgs_hessian",
+    "bfgs_inverse",
+    "broyden_hessian",
+    "broyden_inverse",
+    "broyden_jacobian",
+    "dfp_hessian",
+    "dfp_inverse",
+    "greenstadt_inverse",
+    "sr1_hessian",
+    "sr1_inverse",
+    "ssbfgs_inverse",
+    "ssbroyden_inverse",
+]

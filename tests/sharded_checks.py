@@ -39,9 +39,14 @@ def loss(w, features, targets):
 
 
 SOLVERS = {
-    **{m: lambda x, y, m=m: jaxqn.minimize(loss, np.zeros(3), (x, y), method=m) for m in ("bfgs", "lbfgs", "trust-region")},
+    **{
+        m: lambda x, y, m=m: jaxqn.minimize(loss, np.zeros(3), (x, y), method=m)
+        for m in ("bfgs", "lbfgs", "trust-region")
+    },
     "root": lambda x, y: jaxqn.root(jax.grad(loss), np.zeros(3), (x, y)),
-    "curve_fit": lambda x, y: jaxqn.curve_fit(lambda x, *w: residuals(jnp.array(w), x, 0), x, y, [0, 0, 0]),
+    "curve_fit": lambda x, y: jaxqn.curve_fit(
+        lambda x, *w: residuals(jnp.array(w), x, 0), x, y, [0, 0, 0]
+    ),
 }
 
 
@@ -119,7 +124,9 @@ def test_sharded_batch_stays_parallel(mesh):
 
 def test_derivative_with_sharded_parameters(mesh):
     def total(centre):
-        return jnp.sum(jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 2 * centre)), 0 * centre, tol=1e-9).x)
+        return jnp.sum(
+            jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 2 * centre)), 0 * centre, tol=1e-9).x
+        )
 
     close(jax.jit(jax.grad(total))(split(RNG.normal(size=1024), mesh)), 2)
 
@@ -130,7 +137,9 @@ def test_inside_shard_map():
     @jax.jit
     @jax.shard_map(mesh=mesh, in_specs=P("d"), out_specs=(P(), P("d"), P("d")))
     def solve(x, y):
-        together = jaxqn.minimize(lambda w: jax.lax.psum(loss(w, x, y), "d"), np.zeros(3), method="lbfgs")
+        together = jaxqn.minimize(
+            lambda w: jax.lax.psum(loss(w, x, y), "d"), np.zeros(3), method="lbfgs"
+        )
         apart = jaxqn.least_squares(residuals, np.zeros(3), (x, y))
         return together.x, apart.x[None], jax.vmap(member)(x[:, :2])
 

@@ -18,7 +18,9 @@ def read(bounds, x0=(0.0, 0.0), allow_pairs=True):
     variables, skeleton = read_start(x0)
     sides = read_bounds(bounds, variables, skeleton, allow_pairs)
     return [
-        np.concatenate([np.broadcast_to(b, v.shape).ravel() for b, v in zip(side, variables, strict=True)]).tolist()
+        np.concatenate(
+            [np.broadcast_to(b, v.shape).ravel() for b, v in zip(side, variables, strict=True)]
+        ).tolist()
         for side in sides
     ]
 
@@ -102,6 +104,8 @@ def test_random_box_problems_match_an_exact_solver(method):
         rng = np.random.default_rng(seed)
         args = random_definite(rng, 12), 30 * rng.normal(size=12)
         exact = scipy.optimize.lsq_linear(*args, bounds=(-1, 1), method="bvls", tol=1e-14).x
-        result = jaxqn.minimize(least_squares_cost, rng.normal(size=12), args, method=method, bounds=(-1, 1))
+        result = jaxqn.minimize(
+            least_squares_cost, rng.normal(size=12), args, method=method, bounds=(-1, 1)
+        )
         assert result.success
         close(result.x, exact, 1e-8)

@@ -188,7 +188,9 @@ def test_bounds(method, index, x0, lower, upper, solution):
 def test_lowers_for_accelerators_without_host_calls(method, platform, monkeypatch):
     monkeypatch.setattr(batching, "prefers_lockstep", lambda: True)
     with jax.enable_x64(False):
-        batch = jax.jit(jax.vmap(lambda x: jaxqn.minimize(lambda x: rosenbrock(x), x, method=method)))
+        batch = jax.jit(
+            jax.vmap(lambda x: jaxqn.minimize(lambda x: rosenbrock(x), x, method=method))
+        )
         text = batch.trace(jnp.zeros((3, 4))).lower(lowering_platforms=(platform,)).as_text()
     assert "stablehlo.while" in text and "callback" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

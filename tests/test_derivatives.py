@@ -16,7 +16,9 @@ MODES = list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
 
 
 def differences(function, x, h=1e-5):
-    return np.stack([(function(x + h * e) - function(x - h * e)) / (2 * h) for e in np.eye(len(x))], -1)
+    return np.stack(
+        [(function(x + h * e) - function(x - h * e)) / (2 * h) for e in np.eye(len(x))], -1
+    )
 
 
 @pytest.mark.core
@@ -39,10 +41,14 @@ def test_root_to_second_order_in_all_four_orders():
 
 def test_bounds_and_active_sets():
     def solution(p):
-        result = jaxqn.minimize(lambda x: (x - 1 - p[0]) ** 2 / 2, 5.0, bounds=(p[1], p[2]), tol=1e-12)
+        result = jaxqn.minimize(
+            lambda x: (x - 1 - p[0]) ** 2 / 2, 5.0, bounds=(p[1], p[2]), tol=1e-12
+        )
         return jnp.array([result.x, result.fun])
 
-    jacobians = jax.jit(jax.vmap(jax.jacrev(solution)))(jnp.array([[0.5, 0, 10], [-3, 0, 10], [20, 0, 10]]))
+    jacobians = jax.jit(jax.vmap(jax.jacrev(solution)))(
+        jnp.array([[0.5, 0, 10], [-3, 0, 10], [20, 0, 10]])
+    )
     close(jacobians[:, 0], np.eye(3))
     close(jacobians[:, 1], [[0, 0, 0], [-2, 2, 0], [11, 0, -11]])
 
@@ -61,7 +67,9 @@ def test_matrix_free_second_order(outer):
     w = np.linspace(1, 2, 600)
 
     def total(theta):
-        result = jaxqn.minimize(lambda x: jnp.sum(jnp.exp(x) - theta * w * x), np.zeros(600), tol=1e-12)
+        result = jaxqn.minimize(
+            lambda x: jnp.sum(jnp.exp(x) - theta * w * x), np.zeros(600), tol=1e-12
+        )
         return jnp.mean(result.x) + result.fun / 600
 
     def exact(theta):
@@ -102,7 +110,9 @@ def test_singular_hessian_gives_the_least_change():
 
 def test_memory_ignores_the_iteration_limit_and_a_plain_solve_pays_nothing():
     def solution(theta, maxiter):
-        return jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - theta)), np.zeros(3), tol=1e-9, maxiter=maxiter).x[0]
+        return jaxqn.minimize(
+            lambda x: jnp.sum(jnp.cosh(x - theta)), np.zeros(3), tol=1e-9, maxiter=maxiter
+        ).x[0]
 
     def lowered(function, maxiter):
         return jax.jit(lambda theta: function(theta, maxiter)).lower(1.0).as_text()

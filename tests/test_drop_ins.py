@@ -16,7 +16,9 @@ def via_scipy(fun=rosenbrock, method="bfgs", **keywords):
 def test_call_written_for_jax_scipy():
     options = {"maxiter": 200, "gtol": 1e-8, "norm": 2, "line_search_maxiter": 10}
     with pytest.warns(UserWarning, match="line_search_maxiter"):
-        result = jaxqn.minimize(lambda x, a: a * rosenbrock(x), jnp.zeros(3), (2.0,), method="BFGS", options=options)
+        result = jaxqn.minimize(
+            lambda x, a: a * rosenbrock(x), jnp.zeros(3), (2.0,), method="BFGS", options=options
+        )
     assert result.success and result.status == 0 and result.njev >= result.nit > 0
     assert np.linalg.norm(result.jac) <= 1e-8 and result.hess_inv.shape == (3, 3)
 
@@ -24,7 +26,9 @@ def test_call_written_for_jax_scipy():
 @pytest.mark.core
 def test_bounds_options_and_result_type_without_x64():
     with jax.enable_x64(False):
-        result = via_scipy(method="L-BFGS-B", bounds=[[None, 0.5], [-1, 2]], tol=1e-11, options={"maxcor": 3})
+        result = via_scipy(
+            method="L-BFGS-B", bounds=[[None, 0.5], [-1, 2]], tol=1e-11, options={"maxcor": 3}
+        )
     assert isinstance(result, scipy.optimize.OptimizeResult) and result.success is True
     assert isinstance(result.x, np.ndarray) and isinstance(result.fun, float)
     close(result.x, [0.5, 0.25], 1e-11)
@@ -41,7 +45,9 @@ def test_both_callback_conventions_and_jac_true():
     assert not stopped.success and seen == [stopped.fun]
     seen.clear()
     with jax.enable_x64(False), pytest.warns(scipy.optimize.OptimizeWarning, match="xtol"):
-        result = via_scipy(tol=1e-6, callback=seen.append, options={"maxiter": 4, "xtol": 1, "return_all": True})
+        result = via_scipy(
+            tol=1e-6, callback=seen.append, options={"maxiter": 4, "xtol": 1, "return_all": True}
+        )
     assert result.nit == 4 and np.array_equal(seen, result.allvecs[1:])
 
 

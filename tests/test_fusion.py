@@ -26,7 +26,9 @@ def every_allowed_operation(x):
         *(f(x, x**3) for f in binary),
         jnp.where(flags, x, jnp.arange(len(x))),
         jnp.stack([flags.all(), flags.any(), x.max(), x.min(), matrix.sum()]),
-        jnp.concatenate([matrix @ x, x @ matrix, matrix.T.ravel()[:3], jnp.pad(jnp.split(x, 2)[0], 1)]),
+        jnp.concatenate(
+            [matrix @ x, x @ matrix, matrix.T.ravel()[:3], jnp.pad(jnp.split(x, 2)[0], 1)]
+        ),
         lax.dynamic_update_slice(x, lax.dynamic_slice(x, [index], [2]), [index + 1]),
         lax.cond(index > 0, jnp.sin, jnp.cos, x),
         lax.while_loop(lambda v: v[0] < 9, lambda v: 2 * v, x),
@@ -38,7 +40,9 @@ def every_allowed_operation(x):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_allowed_operations_compile_at_the_largest_size(dtype):
     x = jnp.linspace(0.5, 1.4, int(fusion.LARGEST_ARRAY**0.5), dtype=dtype)
-    used = {step.primitive.name for step in equations(jax.make_jaxpr(every_allowed_operation)(x).jaxpr)}
+    used = {
+        step.primitive.name for step in equations(jax.make_jaxpr(every_allowed_operation)(x).jaxpr)
+    }
     assert used >= fusion.ALLOWED, fusion.ALLOWED - used
     compiled = jax.jit(fusion.fused(every_allowed_operation)).lower(x).compile()
     assert "xla_cpu_small_call" in compiled.as_text()
@@ -59,8 +63,17 @@ def test_objective_full_of_operations_that_cannot_be_merged():
     def fun(x):
         matrix = jnp.eye(3).at[jnp.array([0, 1]), jnp.array([0, 1])].add(x[:2] ** 2)
         spectrum = jnp.abs(jnp.fft.fft(x + 1)) ** 2
-        extras = jnp.linalg.slogdet(matrix @ matrix)[1] + jnp.sum(jnp.sort(x) ** 2) + jnp.cumsum(x)[-1] ** 2
-        return extras + jnp.sum(spectrum) / 3 - 2 * jnp.sum(x) + jnp.mean((np.ones((5000, 3)) @ x) ** 2)
+        extras = (
+            jnp.linalg.slogdet(matrix @ matrix)[1]
+            + jnp.sum(jnp.sort(x) ** 2)
+            + jnp.cumsum(x)[-1] ** 2
+        )
+        return (
+            extras
+            + jnp.sum(spectrum) / 3
+            - 2 * jnp.sum(x)
+            + jnp.mean((np.ones((5000, 3)) @ x) ** 2)
+        )
 
     result = jaxqn.minimize(fun, [1, 2, 3], tol=1e-9)
     assert result.success

@@ -25,7 +25,11 @@ def pairs(count=10, n=5):
     for seed in range(count):
         rng = np.random.default_rng(seed)
         s = rng.normal(size=n)
-        yield jnp.asarray(random_definite(rng, n) / 30), jnp.asarray(s), random_definite(rng, n) @ jnp.asarray(s)
+        yield (
+            jnp.asarray(random_definite(rng, n) / 30),
+            jnp.asarray(s),
+            random_definite(rng, n) @ jnp.asarray(s),
+        )
 
 
 def slow_bfgs(inverse, s, y):
@@ -44,7 +48,9 @@ INVERSE_FORMS = DEFINITE | {
     "sr1": updates.sr1_inverse,
     "greenstadt": updates.greenstadt_inverse,
     "greenstadt previous": functools.partial(updates.greenstadt_inverse, weight="previous"),
-    "greenstadt matrix": functools.partial(updates.greenstadt_inverse, weight=np.diag([1.0, 2, 3, 4, 5])),
+    "greenstadt matrix": functools.partial(
+        updates.greenstadt_inverse, weight=np.diag([1.0, 2, 3, 4, 5])
+    ),
 }
 
 
@@ -90,7 +96,9 @@ def test_ssbroyden_against_its_formula():
         p = abs(sigma) ** (-1 / 4)
         tau = min(q * p, sigma) if theta <= 0 else q * min(p, 1 / theta)
         v = s / sy - hy / (y @ hy)
-        kept = inverse - np.outer(hy, hy) / (y @ hy) + (1 - theta) / sigma * (y @ hy) * np.outer(v, v)
+        kept = (
+            inverse - np.outer(hy, hy) / (y @ hy) + (1 - theta) / sigma * (y @ hy) * np.outer(v, v)
+        )
         close(updates.ssbroyden_inverse(inverse, s, y), kept / tau + np.outer(s, s) / sy, 1e-8)
 
 
@@ -123,7 +131,10 @@ def test_cached_two_loop_against_dense_bfgs(dtype, offset, tol):
         close(jax.jit(model.precondition)(memory, grad, grad) / size, inverse @ grad / size, tol)
 
 
-@pytest.mark.parametrize(("m", "n", "dependent"), [(9, 4, False), (9, 4, True), (60, 40, False), (60, 40, True), (2, 4, False)])
+@pytest.mark.parametrize(
+    ("m", "n", "dependent"),
+    [(9, 4, False), (9, 4, True), (60, 40, False), (60, 40, True), (2, 4, False)],
+)
 def test_triangular_least_squares_against_lapack(m, n, dependent):
     rng = np.random.default_rng(0)
     matrix, b = rng.normal(size=(m, n)), rng.normal(size=m)
@@ -158,7 +169,9 @@ def test_scaled_conjugate_gradients_ignore_units(n):
     units, x = 10 ** rng.uniform(-3, 3, n), rng.normal(size=n)
     matrix = jnp.asarray(random_definite(rng, n) * units * units[:, None])
     diagonal = diagonal_scale(lambda v: matrix @ v, jnp.zeros(n))
-    solved = conjugate_gradient(lambda v: matrix @ v, matrix @ (x / units), lambda v: v / diagonal, 1e-13, 1000)
+    solved = conjugate_gradient(
+        lambda v: matrix @ v, matrix @ (x / units), lambda v: v / diagonal, 1e-13, 1000
+    )
     close(solved.solution * units, x, 1e-8)
 
 

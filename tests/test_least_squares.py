@@ -58,7 +58,10 @@ def test_lm_is_invariant_to_units():
         return misfit(p / units)
 
     def path(units):
-        return jaxqn.least_squares(scaled, P0 * units, (units,), history=True, maxiter=4).history.x / units
+        return (
+            jaxqn.least_squares(scaled, P0 * units, (units,), history=True, maxiter=4).history.x
+            / units
+        )
 
     close(path(np.array([1e-12, 1e9, 3])), path(np.ones(3)))
 
@@ -122,7 +125,9 @@ def test_ill_conditioned_polynomial_keeps_its_digits():
 @pytest.mark.parametrize("absolute", [False, True])
 @pytest.mark.parametrize("kind", ["none", "vector", "matrix"])
 def test_covariance_matches_scipy(kind, absolute):
-    sigma = {"none": None, "vector": 0.1 + T / 30, "matrix": 0.04 * 0.5 ** np.abs(T - T[:, None])}[kind]
+    sigma = {"none": None, "vector": 0.1 + T / 30, "matrix": 0.04 * 0.5 ** np.abs(T - T[:, None])}[
+        kind
+    ]
     popt, pcov = fit = jaxqn.curve_fit(sinusoid, T, Y, P0, sigma=sigma, absolute_sigma=absolute)
     expected = scipy_fit(sigma=sigma, absolute_sigma=absolute)
     close(popt, expected[0], 1e-8)
@@ -172,7 +177,9 @@ def test_undetermined_parameters_get_infinite_errors(x64):
         return p["a"] * p["b"] * t + p["c"] + 0 * p["unused"]
 
     with jax.enable_x64(x64):
-        fit = jaxqn.curve_fit(model, T, 3 * T + NOISE, dict.fromkeys(["a", "b", "c", "unused"], 1.0))
+        fit = jaxqn.curve_fit(
+            model, T, 3 * T + NOISE, dict.fromkeys(["a", "b", "c", "unused"], 1.0)
+        )
     line = np.polyfit(T, 3 * T + NOISE, 1)
     assert fit.success and abs(float(fit.popt["a"])) < 10
     close([float(fit.popt["a"]) * float(fit.popt["b"]), fit.popt["c"]], line, 1e-4)
@@ -183,7 +190,10 @@ def test_undetermined_parameters_get_infinite_errors(x64):
     ("keywords", "message"),
     [
         ({"ydata": np.where(T == 2, np.nan, Y)}, r"ydata has NaN at index \[4\].*omit"),
-        ({"xdata": np.where(T > 9, np.inf, T)}, r"xdata has an infinity at index \[19\] and 1 more"),
+        (
+            {"xdata": np.where(T > 9, np.inf, T)},
+            r"xdata has an infinity at index \[19\] and 1 more",
+        ),
         ({"ydata": Y[:, None]}, "shape"),
         ({"ydata": ["a"] * 21}, "array of numbers"),
         ({"ydata": []}, "empty"),

@@ -18,7 +18,12 @@ def bowl(x):
 
 
 def test_import_changes_no_setting():
-    script = "import jax; a = dict(jax.config.values); import jaxqn; jaxqn.optax; print(a.items() <= jax.config.values.items())"
+    script = """
+import jax
+before = dict(jax.config.values)
+import jaxqn, jaxqn.optax, jaxqn.lab
+print(before.items() <= jax.config.values.items())
+"""
     assert run_python("-c", script, cwd=ROOT).strip() == "True"
 
 
@@ -33,7 +38,9 @@ def test_new_values_trace_and_compile_nothing(compilations):
     jaxqn.minimize(fun, [1, 2], (np.zeros(2), 1.0, 2), tol=1e-6, maxiter=50)
     assert len(traces) == 1
     compilations.clear()
-    result = jaxqn.minimize(fun, np.array([5.0, 6]), (np.ones(2), 3.0, 4), tol=np.float32(1e-9), maxiter=99)
+    result = jaxqn.minimize(
+        fun, np.array([5.0, 6]), (np.ones(2), 3.0, 4), tol=np.float32(1e-9), maxiter=99
+    )
     assert len(traces) == 1 and not compilations
     close(result.x, 1, 1e-3)
 
@@ -93,7 +100,10 @@ def test_preconditioner(method):
     weights = np.geomspace(1e-6, 1, 100_000)
     chosen = method(preconditioner=lambda v: {"x": v["x"] / weights})
     result = jaxqn.minimize(
-        lambda p: jnp.sum(weights * jnp.cosh(p["x"])), {"x": np.ones(100_000)}, method=chosen, tol=1e-13
+        lambda p: jnp.sum(weights * jnp.cosh(p["x"])),
+        {"x": np.ones(100_000)},
+        method=chosen,
+        tol=1e-13,
     )
     assert result.success and result.nit < 15
 
@@ -115,7 +125,9 @@ def test_tol_is_met_where_the_value_has_cancelled():
 def with_gradient(gradient):
     @jax.custom_vjp
     def fun(x):
-        return jax.pure_callback(lambda x: np.sum(np.cosh(x - 1)), jax.ShapeDtypeStruct((), float), x)
+        return jax.pure_callback(
+            lambda x: np.sum(np.cosh(x - 1)), jax.ShapeDtypeStruct((), float), x
+        )
 
     def backward(x, cotangent):
         return (cotangent * jax.pure_callback(gradient, x, x, vmap_method="sequential"),)
@@ -155,7 +167,11 @@ def test_lockstep_batch_equals_members_solved_alone(method, monkeypatch, capfd):
     together = batch(starts, np.full(4, 10))
     for i, x0 in enumerate(starts):
         single = alone(x0, 10)
-        assert (single.status, single.nit, single.nfev) == (together.status[i], together.nit[i], together.nfev[i])
+        assert (single.status, single.nit, single.nfev) == (
+            together.status[i],
+            together.nit[i],
+            together.nfev[i],
+        )
         close(single.x, together.x[i], 1e-7)
     finished = batch(starts, np.full(4, 500))
     assert finished.message == "Batch of 4: 3 CONVERGED, 1 NONFINITE."
@@ -167,7 +183,10 @@ def test_nested_vmap_over_a_closure():
         return jaxqn.minimize(lambda x: jnp.cosh(x - a * b), 0.0, tol=1e-12).x
 
     values = jnp.arange(3.0)
-    close(jax.vmap(lambda a: jax.vmap(lambda b: solve(a, b))(values))(values), np.outer(values, values))
+    close(
+        jax.vmap(lambda a: jax.vmap(lambda b: solve(a, b))(values))(values),
+        np.outer(values, values),
+    )
 
 
 @pytest.mark.core
@@ -180,7 +199,9 @@ def test_history_callback_and_progress_agree(capfd):
             raise StopIteration
 
     result = jax.jit(
-        lambda x: jaxqn.minimize(rosenbrock, x, history=True, maxiter=9, callback=watch, progress=True, tol=0)
+        lambda x: jaxqn.minimize(
+            rosenbrock, x, history=True, maxiter=9, callback=watch, progress=True, tol=0
+        )
     )(jnp.array([-1.2, 1]))
     history = result.history
     assert result.status == Status.CALLBACK and history.length == 6 and len(history.fun) == 10

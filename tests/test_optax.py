@@ -24,7 +24,9 @@ def stepper(opt, loss):
     def step(carry, extras):
         params, state = carry
         value, grad = jax.value_and_grad(loss)(params, **extras)
-        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss, **extras)
+        updates, state = opt.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss, **extras
+        )
         return (optax.apply_updates(params, updates), state), value
 
     return step
@@ -39,7 +41,9 @@ def is_finite(tree):
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.core] * (n == "lbfgs")) for n in ALL])
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.core] * (n == "lbfgs")) for n in ALL]
+)
 def test_converges_and_survives_overrun_nan_and_new_batches(name):
     opt, traces = getattr(jo, name)(), []
 
@@ -92,7 +96,9 @@ def test_replaces_optax_lbfgs_in_its_usual_loop():
     def step(carry):
         x, state = carry
         value, grad = value_and_grad(x, state=state)
-        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=rosenbrock, other=1)
+        updates, state = opt.update(
+            grad, state, x, value=value, grad=grad, value_fn=rosenbrock, other=1
+        )
         return optax.apply_updates(x, updates), state
 
     def unfinished(carry):
@@ -110,14 +116,20 @@ def test_scale_by_lbfgs_gives_optaxs_directions():
     x, weights = jnp.arange(1.0, 7), jnp.geomspace(1, 30, 6)
     states, updates = [ours.init(x), theirs.init(x)], [jax.jit(ours.update), jax.jit(theirs.update)]
     for _ in range(8):
-        (mine, states[0]), (other, states[1]) = (u(weights * x, s, x) for u, s in zip(updates, states, strict=True))
+        (mine, states[0]), (other, states[1]) = (
+            u(weights * x, s, x) for u, s in zip(updates, states, strict=True)
+        )
         close(mine, other)
         x -= 0.7 * mine
 
 
 CHAINS = {
     "clipped": optax.chain(optax.clip_by_global_norm(1.0), jo.lbfgs()),
-    "zoom": optax.chain(jo.scale_by_bfgs(), optax.scale(-1), optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one")),
+    "zoom": optax.chain(
+        jo.scale_by_bfgs(),
+        optax.scale(-1),
+        optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one"),
+    ),
     "backtracking": jo.ssbroyden(linesearch=optax.scale_by_backtracking_linesearch(30)),
     "newton": optax.chain(jo.scale_by_newton(), optax.scale(-1), jo.scale_by_wolfe_linesearch()),
     "injected": optax.inject_hyperparams(jo.lbfgs)(learning_rate=optax.linear_schedule(0.1, 1, 5)),
@@ -142,7 +154,9 @@ def test_masked_and_partition():
     def loss(p):
         return jnp.sum(jnp.cosh(p["a"] - 1)) + jnp.sum((p["b"] - 2) ** 2) / 2
 
-    parts = optax.partition({"a": jo.bfgs(0.5, linesearch=None), "b": optax.sgd(0.5)}, {"a": "a", "b": "b"})
+    parts = optax.partition(
+        {"a": jo.bfgs(0.5, linesearch=None), "b": optax.sgd(0.5)}, {"a": "a", "b": "b"}
+    )
     masked = optax.masked(jo.scale_by_lbfgs(), {"a": True, "b": False})
     for opt in (parts, optax.chain(masked, optax.scale(-1), jo.scale_by_wolfe_linesearch())):
         found, _ = run(opt, params, loss)
@@ -159,14 +173,18 @@ def test_complex_parameters_follow_optaxs_convention():
 
     def step(carry, _):
         value, grad = optax.value_and_grad_from_state(loss)(carry[0], state=carry[1])
-        updates, state = opt.update(grad.conj(), carry[1], carry[0], value=value, grad=grad, value_fn=loss)
+        updates, state = opt.update(
+            grad.conj(), carry[1], carry[0], value=value, grad=grad, value_fn=loss
+        )
         return (carry[0] + updates, state), None
 
     close(jax.lax.scan(step, (z, opt.init(z)), length=20)[0][0], 1 - 2j)
 
 
 def test_adam_then_quasi_newton_on_an_equinox_model():
-    params, rest = eqx.partition(eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array)
+    params, rest = eqx.partition(
+        eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array
+    )
 
     def loss(params):
         return jnp.mean((jax.vmap(eqx.combine(params, rest))(T) - np.sin(3 * T)) ** 2)
@@ -186,7 +204,9 @@ def test_flax_nnx_model():
     def step(model, optimizer):
         graph, _ = nnx.split(model)
         value, grad = nnx.value_and_grad(loss)(model)
-        optimizer.update(model, grad, value=value, grad=grad, value_fn=lambda s: loss(nnx.merge(graph, s)))
+        optimizer.update(
+            model, grad, value=value, grad=grad, value_fn=lambda s: loss(nnx.merge(graph, s))
+        )
 
     for _ in range(12):
         step(model, optimizer)
@@ -195,7 +215,10 @@ def test_flax_nnx_model():
 
 def test_orbax_checkpoint_continues_identically_with_donation(tmp_path):
     opt = jo.lbfgs()
-    step = jax.jit(lambda carry: stepper(opt, lambda p: rosenbrock(p["a"]) + p["b"] ** 2)(carry, {})[0], donate_argnums=0)
+    step = jax.jit(
+        lambda carry: stepper(opt, lambda p: rosenbrock(p["a"]) + p["b"] ** 2)(carry, {})[0],
+        donate_argnums=0,
+    )
 
     def fresh():
         params = {"a": jnp.zeros(5), "b": jnp.ones(())}

@@ -58,7 +58,8 @@ class TestScalar:
         close(result.x, root, tol)
 
     @pytest.mark.parametrize(
-        ("name", "x0"), [("no root", 0.001), ("no root", 1e6), ("near miss", 3), ("jump", 3), ("decay", 0)]
+        ("name", "x0"),
+        [("no root", 0.001), ("no root", 1e6), ("near miss", 3), ("jump", 3), ("decay", 0)],
     )
     def test_no_root_is_a_failure(self, method, scale, name, x0):
         assert self.solve(name, x0, method, scale).status in (Status.NOT_A_ROOT, Status.STALLED)

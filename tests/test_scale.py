@@ -21,9 +21,13 @@ def test_on_four_devices(selection):
 
 def test_two_processes_match_one():
     script = ROOT / "examples" / "two_processes.py"
-    found = json.loads(next(line for line in run_python(script).splitlines() if line.startswith("{")))
+    found = json.loads(
+        next(line for line in run_python(script).splitlines() if line.startswith("{"))
+    )
     example = runpy.run_path(script)
-    data = [np.concatenate(halves) for halves in zip(*map(example["load_half"], (0, 1)), strict=True)]
+    data = [
+        np.concatenate(halves) for halves in zip(*map(example["load_half"], (0, 1)), strict=True)
+    ]
     assert found["success"]
     close(found["x"], jaxqn.minimize(example["loss"], np.zeros(3), tuple(data), tol=1e-12).x)
 

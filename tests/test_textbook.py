@@ -48,7 +48,9 @@ def test_pure_newton_is_affine_invariant():
 
     def path(matrix, shift):
         z0 = np.linalg.solve(matrix, np.array([-1.2, 1]) - shift)
-        result = jaxqn.minimize(warped, z0, (matrix, shift), method=PURE_NEWTON, maxiter=4, history=True)
+        result = jaxqn.minimize(
+            warped, z0, (matrix, shift), method=PURE_NEWTON, maxiter=4, history=True
+        )
         return result.history.x @ matrix.T + shift
 
     rng = np.random.default_rng(0)
@@ -124,7 +126,9 @@ def test_exact_searches_end_a_quadratic_in_n_steps(phi):
     for seed in range(5):
         rng = np.random.default_rng(seed)
         matrix, b = random_definite(rng, 5), rng.normal(size=5)
-        result = jaxqn.minimize(quadratic, np.zeros(5), (matrix, b), method=method, maxiter=5, tol=0)
+        result = jaxqn.minimize(
+            quadratic, np.zeros(5), (matrix, b), method=method, maxiter=5, tol=0
+        )
         close(result.x, np.linalg.solve(matrix, b), 1e-8)
         close(result.hess_inv, np.linalg.inv(matrix), 1e-6)
 
@@ -143,7 +147,10 @@ def test_lbfgs_with_full_memory_is_bfgs_from_the_same_first_matrix():
     problem, settings = lab.problem("wood"), {"maxiter": 12, "tol": 0, "history": True}
     first = jaxqn.LBFGS(12, preconditioner=lambda v: matrix @ v / 1000, rescale=False)
     second = jaxqn.BFGS(initial_hess_inv=matrix / 1000)
-    paths = [jaxqn.minimize(problem.fun, problem.x0, method=m, **settings).history.x for m in (first, second)]
+    paths = [
+        jaxqn.minimize(problem.fun, problem.x0, method=m, **settings).history.x
+        for m in (first, second)
+    ]
     close(*paths, 1e-7)
 
 

@@ -38,7 +38,9 @@ def batchable(
 
     def alone(progress: bool, inputs: Any) -> Any:
         if progress not in traces:
-            traces[progress], _ = trace(fused(lambda inputs: solve(inputs, False, progress)), inputs)
+            traces[progress], _ = trace(
+                fused(lambda inputs: solve(inputs, False, progress)), inputs
+            )
         return traces[progress](inputs)
 
     def with_rule(progress: bool) -> Callable[[Any], Any]:
@@ -53,7 +55,9 @@ def batchable(
             def assemble(member: list[Array]) -> Any:
                 own = iter(member)
                 pairs = zip(leaves, flags, strict=True)
-                return structure.unflatten(next(own) if flag else leaf for leaf, flag in pairs)
+                return jax.tree.unflatten(
+                    structure, [next(own) if flag else leaf for leaf, flag in pairs]
+                )
 
             if prefers_lockstep() and not (calls_host or progress):
                 outputs = _together(lambda member: solve(assemble(member), True, False), members)

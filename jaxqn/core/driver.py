@@ -51,7 +51,13 @@ class Run(NamedTuple):
 
     def checkpoint(self) -> Checkpoint:
         return Checkpoint(
-            self.point.x, self.point.value, self.memory, self.plan.control, self.watch, self.nit, self.nfev
+            self.point.x,
+            self.point.value,
+            self.memory,
+            self.plan.control,
+            self.watch,
+            self.nit,
+            self.nfev,
         )
 
 
@@ -63,7 +69,9 @@ def first_checkpoint(problem: Problem, model: Model, rule: Rule, x: Vector) -> C
 
 
 class Driver:
-    def __init__(self, problem: Problem, model: Model, rule: Rule, limits: Limits, monitor: Monitor):
+    def __init__(
+        self, problem: Problem, model: Model, rule: Rule, limits: Limits, monitor: Monitor
+    ):
         self.problem, self.model, self.rule = problem, model, rule
         self.limits, self.monitor = limits, monitor
         # With a tol, a quasi-Newton method needs no verdict and so no second derivatives.
@@ -73,9 +81,10 @@ class Driver:
         iterate = self.iterate_in_lockstep if lockstep else self.iterate
         run = self.resume(start)
         if self.probes:
-            # A loop of at most one pass, unlike a cond, updates the model's memory in place.
+
             def stretch(run: Run) -> Run:
-                return loops.while_loop(_is_paused, self.examine, iterate(run))
+                run = iterate(run)
+                return loops.update_if(run.status < RUNNING, self.examine, run)
 
             run = loops.while_loop(_is_running, stretch, run)
         else:
@@ -83,7 +92,11 @@ class Driver:
             away = stopping.has_run_away(run.watch, self.problem, run.point)
             lost = away & (run.status == Status.STALLED)
             run = run._replace(status=jnp.where(lost, jnp.int32(Status.UNBOUNDED), run.status))
-        return run._replace(log=self.monitor.finish(run.log, run.nit, run.point.value, self.problem.error(run.point)))
+        return run._replace(
+            log=self.monitor.finish(
+                run.log, run.nit, run.point.value, self.problem.error(run.point)
+            )
+        )
 
     def resume(self, start: Checkpoint) -> Run:
         x = self.problem.box.project(start.x)
@@ -121,10 +134,14 @@ class Driver:
 
         def one_trial(carry: tuple[Run, Search]) -> tuple[Run, Search]:
             run, search = carry
-            tried, trial = self.try_next(run, search._replace(length=jnp.where(search.done, 0, search.length)))
+            tried, trial = self.try_next(
+                run, search._replace(length=jnp.where(search.done, 0, search.length))
+            )
             search = vector.select(search.done, search, tried)
             concluded = self.conclude(run, search, trial)
-            return vector.select(search.done, (concluded, self.open_search(concluded)), (run, search))
+            return vector.select(
+                search.done, (concluded, self.open_search(concluded)), (run, search)
+            )
 
         start = (run, self.open_search(run))
         return loops.while_loop(lambda carry: _is_running(carry[0]), one_trial, start)[0]
@@ -160,7 +177,9 @@ class Driver:
         afresh = starting & ~(jnp.abs(point.value - old.value) <= problem.noise(point.value))
         watch = loops.replace_if(afresh, lambda: Watch.begin(problem, point), run.watch)
         watch = stopping.record(watch, problem, point, error, moved, failed)
-        status = stopping.decide(watch, problem, point, error, plan, limits, nit, self.probes, self.rule.descends)
+        status = stopping.decide(
+            watch, problem, point, error, plan, limits, nit, self.probes, self.rule.descends
+        )
 
         log, halt = self.monitor.record(run.log, nit, point, error, search.length, moved)
         status = jnp.where(halt & (status < 0), jnp.int32(Status.CALLBACK), status)
@@ -190,10 +209,6 @@ class Driver:
             status=finding.status,
             nfev=run.nfev + finding.nfev,
         )
-
-
-def _is_paused(run: Run) -> Array:
-    return run.status < RUNNING
 
 
 def _is_running(run: Run) -> Array:

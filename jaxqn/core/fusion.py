@@ -44,11 +44,15 @@ def is_available() -> bool:
     return jaxlib.__version__ in TESTED_JAXLIB and alone_on_cpu
 
 
+def _rank(variable: Any) -> int:
+    return variable.aval.ndim
+
+
 def _is_small(equation: core.JaxprEqn) -> bool:
     def suits(array: Any) -> bool:
         return getattr(array, "dtype", None) in _DTYPES and 0 < array.size <= LARGEST_ARRAY
 
-    if equation.primitive.name == "dot_general" and min(v.aval.ndim for v in equation.invars) > 1:
+    if equation.primitive.name == "dot_general" and min(map(_rank, equation.invars)) > 1:
         return False  # a product of two matrices goes to a library, however small
     return (
         equation.primitive.name in ALLOWED
@@ -63,7 +67,7 @@ def _variables(atoms: Any) -> list[core.Var]:
 
 
 def _stages(equations: list[core.JaxprEqn]) -> list[list[core.JaxprEqn]]:
-    """Sort equations into stages, each after its inputs: small ones in even stages, others in odd."""
+    """Sort equations into stages after their inputs: small ones in even stages, others in odd."""
     stage_of: dict[core.Var, int] = {}
     stages: dict[int, list[core.JaxprEqn]] = {}
     last_effect = 0
@@ -77,7 +81,9 @@ def _stages(equations: list[core.JaxprEqn]) -> list[list[core.JaxprEqn]]:
     return [stages.get(stage, []) for stage in range(max(stages, default=0) + 1)]
 
 
-def _marked_call(run: list[core.JaxprEqn], needed: set, mark: core.JaxprEqn, parent: core.Jaxpr) -> list:
+def _marked_call(
+    run: list[core.JaxprEqn], needed: set, mark: core.JaxprEqn, parent: core.Jaxpr
+) -> list:
     """Return equations that compute what is `needed` of a run, in one marked call."""
     made = [variable for equation in run for variable in equation.outvars]
     read = dict.fromkeys(variable for equation in run for variable in _variables(equation.invars))
@@ -95,10 +101,10 @@ def _marked_call(run: list[core.JaxprEqn], needed: set, mark: core.JaxprEqn, par
         mark.replace(
             primitive=closed_call_p,
             params={"call_jaxpr": core.ClosedJaxpr(body, [])},
-            invars=inputs,
+            invars=[*inputs],
             outvars=results,
         ),
-        mark.replace(invars=results[:1], outvars=[marked]),
+        mark.replace(invars=[results[0]], outvars=[marked]),
         mark.replace(
             primitive=jax.lax.optimization_barrier_p,
             params={},
@@ -114,7 +120,7 @@ def _merge(jaxpr: core.Jaxpr, mark: core.JaxprEqn) -> core.Jaxpr:
             return core.ClosedJaxpr(_merge(value.jaxpr, mark), value.consts)
         return tuple(map(merge_inside, value)) if type(value) is tuple else value
 
-    needed, merged = set(_variables(jaxpr.outvars)), []
+    needed, merged = set(_variables(jaxpr.outvars)), list[core.JaxprEqn]()
     for stage, run in reversed(list(enumerate(_stages(jaxpr.eqns)))):
         if stage % 2:
             run = [
@@ -142,6 +148,6 @@ def fused(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
         merged = _merge(closed.jaxpr, mark=jax.make_jaxpr(marked)(0).eqns[0])
         outputs = jax.core.eval_jaxpr(merged, closed.consts, *jax.tree.leaves(inputs))
-        return jax.tree.structure(shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return run

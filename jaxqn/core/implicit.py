@@ -68,7 +68,9 @@ def _solve_iteratively(product: Operator, rhs: Vector, like: Vector, eps: float)
     def solve(product: Operator, rhs: Vector) -> Vector:
         diagonal = jax.tree.map(lambda d: linalg.positive_or(d, 1), diagonal_scale(product, like))
         limit = min(10 * vector.size(like), 20_000)
-        solved = conjugate_gradient(product, rhs, lambda v: vector.divide(v, diagonal), eps**0.8, limit)
+        solved = conjugate_gradient(
+            product, rhs, lambda v: vector.divide(v, diagonal), eps**0.8, limit
+        )
         return solved.solution
 
     return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
@@ -86,7 +88,9 @@ def _linear_solve(task: Task, problem: Problem, x: Vector, free: Vector, rhs: Ve
     return _solve_iteratively(product, restrict(rhs, free), x, task.eps)
 
 
-def differentiable(report: Report, task: Task, x: Vector, reported: Any, solved: Array) -> tuple[Vector, Any]:
+def differentiable(
+    report: Report, task: Task, x: Vector, reported: Any, solved: Array
+) -> tuple[Vector, Any]:
     """Return x and `reported`, which equals report(task, x), with their derivatives attached.
 
     Where `solved` is false, or the derivative is not finite, it is zero. A NaN
@@ -108,14 +112,18 @@ def differentiable(report: Report, task: Task, x: Vector, reported: Any, solved:
         }
 
         def task_at(theta: dict[int, Array]) -> Task:
-            return structure.unflatten(theta.get(i, leaf) for i, leaf in enumerate(leaves))
+            return jax.tree.unflatten(
+                structure, [theta.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
 
         def condition(x: Vector, theta: dict[int, Array]) -> Vector:
             return _condition(task_at(theta), x)
 
         theta = {index: leaves[index] for index in moving}
         fixed = lax.stop_gradient((x, theta))
-        sound = solved & vector.all_finite(lax.stop_gradient(_jvp(condition, fixed, jax.tree.map(jnp.ones_like, fixed))))
+        sound = solved & vector.all_finite(
+            lax.stop_gradient(_jvp(condition, fixed, jax.tree.map(jnp.ones_like, fixed)))
+        )
 
         def masked(tangents: Any) -> Any:
             return jax.tree.map(lambda t: jnp.where(sound, t, 0), tangents)
@@ -129,7 +137,9 @@ def differentiable(report: Report, task: Task, x: Vector, reported: Any, solved:
 
             def held_bound(theta: dict[int, Array]) -> Vector:
                 box = task_at(theta).box
-                bounds = jax.tree.map(lambda g, lo, hi: jnp.where(g > 0, lo, hi), grad, box.lower, box.upper)
+                bounds = jax.tree.map(
+                    lambda g, lo, hi: jnp.where(g > 0, lo, hi), grad, box.lower, box.upper
+                )
                 return jax.tree.map(lambda f, bound: jnp.where(f, 0, bound), free, bounds)
 
             dx = jax.jvp(held_bound, (theta,), (dtheta,))[1]
@@ -144,9 +154,12 @@ def differentiable(report: Report, task: Task, x: Vector, reported: Any, solved:
             return {index: outputs[index] for index in smooth}
 
         changes = masked(_jvp(smooth_outputs, (x, theta), (dx, dtheta)))
-        dreported = output_structure.unflatten(
-            changes[i] if i in changes else np.zeros(leaf.shape, jax.dtypes.float0)
-            for i, leaf in enumerate(outputs)
+        dreported = jax.tree.unflatten(
+            output_structure,
+            [
+                changes[i] if i in changes else np.zeros(leaf.shape, jax.dtypes.float0)
+                for i, leaf in enumerate(outputs)
+            ],
         )
         return (x, reported), (dx, dreported)
 

@@ -34,7 +34,7 @@ class History(NamedTuple):
     fun: Array
     grad_norm: Array
     step_size: Array
-    length: Array
+    length: Any
 
 
 class Iterate(NamedTuple):
@@ -56,10 +56,14 @@ def wants_result(callback: Callable[..., Any]) -> bool:
 
 def asks_to_stop(callback: Callable[..., Any], iterate: Iterate) -> bool:
     try:
-        answer = callback(intermediate_result=iterate) if wants_result(callback) else callback(iterate.x)
+        answer = (
+            callback(intermediate_result=iterate) if wants_result(callback) else callback(iterate.x)
+        )
     except StopIteration:
         return True
-    return getattr(answer, "dtype", type(answer)) == np.bool_ and bool(answer) or answer is True
+    # Only a boolean counts: a callback may well return what it happened to compute.
+    is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.dtype(bool)
+    return is_boolean and np.ndim(answer) == 0 and bool(answer)
 
 
 class Log(NamedTuple):
@@ -81,7 +85,9 @@ class Monitor:
         history = None
         if self.history_rows:
             column = jnp.zeros(self.history_rows, vector.dtype(x))
-            history = History(rows.zeros(self.history_rows, x), column, column, column, jnp.int32(0))
+            history = History(
+                rows.zeros(self.history_rows, x), column, column, column, jnp.int32(0)
+            )
         return Log(history, None if self.bar is None else self.bar.open(nit))
 
     def record(
@@ -102,7 +108,9 @@ class Monitor:
             flag = jax.ShapeDtypeStruct((), bool)
             halt = loops.replace_if(
                 moved,
-                lambda: io_callback(self._call_back, flag, self.unpack(point.x), point.value, error, nit),
+                lambda: io_callback(
+                    self._call_back, flag, self.unpack(point.x), point.value, error, nit
+                ),
                 halt,
             )
         return Log(history, next_report), halt
@@ -110,7 +118,9 @@ class Monitor:
     def _call_back(self, arrays: list[Array], value: Array, error: Array, nit: Array) -> np.bool_:
         assert self.callback is not None
         x = self.rebuild([np.array(array) for array in arrays])
-        return np.bool_(asks_to_stop(self.callback, Iterate(x, float(value), float(error), int(nit))))
+        return np.bool_(
+            asks_to_stop(self.callback, Iterate(x, float(value), float(error), int(nit)))
+        )
 
     def finish(self, log: Log, nit: Array, value: Array, error: Array) -> Log:
         if self.bar is not None:
@@ -121,7 +131,9 @@ class Monitor:
 
         def pad(column: Array) -> Array:
             last = jax.lax.dynamic_index_in_dim(column, length - 1)
-            return jnp.where(jax.lax.broadcasted_iota(jnp.int32, column.shape, 0) < length, column, last)
+            return jnp.where(
+                jax.lax.broadcasted_iota(jnp.int32, column.shape, 0) < length, column, last
+            )
 
-        x, *columns = jax.tree.map(pad, tuple(log.history[:4]))
-        return log._replace(history=History(jax.vmap(self.unpack)(x), *columns, length))
+        padded = jax.tree.map(pad, log.history._replace(length=None))._replace(length=length)
+        return log._replace(history=padded._replace(x=jax.vmap(self.unpack)(padded.x)))

@@ -68,10 +68,14 @@ def partition(tree: Any, traced: Callable[[Any], bool] = is_array) -> tuple[list
     return split_leaves(leaves, structure, [traced(leaf) for leaf in leaves])
 
 
-def split_leaves(leaves: list[Any], structure: Any, chosen: list[bool]) -> tuple[list[Any], Skeleton]:
+def split_leaves(
+    leaves: list[Any], structure: Any, chosen: list[bool]
+) -> tuple[list[Any], Skeleton]:
     pairs = list(zip(leaves, chosen, strict=True))
     holes = tuple(None if taken else Fixed(leaf) for leaf, taken in pairs)
-    return [leaf for leaf, taken in pairs if taken], Skeleton(structure, holes, tuple(_node_types(structure)))
+    return [leaf for leaf, taken in pairs if taken], Skeleton(
+        structure, holes, tuple(_node_types(structure))
+    )
 
 
 @jax.tree_util.register_dataclass

@@ -9,9 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxqn.core.monitor import History
+from jaxqn.core.partition import is_array
 from jaxqn.core.state import State
 from jaxqn.core.status import Status, explain
 from jaxqn.core.task import Kind
+
+
+def _is_concrete(leaf: Any) -> bool:
+    return is_array(leaf) and not isinstance(leaf, jax.core.Tracer)
 
 
 def brief(tree: Any) -> str:
@@ -22,7 +27,7 @@ def brief(tree: Any) -> str:
             self.leaf = leaf
 
         def __repr__(self) -> str:
-            if isinstance(self.leaf, jax.core.Tracer) or not isinstance(self.leaf, jax.Array | np.ndarray):
+            if not _is_concrete(self.leaf):
                 return repr(self.leaf)
             if self.leaf.ndim > 1 and self.leaf.size > 12:
                 return f"<{self.leaf.dtype}{list(self.leaf.shape)}>"
@@ -46,7 +51,8 @@ class Printable:
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f'<tr><th>{html.escape(name)}</th><td style="text-align: left">{html.escape(text)}</td></tr>'
+            f'<tr><th>{html.escape(name)}</th><td style="text-align: '
+            f'left">{html.escape(text)}</td></tr>'
             for name, text in self._rows().items()
         )
         return f"<table>{rows}</table>"
@@ -102,21 +108,21 @@ class Result(Printable):
     @property
     def message(self) -> str:
         """Why the solve stopped and what to try; for a batch, a count of each status."""
-        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or isinstance(self.status, jax.core.Tracer):
-            return "The status is not known while tracing; read it from the returned result."
+        if not _is_concrete(self.status) or not _is_concrete(self.cost):
+            return "The outcome is not known while tracing; read it from the returned result."
         if self.status.ndim:
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
             return f"Batch of {self.status.size}: {', '.join(tally)}."
         tol = None if self.tol is None else float(self.tol)
-        return explain(
-            Status(int(self.status)), int(self.nit), self.cost.item() if not isinstance(self.cost, jax.core.Tracer) else np.nan,
-            self._kind.error_name, float(self.optimality), tol,
-        )
+        figures = (int(self.nit), float(self.cost), self._kind.error_name, float(self.optimality))
+        return explain(Status(int(self.status)), *figures, tol)
 
     def _rows(self) -> dict[str, str]:
         names = ["success", "x", "fun", "cost", "nit", "nfev", "aux"]
         if self._kind is not Kind.LEAST_SQUARES:
             names.remove("cost")
-        shown = {name: brief(getattr(self, name)) for name in names if getattr(self, name) is not None}
+        shown = {
+            name: brief(getattr(self, name)) for name in names if getattr(self, name) is not None
+        }
         return {"message": self.message, "method": self.method, **shown}

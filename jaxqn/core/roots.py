@@ -15,6 +15,7 @@ def rounding_spread(problem: Problem, point: Point, newton: Array, start_extent:
     An equation is met if its residual is within a few times its own spread.
     Each is judged alone, so that one in large units cannot hide another.
     """
+    residuals = jnp.asarray(point.residuals)
     eps, extent = problem.eps, jnp.maximum(start_extent, vector.max_abs(point.x))
     nudge = 4 * eps * jnp.maximum(jnp.abs(point.x), eps**0.5 * extent)
     # A variable near zero has ulps far finer than the terms that it is added to.
@@ -22,7 +23,7 @@ def rounding_spread(problem: Problem, point: Point, newton: Array, start_extent:
 
     def widen(k: Array, spread: Array) -> Array:
         shift = jnp.where(k == 0, last_step, k * nudge * vector.random_entries(k, nudge))
-        change = problem.function(point.x + shift) - point.residuals
+        change = problem.function(point.x + shift) - residuals
         return jnp.maximum(spread, vector.finite_or_zero(jnp.abs(change)))
 
-    return 4 * loops.repeat(SAMPLES, widen, jnp.zeros_like(point.residuals))
+    return 4 * loops.repeat(SAMPLES, widen, jnp.zeros_like(residuals))

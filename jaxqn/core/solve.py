@@ -9,21 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.core import batching, capacity, implicit
+from jaxqn.core import batching, capacity
 from jaxqn.core import state as states
-from jaxqn.core.driver import Checkpoint, Driver, first_checkpoint
+from jaxqn.core.driver import Driver, first_checkpoint
 from jaxqn.core.layout import Layout, blocks_kept_in, blocks_to_keep
-from jaxqn.core.monitor import History, Monitor
+from jaxqn.core.monitor import Monitor
+from jaxqn.core.outcome import Outcome, assemble
 from jaxqn.core.partition import Fixed, Packed, Skeleton
 from jaxqn.core.progress import Bar
 from jaxqn.core.result import Result
-from jaxqn.core.status import Status
 from jaxqn.core.stopping import Limits
 from jaxqn.core.task import Kind, Task, trace_function
 from jaxqn.curvature.model import Model
 from jaxqn.numerics import sharding
 from jaxqn.numerics.box import Box
-from jaxqn.numerics.problem import Point
 from jaxqn.numerics.tracing import Traced, trace
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Rule
@@ -73,23 +72,6 @@ class Inputs(NamedTuple):
     state: states.State | None
 
 
-class Outcome(NamedTuple):
-    point: Point
-    error: Array
-    status: Array
-    checkpoint: Checkpoint
-    history: History | None
-
-
-class Report(NamedTuple):
-    """The parts of a result that follow from x."""
-
-    cost: Array
-    grad: Vector
-    fun: Any
-    aux: Packed | None
-
-
 def solve(options: Options, inputs: Inputs) -> Result:
     with sharding.explicit_mesh_of(inputs):
         return _solve(options, sharding.vary(inputs, frozenset()))
@@ -116,11 +98,15 @@ def _solve(options: Options, inputs: Inputs) -> Result:
 
     function, shapes = trace_function(call, x0, kind, options.has_aux)
     x0, function = _on_each_shard(call, function, x0, kind, options.has_aux)
+
+    def spread_out(side: list[Array]) -> Vector:
+        return layout.pack([jnp.zeros_like(v) + bound for v, bound in zip(x0, side, strict=True)])
+
     outputs = jax.tree.leaves(shapes)
     inexact = [leaf.dtype for leaf in outputs if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     task = Task(
         function=function,
-        box=Box(*(layout.pack([jnp.zeros_like(v) + b for v, b in zip(x0, side)]) for side in inputs.bounds or ())),
+        box=Box(*map(spread_out, inputs.bounds or ())),
         f_scale=None if inputs.f_scale is None else jnp.asarray(inputs.f_scale, layout.dtype),
         kind=kind,
         layout=layout,
@@ -150,7 +136,7 @@ def _solve(options: Options, inputs: Inputs) -> Result:
     )
     settings = (task, model, Packed.of(rule), x, inputs.state, tol, jnp.int32(inputs.maxiter))
     outcome: Outcome = run(lax.stop_gradient(settings))
-    return _result(options, task, model, outcome, tol, method.name, label, variables)
+    return assemble(options.has_aux, task, model, outcome, tol, method.name, label, variables)
 
 
 def _on_each_shard(
@@ -184,53 +170,6 @@ def _run(options: Options, settings: tuple, lockstep: bool, progress: bool) -> O
     )
     limits = Limits(tol, start.nit + jnp.minimum(maxiter, jnp.iinfo(jnp.int32).max - start.nit))
     run = Driver(problem, model, rule, limits, monitor).solve(start, lockstep)
-    return Outcome(run.point, problem.error(run.point), run.status, run.checkpoint(), run.log.history)
-
-
-def _report(has_aux: bool, task: Task, x: Vector, point: Point | None = None) -> Report:
-    point = point or task.problem(x).evaluate(x)
-    fun, aux = task.outputs(x)
-    if task.kind is Kind.MINIMIZE and fun.dtype == point.value.dtype:
-        fun = point.value
-    return Report(point.value, point.grad, fun, aux if has_aux else None)
-
-
-def _result(
-    options: Options,
-    task: Task,
-    model: Model,
-    outcome: Outcome,
-    tol: Array | None,
-    name: str,
-    label: str,
-    variables: str,
-) -> Result:
-    point, checkpoint, layout = outcome.point, outcome.checkpoint, task.layout
-    fixed = lax.stop_gradient(task)
-    report = functools.partial(_report, options.has_aux)
-    hopeless = jnp.array([Status.NONFINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS, Status.NOT_A_ROOT])
-    x, reported = implicit.differentiable(
-        report, task, point.x, report(fixed, point.x, point), jnp.all(outcome.status != hopeless)
-    )
-    grad = jac = layout.unpack(reported.grad)
-    if task.kind is not Kind.MINIMIZE:
-        jac = fixed.problem(point.x).jacobian_columns(point.x).T if model.dense else None
-    return Result(
-        x=layout.unpack(x),
-        fun=reported.fun,
-        jac=jac,
-        success=outcome.status == Status.CONVERGED,
-        status=outcome.status,
-        nit=checkpoint.nit,
-        nfev=checkpoint.nfev,
-        optimality=outcome.error,
-        cost=reported.cost,
-        grad=grad,
-        aux=reported.aux,
-        hess_inv=model.inverse_hessian(checkpoint.memory),
-        history=outcome.history,
-        state=states.capture(checkpoint, label, variables),
-        tol=tol,
-        method=name,
-        _kind=task.kind,
+    return Outcome(
+        run.point, problem.error(run.point), run.status, run.checkpoint(), run.log.history
     )

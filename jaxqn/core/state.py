@@ -47,11 +47,7 @@ def stored_x(state: State) -> Any:
     return blocks or state.arrays.get("x")
 
 
-def check_suits(state: Any, method: str, variables: str) -> None:
-    if not isinstance(state, State):
-        raise TypeError(
-            f"state must be the .state of a result, or come from load_state; got {type(state).__name__}."
-        )
+def check_suits(state: State, method: str, variables: str) -> None:
     if state.method != method:
         raise ValueError(
             f"This state comes from {state.method}, but this solve is {method}. "
@@ -76,13 +72,15 @@ def restore(state: State, template: Any) -> Any:
                 "method options and problem size, and resume a batch under the same vmap."
             )
         arrays.append(jnp.asarray(found, expected.dtype))
-    return jax.tree.structure(template).unflatten(arrays)
+    return jax.tree.unflatten(jax.tree.structure(template), arrays)
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:
     """Write `result.state` to a file. An interrupted write leaves any earlier file intact."""
     if not isinstance(state, State):
-        raise TypeError(f"Call save_state(path, result.state); got {type(state).__name__} as the state.")
+        raise TypeError(
+            f"Call save_state(path, result.state); got {type(state).__name__} as the state."
+        )
     path = Path(path)
     header = {"format": FORMAT, "method": state.method, "variables": state.variables}
     arrays: dict[str, Any] = {name: np.asarray(array) for name, array in state.arrays.items()}

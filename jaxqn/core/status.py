@@ -62,7 +62,9 @@ def explain(
         after=f"after {nit} iteration{'' if nit == 1 else 's'}",
         value=value,
         error=f"{error_name} = {error:.3g}",
-        accuracy=", and no step gains more than rounding error" if no_tol else f" <= tol = {tol:.3g}",
+        accuracy=", and no step gains more than rounding error"
+        if no_tol
+        else f" <= tol = {tol:.3g}",
         target="" if no_tol else f" (tol = {tol:.3g})",
         remedy="" if no_tol else "The dtype may not reach this tol: omit it, or use float64. ",
     )

@@ -30,7 +30,7 @@ class Watch(NamedTuple):
     failures: Array  # times that the method has run dry since then
     probed_value: Array  # at the last probe
     probed_gain: Array  # the fall in f that it found
-    probed_decrement: Array  # what the last probe predicted, if f was too coarse to check it
+    trusted_distance: Array  # from the solution, at the last Newton step that f could not confirm
     unprobed: Array  # iterations since the last probe
     patience: Array  # iterations allowed between probes
 
@@ -46,7 +46,7 @@ class Watch(NamedTuple):
             failures=zero,
             probed_value=point.value,
             probed_gain=jnp.zeros_like(point.value),
-            probed_decrement=jnp.full_like(point.value, jnp.inf),
+            trusted_distance=jnp.full_like(point.value, jnp.inf),
             unprobed=zero,
             patience=jnp.int32(min(100 + 10 * vector.size(point.x), 2**30)),
         )
@@ -61,7 +61,9 @@ def slack(watch: Watch, problem: Problem, point: Point, limits: Limits) -> Slack
     if limits.tol is None:
         return Slack(problem.noise(point.value), watch.start_value)
     # A failed search may mean that f is a small difference of terms as large as at the start.
-    magnitude = jnp.maximum(jnp.abs(point.value), jnp.where(watch.failures > 0, jnp.abs(watch.start_value), 0))
+    magnitude = jnp.maximum(
+        jnp.abs(point.value), jnp.where(watch.failures > 0, jnp.abs(watch.start_value), 0)
+    )
     return Slack(problem.noise(magnitude), watch.start_value + problem.noise(watch.start_value))
 
 
@@ -94,7 +96,9 @@ def is_negligible(
     # A variable that tends to zero never gains relative digits. It is done once both
     # it and f have fallen by far more than the precision, compared with the start.
     collapsed = decrease <= eps**3 * (watch.start_value - point.value)
-    floor = jnp.where(collapsed, eps**1.5 * jnp.maximum(watch.start_extent, vector.max_abs(point.x)), 0)
+    floor = jnp.where(
+        collapsed, eps**1.5 * jnp.maximum(watch.start_extent, vector.max_abs(point.x)), 0
+    )
     unmoved = jax.tree.map(lambda d, x: jnp.abs(d) <= 2 * eps * jnp.abs(x) + floor, step, point.x)
     return invisible | vector.all_true(unmoved)
 
@@ -124,9 +128,10 @@ def decide(
 ) -> Array:
     """Return the status after a search, given the plan for the next one."""
     huge = float(jnp.finfo(point.value.dtype).max) ** 0.75
-    cases = [
+    abyss = -jnp.maximum(huge, jnp.abs(watch.start_value) / problem.eps)
+    cases: list[tuple[Array, int]] = [
         (~(jnp.isfinite(point.value) & jnp.isfinite(error)), Status.NONFINITE),
-        (point.value < -huge * jnp.maximum(1, jnp.abs(watch.start_value) / huge / problem.eps), Status.UNBOUNDED),
+        (point.value < abyss, Status.UNBOUNDED),
     ]
     if limits.tol is None:
         done = is_negligible(plan.direction, jnp.abs(plan.predicted), watch, problem, point)

@@ -42,12 +42,14 @@ class InverseSecant(Model):
     def init(self, problem: Problem) -> InverseMemory:
         given = jnp.ones(()) if self.initial is None else self.initial
         inverse = _as_matrix(given, problem.like)
-        return InverseMemory(inverse, jnp.array(self.initial is None), jnp.zeros((), inverse.dtype), jnp.int32(0))
+        return InverseMemory(
+            inverse, jnp.array(self.initial is None), jnp.zeros((), inverse.dtype), jnp.int32(0)
+        )
 
     def learn(self, memory: InverseMemory, s: Array, y: Array, sbs: Array) -> InverseMemory:
         """Apply the update, unless the pair is unsound."""
         sy = dot(s, y)
-        usable = is_curved(s, y, sy)
+        usable = is_curved(sy)
         if not self.definite:
             usable |= ~memory.blank & (sy < 0)
         gamma = dot(s, s) / sy

@@ -57,12 +57,14 @@ def undamped_step(factored: Factored, problem: Problem, point: Point) -> Array:
 
 
 def newton_for_equations(columns: Array, problem: Problem, point: Point) -> Array:
-    """Solve Jd = −F. Scaling each equation first changes no solution, and keeps small ones alive."""
+    """Solve Jd = −F. Scaling each equation first changes no solution, and saves small ones."""
     assert point.residuals is not None
     n, m = columns.shape
     peaks = linalg.positive_or(jnp.max(jnp.abs(columns), axis=0), 1) if m <= n else 1
     scaled = point._replace(residuals=point.residuals / peaks)
-    return undamped_step(factor(columns / peaks, problem, scaled, jnp.zeros_like(point.x)), problem, point)
+    return undamped_step(
+        factor(columns / peaks, problem, scaled, jnp.zeros_like(point.x)), problem, point
+    )
 
 
 def _survey(newton: Array) -> Survey:

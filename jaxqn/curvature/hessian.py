@@ -24,7 +24,7 @@ def newton_step(hessian: Array, grad: Array, fallback: Array, modify: bool) -> A
         return -jnp.linalg.solve(hessian, grad)
     scale = linalg.equilibrate(hessian, fallback)
     scaled, eps = hessian / scale / scale[:, None], float(jnp.finfo(grad.dtype).eps)
-    step, shift = linalg.solve_shifted(scaled, grad / scale, jnp.zeros((), grad.dtype), 16 * eps)
+    step, _ = linalg.solve_shifted(scaled, grad / scale, jnp.zeros((), grad.dtype), 16 * eps)
     return -step / scale
 
 

@@ -95,7 +95,7 @@ class LimitedSecant(Model):
         m, slot = len(memory.rho), memory.slot
         py = self._first_matrix(y)
         sy, yy = dot(s, y), dot(y, py)
-        usable = is_curved(s, y, sy) & is_curved(s, y, yy)
+        usable = is_curved(sy) & is_curved(yy)
         pairs = loops.update_if(
             usable, lambda pairs: rows.write(rows.write(pairs, slot, s), slot + m, py), memory.pairs
         )

@@ -101,6 +101,6 @@ def first_reach(x: Vector) -> Array:
     return jnp.clip(1, 1e-3 * extent, 2 * extent)
 
 
-def is_curved(s: Vector, y: Vector, sy: Array) -> Array:
+def is_curved(sy: Array) -> Array:
     """Tell whether a secant pair shows positive curvature that the dtype can hold."""
     return (sy > 0) & jnp.isfinite(sy) & jnp.isfinite(1 / sy)

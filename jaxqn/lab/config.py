@@ -59,18 +59,24 @@ def _beside(config: Path, name: str) -> Path:
 
 def _load_function(table: Table, config: Path) -> Callable[..., Any]:
     wanted = "'file.py:function', unless problem.name gives a built-in problem"
-    file, _, name = table.need("function", lambda v: is_text(v) and ".py:" in v.lower(), wanted).rpartition(":")
+    file, _, name = table.need(
+        "function", lambda v: is_text(v) and ".py:" in v.lower(), wanted
+    ).rpartition(":")
     path, place = _beside(config, file), table.path("function")
     if not path.is_file():
         raise ConfigError(f"In {place}: there is no file {path}. Paths are relative to the config.")
     loader = importlib.machinery.SourceFileLoader("jaxqn_config_problem", str(path))
     module = types.ModuleType(loader.name)
     module.__file__, sys.modules[loader.name] = str(path), module
-    sys.path.insert(0, str(path.parent))  # as when Python runs the file, it can import its neighbours
+    sys.path.insert(
+        0, str(path.parent)
+    )  # as when Python runs the file, it can import its neighbours
     try:
         loader.exec_module(module)
     except Exception as error:
-        raise ConfigError(f"In {place}: running {path} raised {type(error).__name__}: {error}") from None
+        raise ConfigError(
+            f"In {place}: running {path} raised {type(error).__name__}: {error}"
+        ) from None
     functions = [key for key, value in vars(module).items() if callable(value)]
     if name not in functions:
         raise ConfigError(f"In {place}: {unknown_name('function', name, functions)}")
@@ -82,7 +88,9 @@ def _read_starts(table: Table, default: np.ndarray | None, size: int | None) -> 
         raise ConfigError("Give problem.start or problem.starts, not both.")
     if "starts" in table.entries:
         key, wanted = "starts", "a list of starts, each a number or a list of numbers"
-        given = table.get(key, lambda v: isinstance(v, list) and bool(v) and all(map(is_numbers, v)), wanted)
+        given = table.get(
+            key, lambda v: isinstance(v, list) and bool(v) and all(map(is_numbers, v)), wanted
+        )
     elif default is not None and "start" not in table.entries:
         return [default]
     else:
@@ -94,7 +102,8 @@ def _read_starts(table: Table, default: np.ndarray | None, size: int | None) -> 
     for start in starts:
         if start.shape != shape or not np.isfinite(start).all():
             raise ConfigError(
-                f"{table.path(key)} needs {int(np.prod(shape))} finite numbers in each start; got {start}."
+                f"{table.path(key)} needs {int(np.prod(shape))} finite numbers in each "
+                f"start; got {start}."
             )
     return starts
 
@@ -127,13 +136,17 @@ def _read_data(top: Table, config: Path) -> dict[str, Any]:
     def column(key: str) -> np.ndarray:
         if file is not None:
             return _read_column(table, key, _beside(config, file))
-        return np.array(table.need(key, is_numbers, "a list of numbers, or a column of data.file"), float)
+        return np.array(
+            table.need(key, is_numbers, "a list of numbers, or a column of data.file"), float
+        )
 
     return {
         "xdata": column("x"),
         "ydata": column("y"),
         "sigma": column("sigma") if "sigma" in table.entries else None,
-        "absolute_sigma": table.get("absolute_sigma", lambda v: isinstance(v, bool), "true or false", False),
+        "absolute_sigma": table.get(
+            "absolute_sigma", lambda v: isinstance(v, bool), "true or false", False
+        ),
         "nan_policy": table.choice("nan_policy", ("raise", "omit"), "raise"),
     }
 
@@ -145,14 +158,20 @@ def _read_keywords(table: Table, start: np.ndarray) -> dict[str, Any]:
         keywords["args"] = table.built(
             "args", lambda: tuple(np.array(v, float) if isinstance(v, list) else v for v in given)
         )
-    sides = [table.get(key, is_numbers, "a number or a list of numbers") for key in ("lower", "upper")]
+    sides = [
+        table.get(key, is_numbers, "a number or a list of numbers") for key in ("lower", "upper")
+    ]
     if sides != [None, None]:
         keywords["bounds"] = Bounds(*sides)
-        table.built("lower/upper", lambda: read_bounds(keywords["bounds"], *read_start(start), False))
+        table.built(
+            "lower/upper", lambda: read_bounds(keywords["bounds"], *read_start(start), False)
+        )
     if "loss" in table.entries:
         keywords["loss"] = table.choice("loss", LOSSES)
     if "f_scale" in table.entries:
-        keywords["f_scale"] = table.get("f_scale", lambda v: is_real(v) and 0 < v < np.inf, "above 0")
+        keywords["f_scale"] = table.get(
+            "f_scale", lambda v: is_real(v) and 0 < v < np.inf, "above 0"
+        )
     return keywords
 
 
@@ -163,8 +182,12 @@ def read_config(path: Path) -> Experiment:
     precision = top.choice("precision", ("float32", "float64"), "float64")
     jax.config.update("jax_enable_x64", precision == "float64")
 
-    table = Table(top.need("problem", lambda v: True, "a table with a name or a function"), "problem")
-    table.allow_only(dict.fromkeys([*_SHARED_KEYS, *(k for keys in _KEYS_OF_KIND.values() for k in keys)]))
+    table = Table(
+        top.need("problem", lambda v: True, "a table with a name or a function"), "problem"
+    )
+    table.allow_only(
+        dict.fromkeys([*_SHARED_KEYS, *(k for keys in _KEYS_OF_KIND.values() for k in keys)])
+    )
     kind = table.choice("kind", _KEYS_OF_KIND, "minimize")
     for key in table.entries:
         if key not in (*_SHARED_KEYS, *_KEYS_OF_KIND[kind]):
@@ -182,7 +205,9 @@ def read_config(path: Path) -> Experiment:
         function, starts = standard.fun, _read_starts(table, standard.x0, len(standard.x0))
     else:
         function, starts = _load_function(table, path), _read_starts(table, None, size)
-    keywords = _read_keywords(table, starts[0]) | (_read_data(top, path) if kind == "curve_fit" else {})
+    keywords = _read_keywords(table, starts[0]) | (
+        _read_data(top, path) if kind == "curve_fit" else {}
+    )
     solver_kind = Kind.LEAST_SQUARES if kind == "curve_fit" else Kind(kind)
     entrants = read_entrants(top, solver_kind, starts[0].size)
     title = top.get("title", is_text, "text", path.stem)

@@ -28,8 +28,12 @@ class Entrant(NamedTuple):
 
 def read_limits(table: Table, inherited: dict[str, Any]) -> dict[str, Any]:
     return {
-        "tol": table.get("tol", lambda v: is_real(v) and v >= 0, "a number, 0 or more", inherited.get("tol")),
-        "maxiter": table.get("maxiter", is_count, "a whole number, 0 or more", inherited.get("maxiter")),
+        "tol": table.get(
+            "tol", lambda v: is_real(v) and v >= 0, "a number, 0 or more", inherited.get("tol")
+        ),
+        "maxiter": table.get(
+            "maxiter", is_count, "a whole number, 0 or more", inherited.get("maxiter")
+        ),
     }
 
 
@@ -48,7 +52,9 @@ def _read_search(entry: Any, place: str) -> LineSearch:
 
 
 def _is_matrix(value: Any) -> bool:
-    return isinstance(value, list) and all(isinstance(row, list) and is_numbers(row) and len(row) == len(value) for row in value)
+    return isinstance(value, list) and all(
+        isinstance(row, list) and is_numbers(row) and len(row) == len(value) for row in value
+    )
 
 
 def _read_option(table: Table, key: str, default: Any) -> Any:
@@ -67,7 +73,14 @@ def _read_option(table: Table, key: str, default: Any) -> Any:
 def _read_entrant(table: Table, kind: Kind, limits: dict[str, Any]) -> Entrant:
     shared = ["name", "label", "tol", "maxiter"]
     if "name" not in table.entries:
-        table.allow_only([*shared, *sorted({key for m in method_table.METHODS for key in method_table.option_names(m)})])
+        table.allow_only(
+            [
+                *shared,
+                *sorted(
+                    {key for m in method_table.METHODS for key in method_table.option_names(m)}
+                ),
+            ]
+        )
     name = table.need("name", is_text, "the name of a method")
     method: Any = table.built("name", lambda: method_table.find_method(name.strip(), kind))
     # A preconditioner is a function, which TOML cannot hold.
@@ -77,7 +90,9 @@ def _read_entrant(table: Table, kind: Kind, limits: dict[str, Any]) -> Entrant:
         if key in table.entries:
             change = {key: _read_option(table, key, getattr(method, key))}
             method = table.built(key, functools.partial(dataclasses.replace, method, **change))
-    return Entrant(table.get("label", is_text, "text", method.name), method, read_limits(table, limits))
+    return Entrant(
+        table.get("label", is_text, "text", method.name), method, read_limits(table, limits)
+    )
 
 
 def read_entrants(top: Table, kind: Kind, variables: int) -> list[Entrant]:

@@ -39,7 +39,9 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = " Write a Windows path with / or in single quotes." if "\\" in read_text(path) else ""
+        hint = (
+            " Write a Windows path with / or in single quotes." if "\\" in read_text(path) else ""
+        )
         raise ConfigError(f"{path} is not valid TOML: {error}.{hint}") from None
 
 
@@ -70,7 +72,8 @@ class Table:
     def __init__(self, entries: Any, place: str = ""):
         if not isinstance(entries, dict):
             raise ConfigError(f"{place} must be a table; got {entries!r}.")
-        self.place, self.entries = place, {}
+        self.place = place
+        self.entries: dict[str, Any] = {}
         for key, value in entries.items():
             if folded(key) in self.entries:
                 raise ConfigError(f"{self.path(key)} is given twice, in different spellings.")
@@ -83,12 +86,16 @@ class Table:
         keys = list(keys)
         for key in self.entries:
             if key not in keys:
-                raise ConfigError(f"In {self.place or 'the top level'}: {unknown_name('key', key, keys)}")
+                raise ConfigError(
+                    f"In {self.place or 'the top level'}: {unknown_name('key', key, keys)}"
+                )
         return self
 
     def get(self, key: str, fits: Callable[[Any], bool], wanted: str, default: Any = None) -> Any:
         if key in self.entries and not fits(self.entries[key]):
-            raise ConfigError(f"{self.path(key)} must be {wanted}; got {repr(self.entries[key])[:80]}.")
+            raise ConfigError(
+                f"{self.path(key)} must be {wanted}; got {repr(self.entries[key])[:80]}."
+            )
         return self.entries.get(key, default)
 
     def need(self, key: str, fits: Callable[[Any], bool], wanted: str) -> Any:
@@ -99,9 +106,13 @@ class Table:
     def choice(self, key: str, choices: Iterable[str], default: str | None = None) -> str:
         by_spelling = {folded(choice): choice for choice in choices}
         wanted = f"one of {', '.join(by_spelling.values())}"
-        value = self.get(key, is_text, wanted, default) if default else self.need(key, is_text, wanted)
+        value = (
+            self.get(key, is_text, wanted, default) if default else self.need(key, is_text, wanted)
+        )
         if folded(value) not in by_spelling:
-            raise ConfigError(f"In {self.path(key)}: {unknown_name('value', value, by_spelling.values())}")
+            raise ConfigError(
+                f"In {self.path(key)}: {unknown_name('value', value, by_spelling.values())}"
+            )
         return by_spelling[folded(value)]
 
     def built(self, key: str, build: Callable[[], Any]) -> Any:

@@ -27,7 +27,11 @@ def convergence_order(source: Result | History, solution: Any = None, last: int 
     if solution is None:
         gaps = np.diff(x, axis=0)
     else:
-        one_vector = np.ravel(solution) if isinstance(solution, list | tuple) and np.isscalar(solution[0]) else solution
+        one_vector = (
+            np.ravel(solution)
+            if isinstance(solution, list | tuple) and np.isscalar(solution[0])
+            else solution
+        )
         gaps = x - np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(one_vector)])
     errors = np.linalg.norm(gaps, axis=1)
     rounding = 16 * np.finfo(x.dtype).eps * np.linalg.norm(x[-1])

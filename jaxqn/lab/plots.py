@@ -29,7 +29,9 @@ def _axes(ax: Any) -> Any:
 def _histories(results: Results) -> list[tuple[str, History]]:
     if isinstance(results, Mapping):
         return [(label, recorded(result)) for label, result in results.items()]
-    return [(r.method, recorded(r)) for r in ([results] if isinstance(results, Result) else results)]
+    return [
+        (r.method, recorded(r)) for r in ([results] if isinstance(results, Result) else results)
+    ]
 
 
 def _style(index: int) -> dict[str, str]:
@@ -52,7 +54,11 @@ def plot_convergence(results: Results, minimum: float | None = None, *, ax: Any 
     curves = [h.grad_norm if minimum is None else h.fun - minimum for _, h in histories]
     positive = np.concatenate([curve[curve > 0] for curve in curves] + [np.ones(1)])
     lines = [
-        ax.semilogy(np.maximum(curve, positive.min() / 10), marker="." if len(curve) < 60 else "", **_style(i))[0]
+        ax.semilogy(
+            np.maximum(curve, positive.min() / 10),
+            marker="." if len(curve) < 60 else "",
+            **_style(i),
+        )[0]
         for i, curve in enumerate(curves)
     ]
     ax.set(xlabel="iteration", ylabel="gradient norm" if minimum is None else "f − minimum")
@@ -62,7 +68,9 @@ def plot_convergence(results: Results, minimum: float | None = None, *, ax: Any 
     return ax
 
 
-def plot_paths(fun: Callable[..., Any], results: Results, args: tuple = (), *, ax: Any = None) -> Any:
+def plot_paths(
+    fun: Callable[..., Any], results: Results, args: tuple = (), *, ax: Any = None
+) -> Any:
     """Draw the iterates on a contour map of `fun`, a function of a vector of two variables."""
     histories = _histories(results)
     points = np.concatenate([history.x for _, history in histories])
@@ -75,8 +83,13 @@ def plot_paths(fun: Callable[..., Any], results: Results, args: tuple = (), *, a
     heights = np.asarray(jax.jit(jax.vmap(jax.vmap(lambda x: fun(x, *args))))(grid))
     # Levels at quantiles show a narrow valley as well as its steep walls.
     levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.04, 0.98, 18) ** 2))
-    ax.contour(grid[..., 0], grid[..., 1], heights, levels, colors="0.75", linewidths=0.7, linestyles="-")
-    lines = [ax.plot(*h.x.T, marker=".", linewidth=1.2, **_style(i))[0] for i, (_, h) in enumerate(histories)]
+    ax.contour(
+        grid[..., 0], grid[..., 1], heights, levels, colors="0.75", linewidths=0.7, linestyles="-"
+    )
+    lines = [
+        ax.plot(*h.x.T, marker=".", linewidth=1.2, **_style(i))[0]
+        for i, (_, h) in enumerate(histories)
+    ]
     for _, history in histories:
         ax.plot(*history.x[0], "ko", *history.x[-1], "k*", markersize=7)
     ax.set(xlabel="x[0]", ylabel="x[1]")
@@ -102,23 +115,38 @@ def plot_profiles(costs: Mapping[str, Sequence[float]], *, ax: Any = None) -> An
         shares = np.r_[0 : len(row) + 1, len(row)] / table.shape[1]
         lines += ax.step(np.r_[1, row, end], shares, where="post", **_style(i))
     ax.set_xscale("log", base=2)
-    ax.set(xlabel="cost, relative to the best solver", ylabel="share of problems solved", xlim=(1, end), ylim=(0, 1.02))
+    ax.set(
+        xlabel="cost, relative to the best solver",
+        ylabel="share of problems solved",
+        xlim=(1, end),
+        ylim=(0, 1.02),
+    )
     ax.grid(alpha=0.3)
     _legend(ax, lines, list(costs))
     return ax
 
 
 def plot_fit(
-    model: Callable[..., Any], xdata: Any, ydata: Any, fit: Fit, *, sigma: Any = None, axes: Any = None
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    fit: Fit,
+    *,
+    sigma: Any = None,
+    axes: Any = None,
 ) -> Any:
     """Plot the data and the fitted curve above the residuals; return both axes."""
     x, y = np.asarray(xdata, float), np.asarray(ydata, float)
     if x.ndim != 1 or x.shape != y.shape:
-        raise ValueError(f"xdata and ydata must be vectors of one length; got {x.shape}, {y.shape}.")
+        raise ValueError(
+            f"xdata and ydata must be vectors of one length; got {x.shape}, {y.shape}."
+        )
     if np.ndim(sigma) == 2:
         sigma = np.sqrt(np.diagonal(sigma))
     if axes is None:
-        axes = pyplot().subplots(2, sharex=True, height_ratios=(3, 1), figsize=(6.4, 4.8), layout="constrained")[1]
+        axes = pyplot().subplots(
+            2, sharex=True, height_ratios=(3, 1), figsize=(6.4, 4.8), layout="constrained"
+        )[1]
     above, below = axes
     fine = np.linspace(np.nanmin(x), np.nanmax(x), 400)
     above.errorbar(x, y, sigma, fmt="o", markersize=4, label="data")

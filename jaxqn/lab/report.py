@@ -30,7 +30,10 @@ def _line(experiment: Experiment, label: str, cells: tuple) -> str:
 
 
 def heading(experiment: Experiment) -> str:
-    title = f"{printable(experiment.title)} ({experiment.starts[0].size} variables, {experiment.precision})"
+    title = (
+        f"{printable(experiment.title)} ({experiment.starts[0].size} variables, "
+        f"{experiment.precision})"
+    )
     return f"{title}\n{_line(experiment, 'method', _HEADINGS)}"
 
 
@@ -50,12 +53,17 @@ def row(experiment: Experiment, trial: Trial) -> str:
 
 
 def _best(trials: list[Trial]) -> Trial:
-    return min(trials, key=lambda t: (not t.result.success, np.nan_to_num(float(t.result.cost), nan=np.inf)))
+    return min(
+        trials,
+        key=lambda t: (not t.result.success, np.nan_to_num(float(t.result.cost), nan=np.inf)),
+    )
 
 
 def footing(experiment: Experiment, trials: list[Trial]) -> str:
     best = _best(trials)
-    errors = f"\nstandard errors = {brief(best.result.stderr)}" if experiment.kind == "curve_fit" else ""
+    errors = (
+        f"\nstandard errors = {brief(best.result.stderr)}" if experiment.kind == "curve_fit" else ""
+    )
     return f"best x = {brief(best.result.x)}{errors}"
 
 
@@ -68,7 +76,11 @@ def _numbers(array: Any) -> Any:
 def _record(experiment: Experiment, trial: Trial) -> dict[str, Any]:
     result, trace = trial.result, trial.trace
     assert trace is not None
-    fit = {"stderr": _numbers(result.stderr), "pcov": _numbers(result.pcov)} if experiment.kind == "curve_fit" else {}
+    fit = (
+        {"stderr": _numbers(result.stderr), "pcov": _numbers(result.pcov)}
+        if experiment.kind == "curve_fit"
+        else {}
+    )
     return {
         "label": trial.label,
         "method": result.method,
@@ -121,7 +133,15 @@ def write_plots(folder: Path, experiment: Experiment, trials: list[Trial]) -> No
         save(plots.plot_convergence(traces), f"convergence-{number}.png")
         finite = all(np.isfinite(trace.fun[0]) for trace in traces.values())
         if experiment.kind == "minimize" and start.shape == (2,) and finite:
-            save(plots.plot_paths(experiment.function, traces, keywords.get("args", ())), f"paths-{number}.png")
+            save(
+                plots.plot_paths(experiment.function, traces, keywords.get("args", ())),
+                f"paths-{number}.png",
+            )
     if experiment.kind == "curve_fit":
         data = (keywords["xdata"], keywords["ydata"])
-        save(plots.plot_fit(experiment.function, *data, _best(trials).result, sigma=keywords["sigma"])[0], "fit.png")
+        save(
+            plots.plot_fit(
+                experiment.function, *data, _best(trials).result, sigma=keywords["sigma"]
+            )[0],
+            "fit.png",
+        )

@@ -22,6 +22,10 @@ def recorded(source: Result | History) -> History:
     def rows(column: Any) -> Any:
         return np.asarray(column)[:length]
 
-    leaves = [rows(leaf).reshape(length, -1) for leaf in jax.tree.leaves(history.x) if is_array(leaf)]
+    leaves = [
+        rows(leaf).reshape(length, -1) for leaf in jax.tree.leaves(history.x) if is_array(leaf)
+    ]
     x = np.concatenate(leaves, axis=1) if leaves else None
-    return History(x, rows(history.fun), rows(history.grad_norm), rows(history.step_size), history.length)
+    return History(
+        x, rows(history.fun), rows(history.grad_norm), rows(history.step_size), history.length
+    )

@@ -46,7 +46,9 @@ def conjugate_gradient(
         curvature = vector.dot(state.direction, image)
         # Curvature below rounding is taken as that of rounding, so a flat direction is followed.
         farthest = state.longest / jnp.finfo(curvature.dtype).eps
-        length = jnp.minimum(state.alignment / jnp.abs(curvature), linalg.positive_or(farthest, jnp.inf))
+        length = jnp.minimum(
+            state.alignment / jnp.abs(curvature), linalg.positive_or(farthest, jnp.inf)
+        )
         length = linalg.positive_or(length, 0)
         residual = vector.add_scaled(state.residual, -length, image)
         preconditioned = precondition(residual)

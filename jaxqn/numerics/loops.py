@@ -35,5 +35,7 @@ def replace_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def update_if(condition: Array, update: Callable[[T], T], value: T) -> T:
     """Return `update(value)` if the condition holds. Unlike a cond, this never copies `value`."""
-    carry = while_loop(lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), (condition, value))
+    carry = while_loop(
+        lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), (condition, value)
+    )
     return carry[1]

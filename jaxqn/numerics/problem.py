@@ -73,9 +73,9 @@ class Problem:
         """Map x to its `Point`, in reverse mode unless only forward mode can work."""
 
         def reverse(x: Vector) -> Point:
-            (value, residuals), grad = jax.value_and_grad(
-                self._value_and_residuals, has_aux=True
-            )(x)
+            (value, residuals), grad = jax.value_and_grad(self._value_and_residuals, has_aux=True)(
+                x
+            )
             return Point(x, value, grad, residuals)
 
         def forward(x: Vector) -> Point:

@@ -81,9 +81,7 @@ def finite_or_zero(tree: T) -> T:
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """Choose between two pytrees by one scalar condition."""
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def indices(like: Vector) -> Vector:
@@ -97,7 +95,7 @@ def indices(like: Vector) -> Vector:
             stride *= block.shape[axis]
         numbered.append(index)
         start += block.size
-    return structure.unflatten(numbered)
+    return jax.tree.unflatten(structure, numbered)
 
 
 def unit(index: ArrayLike, like: Vector) -> Vector:

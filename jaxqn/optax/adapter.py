@@ -61,7 +61,7 @@ class Adapter:
         return self.layout.pack([jnp.asarray(leaf) for leaf in leaves])
 
     def unpack(self, packed: Vector) -> Any:
-        return self.structure.unflatten(self.layout.unpack(packed))
+        return jax.tree.unflatten(self.structure, self.layout.unpack(packed))
 
     def on_vectors(self, operator: Callable[[Any], Any] | None) -> Any:
         return operator and (lambda v: self.pack(operator(self.unpack(v))))

@@ -30,7 +30,7 @@ Transformation = optax.GradientTransformationExtraArgs
 class CurvatureState(NamedTuple):
     """The field names are a stored format; none is `value` or `grad`, which a search owns."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, though a tuple has it too
     last_params: Vector
     last_updates: Vector
     last_slope: Array  # of the last direction, from which the length then taken follows
@@ -94,11 +94,15 @@ def scale_by_lbfgs(
     # inject_hyperparams traces the size in `update`, where the state's shape gives it instead.
     traced = isinstance(memory_size, jax.core.Tracer)
     size = 1 if traced else int(memory_size)
-    transformation = _scale_by(methods.LBFGS(size, preconditioner=preconditioner, rescale=scale_init_precond))
+    transformation = _scale_by(
+        methods.LBFGS(size, preconditioner=preconditioner, rescale=scale_init_precond)
+    )
 
     def init(params: Any) -> Any:
         if traced:
-            raise TypeError("memory_size sets a shape: pass static_args='memory_size' to inject_hyperparams.")
+            raise TypeError(
+                "memory_size sets a shape: pass static_args='memory_size' to inject_hyperparams."
+            )
         return transformation.init(params)
 
     return Transformation(init, transformation.update)

@@ -37,7 +37,9 @@ def _if_given_the_loss(search: Transformation) -> Transformation:
     return Transformation(search.init, update)  # type: ignore[arg-type]
 
 
-def _optimizer(direction: Transformation, learning_rate: Rate, linesearch: Searcher) -> Transformation:
+def _optimizer(
+    direction: Transformation, learning_rate: Rate, linesearch: Searcher
+) -> Transformation:
     search: Any = optax.identity() if linesearch is None else linesearch
     if not isinstance(search, optax.GradientTransformation):
         search = scale_by_linesearch(search)
@@ -69,11 +71,15 @@ def lbfgs(
     >>> print(x.round(4))
     [2. 2.]
     """
-    direction = directions.scale_by_lbfgs(memory_size, scale_init_precond, preconditioner=preconditioner)
+    direction = directions.scale_by_lbfgs(
+        memory_size, scale_init_precond, preconditioner=preconditioner
+    )
     return _optimizer(direction, learning_rate, linesearch)
 
 
-def newton(learning_rate: Rate = None, *, linesearch: Searcher = _WOLFE, modify: bool = True) -> Transformation:
+def newton(
+    learning_rate: Rate = None, *, linesearch: Searcher = _WOLFE, modify: bool = True
+) -> Transformation:
     """Newton's method, on the Hessian of `value_fn`."""
     return _optimizer(directions.scale_by_newton(modify), learning_rate, linesearch)
 
@@ -94,36 +100,60 @@ def lm_newton(*, initial_damping: float = 1e-3) -> Transformation:
     return damped_newton(initial_damping)
 
 
-def bfgs(learning_rate: Rate = None, *, linesearch: Searcher = _WOLFE, initial_hess_inv: Any = None) -> Transformation:
+def bfgs(
+    learning_rate: Rate = None, *, linesearch: Searcher = _WOLFE, initial_hess_inv: Any = None
+) -> Transformation:
     """BFGS."""
     return _optimizer(directions.scale_by_bfgs(initial_hess_inv), learning_rate, linesearch)
 
 
-def dfp(learning_rate: Rate = None, *, linesearch: Searcher = _TIGHT_WOLFE, initial_hess_inv: Any = None) -> Transformation:
+def dfp(
+    learning_rate: Rate = None, *, linesearch: Searcher = _TIGHT_WOLFE, initial_hess_inv: Any = None
+) -> Transformation:
     """DFP, with a tighter search by default."""
     return _optimizer(directions.scale_by_dfp(initial_hess_inv), learning_rate, linesearch)
 
 
-def sr1(learning_rate: Rate = None, *, linesearch: Searcher = _WOLFE, initial_hess_inv: Any = None) -> Transformation:
+def sr1(
+    learning_rate: Rate = None, *, linesearch: Searcher = _WOLFE, initial_hess_inv: Any = None
+) -> Transformation:
     """SR1 with a line search."""
     return _optimizer(directions.scale_by_sr1(initial_hess_inv), learning_rate, linesearch)
 
 
-def broyden(learning_rate: Rate = None, *, phi: float = 0.5, linesearch: Searcher = _WOLFE, initial_hess_inv: Any = None) -> Transformation:
+def broyden(
+    learning_rate: Rate = None,
+    *,
+    phi: float = 0.5,
+    linesearch: Searcher = _WOLFE,
+    initial_hess_inv: Any = None,
+) -> Transformation:
     """The Broyden class, from BFGS at `phi=0` to DFP at `phi=1`."""
     return _optimizer(directions.scale_by_broyden(phi, initial_hess_inv), learning_rate, linesearch)
 
 
-def greenstadt(learning_rate: Rate = None, *, weight: Any = "previous", linesearch: Searcher = _WOLFE, initial_hess_inv: Any = None) -> Transformation:
+def greenstadt(
+    learning_rate: Rate = None,
+    *,
+    weight: Any = "previous",
+    linesearch: Searcher = _WOLFE,
+    initial_hess_inv: Any = None,
+) -> Transformation:
     """Greenstadt's method."""
-    return _optimizer(directions.scale_by_greenstadt(weight, initial_hess_inv), learning_rate, linesearch)
+    return _optimizer(
+        directions.scale_by_greenstadt(weight, initial_hess_inv), learning_rate, linesearch
+    )
 
 
-def ssbfgs(learning_rate: Rate = None, *, linesearch: Searcher = _WOLFE, initial_hess_inv: Any = None) -> Transformation:
+def ssbfgs(
+    learning_rate: Rate = None, *, linesearch: Searcher = _WOLFE, initial_hess_inv: Any = None
+) -> Transformation:
     """Self-scaled BFGS."""
     return _optimizer(directions.scale_by_ssbfgs(initial_hess_inv), learning_rate, linesearch)
 
 
-def ssbroyden(learning_rate: Rate = None, *, linesearch: Searcher = _WOLFE, initial_hess_inv: Any = None) -> Transformation:
+def ssbroyden(
+    learning_rate: Rate = None, *, linesearch: Searcher = _WOLFE, initial_hess_inv: Any = None
+) -> Transformation:
     """Self-scaled Broyden."""
     return _optimizer(directions.scale_by_ssbroyden(initial_hess_inv), learning_rate, linesearch)

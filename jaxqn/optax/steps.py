@@ -40,7 +40,7 @@ class SearchState(NamedTuple):
 
 
 class DampedState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name, though a tuple has it too
     damper: Damper
     scale: Array
     search: SearchState
@@ -48,7 +48,9 @@ class DampedState(NamedTuple):
 
 def _first_state(adapter: Adapter) -> SearchState:
     dtype = adapter.layout.dtype
-    grad = adapter.structure.unflatten(jnp.zeros_like(leaf, leaf.dtype) for leaf in adapter.leaves)
+    grad = jax.tree.unflatten(
+        adapter.structure, [jnp.zeros_like(leaf, leaf.dtype) for leaf in adapter.leaves]
+    )
     info = SearchInfo(jnp.int32(0), jnp.array(True))
     return SearchState(jnp.ones((), dtype), jnp.full((), jnp.inf, dtype), grad, info)
 
@@ -133,7 +135,9 @@ def damped_newton(initial_damping: float) -> Transformation:
             return damper, search.accepted | spent | (plan.slope == 0), plan, search, trial
 
         zero = jnp.zeros_like(point.value)
-        idle = Plan(jnp.zeros_like(point.x), zero + vector.dot(point.grad, point.grad), zero, state.damper)
+        idle = Plan(
+            jnp.zeros_like(point.x), zero + vector.dot(point.grad, point.grad), zero, state.damper
+        )
         start = (state.damper, ~sound, idle, Search.start(zero), point)
         damper, _, plan, search, trial = loops.while_loop(lambda carry: ~carry[1], attempt, start)
         step, searched = _finish(adapter, state.search, plan, search, point, trial)

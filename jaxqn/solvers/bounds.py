@@ -63,14 +63,18 @@ def _side(side: Any, missing: float, x0: list[Any], skeleton: Skeleton) -> list[
             raise ValueError(
                 f"Each side of the bounds must be a scalar or have the structure of x0: {error}"
             ) from None
-        limits = [limit for limit, leaf in zip(spread, skeleton.leaves, strict=True) if leaf is None]
+        limits = [
+            limit for limit, leaf in zip(spread, skeleton.leaves, strict=True) if leaf is None
+        ]
 
     def fit(limit: Any, variable: Any) -> Any:
         limit = _as_array(limit, missing)
         library = jnp if isinstance(limit, jax.Array) and is_traced(limit) else np
         limit = library.asarray(limit)
         try:
-            fits = np.broadcast_shapes(limit.shape, variable.shape or (1,)) == (variable.shape or (1,))
+            fits = np.broadcast_shapes(limit.shape, variable.shape or (1,)) == (
+                variable.shape or (1,)
+            )
         except ValueError:
             fits = False
         if not fits:
@@ -98,7 +102,9 @@ def _choose_reading(bounds: Any) -> Bounds:
     if not is_traced(bounds):
         if not _is_ordered(as_pairs):
             return as_sides
-        same = np.array_equal(_as_array(as_pairs.lower, -np.inf), _as_array(as_sides.lower, -np.inf))
+        same = np.array_equal(
+            _as_array(as_pairs.lower, -np.inf), _as_array(as_sides.lower, -np.inf)
+        )
         if same or not _is_ordered(as_sides):
             return as_pairs
     raise ValueError(
@@ -119,11 +125,15 @@ def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool
             if len(bounds) == 2 and x0[0].ndim == 1:
                 return _choose_reading(bounds)
             sides = zip(zip(*bounds, strict=True), (-np.inf, np.inf), strict=True)
-            return Bounds(*(_as_array(side, missing).reshape(x0[0].shape) for side, missing in sides))
+            return Bounds(
+                *(_as_array(side, missing).reshape(x0[0].shape) for side, missing in sides)
+            )
         if len(bounds) == 2:
             return Bounds(*bounds)
     pairs = f", or {x0[0].size} (low, high) pairs" if allow_pairs else ""
-    raise ValueError(f"bounds must be jaxqn.Bounds, (lower, upper){pairs}; got {repr(bounds)[:80]}.")
+    raise ValueError(
+        f"bounds must be jaxqn.Bounds, (lower, upper){pairs}; got {repr(bounds)[:80]}."
+    )
 
 
 def read_bounds(
@@ -133,9 +143,14 @@ def read_bounds(
     if bounds is None:
         return None
     if any(jnp.iscomplexobj(variable) for variable in x0):
-        raise ValueError("Complex variables have no order; bound their real and imaginary parts as real ones.")
+        raise ValueError(
+            "Complex variables have no order; bound their real and imaginary parts as real ones."
+        )
     bounds = _as_bounds(bounds, x0, skeleton, allow_pairs)
-    lower, upper = _side(bounds.lower, -np.inf, x0, skeleton), _side(bounds.upper, np.inf, x0, skeleton)
+    lower, upper = (
+        _side(bounds.lower, -np.inf, x0, skeleton),
+        _side(bounds.upper, np.inf, x0, skeleton),
+    )
     for low, high in zip(lower, upper, strict=True):
         if is_traced((low, high)):
             continue

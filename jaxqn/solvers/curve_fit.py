@@ -74,7 +74,14 @@ def _residuals(model: Callable[..., Any], params: Any, data: Data) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("layout", "loss", "absolute"))
 def _covariance(
-    jacobian: Array, residuals: Array, cost: Array, kept: Any, f_scale: Any, layout: Layout, loss: str, absolute: bool
+    jacobian: Array,
+    residuals: Array,
+    cost: Array,
+    kept: Any,
+    f_scale: Any,
+    layout: Layout,
+    loss: str,
+    absolute: bool,
 ) -> tuple[Array, list[Array]]:
     """Return (JᵀJ)⁻¹ times the residual variance, and the standard errors as parameter arrays."""
     rows, n = jacobian.shape
@@ -154,7 +161,9 @@ def curve_fit(
     if nan_policy not in ("raise", "omit"):
         raise ValueError(unknown_name("nan_policy", nan_policy, ["raise", "omit"]))
     if not callable(model):
-        raise TypeError(f"The first argument must be the model function; got {type(model).__name__}.")
+        raise TypeError(
+            f"The first argument must be the model function; got {type(model).__name__}."
+        )
     if "maxfev" in keywords or "max_nfev" in keywords:
         raise TypeError("jaxqn limits iterations, not evaluations: pass maxiter=.")
     p0 = _read_p0(model, p0)
@@ -163,9 +172,13 @@ def curve_fit(
     data = read_data(xdata, ydata, sigma, layout.dtype, omit=nan_policy == "omit")
     if nan_policy == "omit":
         data = _omit_missing(data)
-    result = least_squares(Partial(_residuals, model), p0, (data,), loss=loss, f_scale=f_scale, **keywords)
+    result = least_squares(
+        Partial(_residuals, model), p0, (data,), loss=loss, f_scale=f_scale, **keywords
+    )
     if result.jac is None:
-        raise ValueError("A covariance needs the Jacobian; for a matrix-free fit use least_squares.")
+        raise ValueError(
+            "A covariance needs the Jacobian; for a matrix-free fit use least_squares."
+        )
     ingredients = jax.lax.stop_gradient((result.jac, result.fun, result.cost, data.kept, f_scale))
     pcov, stderr = _covariance(*ingredients, layout, loss, bool(absolute_sigma))
     return Fit(result.x, pcov, skeleton.fill(stderr), result)

@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.core.layout import Layout
@@ -84,11 +83,17 @@ def _read_limits(tol: Any, maxiter: Any, history: bool) -> tuple[Any, Any]:
     if maxiter is None:
         maxiter = DEFAULT_MAXITER_WITH_HISTORY if history else DEFAULT_MAXITER
     require(lambda t: t >= 0, "tol must be zero or more, or None for working precision", tol)
-    require(lambda k: k >= 0 and (k == np.inf or k == int(k)), "maxiter must be a whole number, zero or more", maxiter)
+    require(
+        lambda k: k >= 0 and (k == np.inf or k == int(k)),
+        "maxiter must be a whole number, zero or more",
+        maxiter,
+    )
     if is_number(maxiter):
         maxiter = int(min(maxiter, np.iinfo(np.int32).max))
     elif history:
-        raise ValueError("With history=True, maxiter sets a shape; pass a plain int, not a traced one.")
+        raise ValueError(
+            "With history=True, maxiter sets a shape; pass a plain int, not a traced one."
+        )
     return float(tol) if is_number(tol) else tol, maxiter
 
 
@@ -116,7 +121,9 @@ def run(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function; got {type(callback).__name__}.")
     if state is not None and not isinstance(state, State):
-        raise TypeError(f"state must be result.state, or come from load_state; got {type(state).__name__}.")
+        raise TypeError(
+            f"state must be result.state, or come from load_state; got {type(state).__name__}."
+        )
     if progress and importlib.util.find_spec("tqdm") is None:
         raise ImportError("progress=True needs tqdm: pip install tqdm")
     variables, skeleton = read_start(x0)
@@ -150,7 +157,9 @@ def run(
     rows = maxiter + 1 if history else 0
     shape = Options(kind, skeleton, bool(has_aux), rows, Fixed(callback), bool(progress), loss)
     args = tuple(map(from_table, args if isinstance(args, tuple) else (args,)))
-    return _in_users_structure(_program(shape, Packed.of(fun).skeleton)(fun, args, inputs), skeleton, kind)
+    return _in_users_structure(
+        _program(shape, Packed.of(fun).skeleton)(fun, args, inputs), skeleton, kind
+    )
 
 
 def _in_users_structure(result: Result, skeleton: Skeleton, kind: Kind) -> Result:

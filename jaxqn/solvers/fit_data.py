@@ -33,7 +33,7 @@ class Data(NamedTuple):
 def _as_floats(name: str, values: Any, dtype: Any) -> Any:
     """Convert to an array at least as fine as the parameters."""
     if is_traced(values) or isinstance(values, jax.Array):
-        array = jnp.asarray(values)
+        array: Any = jnp.asarray(values)
     else:
         try:
             if hasattr(values, "to_numpy"):
@@ -92,7 +92,13 @@ def read_data(xdata: Any, ydata: Any, sigma: Any, dtype: Any, omit: bool) -> Dat
     if omit and not is_traced(y) and np.isnan(y).all():
         raise ValueError("Every point of ydata is NaN, so there is nothing to fit.")
     if sigma is None or sigma.size == 1 or sigma.shape == y.shape:
-        _refuse("sigma", sigma, lambda s: s <= 0, "a value that is not positive", "Give deviations above 0.")
+        _refuse(
+            "sigma",
+            sigma,
+            lambda s: s <= 0,
+            "a value that is not positive",
+            "Give deviations above 0.",
+        )
         return Data(x, y, sigma, None)
     if sigma.shape != (y.size, y.size):
         raise ValueError(
@@ -130,7 +136,9 @@ def omit_missing(data: Data) -> Data:
     covariance = data.covariance
     if covariance is not None:
         missing |= jnp.isnan(jnp.diagonal(covariance))
-        covariance = jnp.where(missing | missing[:, None], jnp.eye(y.size, dtype=covariance.dtype), covariance)
+        covariance = jnp.where(
+            missing | missing[:, None], jnp.eye(y.size, dtype=covariance.dtype), covariance
+        )
     # A dropped point repeats the one before, so the model sees finite inputs in their order.
     stand_in = jax.lax.cummax(jnp.where(missing, jnp.argmin(missing), jnp.arange(y.size)))
 
@@ -138,7 +146,9 @@ def omit_missing(data: Data) -> Data:
         if (axes := point_axes(leaf)) is None:
             return leaf
         moved = by_point(leaf, axes)
-        return jnp.moveaxis(moved.reshape(y.size, -1)[stand_in].reshape(moved.shape), range(y.ndim), axes)
+        return jnp.moveaxis(
+            moved.reshape(y.size, -1)[stand_in].reshape(moved.shape), range(y.ndim), axes
+        )
 
     x, y_patched, sigma = jax.tree.map(patch, (data.x, y, data.sigma))
     return Data(x, y_patched, sigma, covariance, ~missing.reshape(y.shape))

@@ -139,7 +139,9 @@ class NewtonCG(Method):
         return False
 
     def parts(self, setting: Setting) -> Parts:
-        return HessianProducts(setting.operator(self.preconditioner)), along(self.line_search, Wolfe())
+        return HessianProducts(setting.operator(self.preconditioner)), along(
+            self.line_search, Wolfe()
+        )
 
 
 @part
@@ -307,7 +309,7 @@ class SSBroyden(DenseSecant):
 class QuasiNewton(DenseSecant):
     """A dense method with your own `update(H, s, y)`, which returns the next inverse Hessian.
 
-    It is applied only when sᵀy > 0, and a result that is not finite is discarded.
+    It is applied only when sᵀy > 0, and a result that is not finite restarts the matrix.
     """
 
     update: Callable[[Array, Array, Array], Array]

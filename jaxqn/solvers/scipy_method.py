@@ -17,7 +17,7 @@ from jaxqn.solvers.minimize import minimize
 
 
 class _ResultCallback(Fixed):
-    """Hands over an OptimizeResult. It equals another for the same callback, to reuse compiled code."""
+    """Hands over an OptimizeResult. Equal for equal callbacks, so compiled code is reused."""
 
     def __call__(self, intermediate_result: Iterate) -> Any:
         from scipy.optimize import OptimizeResult
@@ -77,7 +77,9 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
                     has_aux=returns_gradient,
                     tol=tol,
                     history=return_all,
-                    callback=_ResultCallback(callback) if callback and wants_result(callback) else callback,
+                    callback=_ResultCallback(callback)
+                    if callback and wants_result(callback)
+                    else callback,
                     options={key: value for key, value in options.items() if key in known},
                 )
                 result = jax.tree.map(np.array, result)
@@ -92,7 +94,10 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
             x=result.x,
             jac=result.jac,
             message=result.message,
-            **{name: getattr(result, name).item() for name in ("fun", "success", "status", "nit", "nfev", "njev")},
+            **{
+                name: getattr(result, name).item()
+                for name in ("fun", "success", "status", "nit", "nfev", "njev")
+            },
         )
         if result.hess_inv is not None:
             found.hess_inv = result.hess_inv

@@ -25,7 +25,11 @@ def _as_variable(leaf: Any) -> Any:
     dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     # A weakly typed start would compile again when the result is fed back.
-    return leaf if leaf.dtype == dtype and not getattr(leaf, "weak_type", False) else leaf.astype(dtype)
+    return (
+        leaf
+        if leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
+        else leaf.astype(dtype)
+    )
 
 
 def _variable_flags(x0: Any) -> list[bool]:
@@ -38,7 +42,9 @@ def _variable_flags(x0: Any) -> list[bool]:
             arrays = [is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
             flags += arrays if any(arrays) else [isinstance(leaf, float) for leaf in leaves]
         else:
-            flags.append(is_number(node) or (is_array(node) and jnp.issubdtype(node.dtype, jnp.number)))
+            flags.append(
+                is_number(node) or (is_array(node) and jnp.issubdtype(node.dtype, jnp.number))
+            )
     return flags
 
 
@@ -54,9 +60,7 @@ def read_start(x0: Any) -> tuple[list[Any], Skeleton]:
     leaves, structure = jax.tree.flatten(x0)
     arrays, skeleton = split_leaves(leaves, structure, _variable_flags(x0))
     if leaves and not arrays:
-        raise TypeError(
-            f"x0 must be a number, an array or a pytree of them; got {repr(x0)[:80]}."
-        )
+        raise TypeError(f"x0 must be a number, an array or a pytree of them; got {repr(x0)[:80]}.")
     arrays = [_as_variable(array) for array in arrays]
     if not sum(array.size for array in arrays):
         raise ValueError("x0 is empty. Give at least one variable.")

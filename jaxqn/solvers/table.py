@@ -74,7 +74,9 @@ def option_names(method: Any) -> list[str]:
     return fields + [alias for alias, field in _OPTION_ALIASES.items() if field in fields]
 
 
-def with_options(method: Any, options: Mapping[str, Any], also_valid: tuple[str, ...] = ()) -> Method:
+def with_options(
+    method: Any, options: Mapping[str, Any], also_valid: tuple[str, ...] = ()
+) -> Method:
     """Return the method with some of its fields replaced."""
     valid = option_names(method)
     for key in options:

@@ -11,7 +11,6 @@ from jaxqn.numerics.problem import Point, Problem
 from jaxqn.steps.ratio import ByRatio
 from jaxqn.steps.rule import Plan, Search
 
-
 # Sizes of the geodesic correction, relative to the step.
 _LARGEST_CORRECTION = 0.375
 _NEGLIGIBLE_CORRECTION = 0.02
@@ -32,7 +31,9 @@ class Damping(ByRatio):
     def init(self, dtype: Any) -> Damper:
         return Damper(*(jnp.asarray(value, dtype) for value in (self.initial, 2, 0, 0)))
 
-    def plan(self, control: Damper, model: Any, memory: Any, problem: Problem, point: Point) -> Plan:
+    def plan(
+        self, control: Damper, model: Any, memory: Any, problem: Problem, point: Point
+    ) -> Plan:
         if not self.geodesic:
             step, damping = model.damped_step(memory, problem, point, control.damping)
             control = control._replace(damping=damping)
@@ -46,7 +47,9 @@ class Damping(ByRatio):
             # The relative correction shrinks with the step, and the prediction with its square.
             threshold = jnp.abs(plan.predicted) * (_NEGLIGIBLE_CORRECTION / relative) ** 2
             # A large correction shows that the step outruns the model: reject it unevaluated.
-            outruns = (relative > _LARGEST_CORRECTION) & (plan.predicted > problem.noise(point.value))
+            outruns = (relative > _LARGEST_CORRECTION) & (
+                plan.predicted > problem.noise(point.value)
+            )
             return plan._replace(
                 direction=step + jnp.where(relative <= _LARGEST_CORRECTION, correction, 0),
                 predicted=jnp.where(outruns, -plan.predicted, plan.predicted),
@@ -61,7 +64,9 @@ class Damping(ByRatio):
         relaxed = damping * jnp.maximum(0.1, 1 - (2 * self.ratio(plan, search) - 1) ** 3)
         limits = jnp.finfo(damping.dtype)
         damper = Damper(
-            jnp.where(search.accepted, jnp.maximum(relaxed, (64 * limits.eps) ** 2), damping * growth),
+            jnp.where(
+                search.accepted, jnp.maximum(relaxed, (64 * limits.eps) ** 2), damping * growth
+            ),
             jnp.where(search.accepted, 2, 2 * growth),
             jnp.where(jnp.abs(self.ratio(plan, search) - 1) < 0.5, measured, 0),
             measured,

@@ -19,9 +19,13 @@ class ByRatio(Rule):
         """Predict the decrease for the part of a step that stays in the box."""
         taken = step
         if problem.box.bounded:
-            taken = vector.subtract(problem.move(point.x, jnp.ones((), vector.dtype(step)), step), point.x)
+            taken = vector.subtract(
+                problem.move(point.x, jnp.ones((), vector.dtype(step)), step), point.x
+            )
         slope = dot(taken, point.grad)
-        return Plan(step, slope, -slope - model.curvature(memory, problem, point, taken) / 2, control)
+        return Plan(
+            step, slope, -slope - model.curvature(memory, problem, point, taken) / 2, control
+        )
 
     def start(self, plan: Plan) -> Search:
         return Search.start(plan.slope)._replace(done=~(plan.predicted > 0))

@@ -40,7 +40,9 @@ class Search(NamedTuple):
     def start(slope: Array, length: Any = 1.0) -> "Search":
         zero, no = jnp.zeros_like(slope), jnp.array(False)
         origin = Sample(zero, zero, slope)
-        return Search(zero + length, origin, Sample(zero + jnp.inf, zero, zero), jnp.int32(0), no, no)
+        return Search(
+            zero + length, origin, Sample(zero + jnp.inf, zero, zero), jnp.int32(0), no, no
+        )
 
 
 class Rule:

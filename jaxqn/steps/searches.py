@@ -58,7 +58,9 @@ def _extrapolate(previous: Sample, latest: Sample) -> Array:
     """Go to where the slope, continued in a straight line, reaches zero."""
     ahead = (latest.length - previous.length) * latest.slope / (previous.slope - latest.slope)
     steepening = latest.slope <= previous.slope
-    return latest.length + jnp.where(steepening, 9 * latest.length, jnp.minimum(ahead, 99 * latest.length))
+    return latest.length + jnp.where(
+        steepening, 9 * latest.length, jnp.minimum(ahead, 99 * latest.length)
+    )
 
 
 def _interpolate(low: Sample, high: Sample, stuck: Array) -> Array:
@@ -182,4 +184,6 @@ class FixedStep(LineSearch):
         accepted = sample.change < jnp.inf
         done = accepted | (search.trials >= _MAX_TRIALS)
         length = jnp.where(done, sample.length, sample.length / 2)
-        return search._replace(length=length, trials=search.trials + 1, done=done, accepted=accepted)
+        return search._replace(
+            length=length, trials=search.trials + 1, done=done, accepted=accepted
+        )

@@ -62,7 +62,9 @@ class WithinRadius(ByRatio):
     def init(self, dtype: Any) -> Region:
         return Region(jnp.asarray(self.initial, dtype), jnp.zeros((), dtype))
 
-    def plan(self, control: Region, model: Any, memory: Any, problem: Problem, point: Point) -> Plan:
+    def plan(
+        self, control: Region, model: Any, memory: Any, problem: Problem, point: Point
+    ) -> Plan:
         curvatures, slopes, axes = model.spectrum(memory, problem, point)
         # At first, trust the model as far as a step along the gradient would go.
         heading = slopes / _norm(slopes)

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q -n auto --dist loadgroup
+
+.PHONY: demo test test-core lint notebooks refresh-notebooks
+
+demo: $(VENV)/has-demo
+	$(BIN)/jaxqn run configs/demo.toml
+
+test: $(VENV)/has-test
+	$(PYTEST)
+
+test-core: $(VENV)/has-test
+	$(PYTEST) -m core
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/has-dev
+	$(BIN)/python notebooks/execute.py
+
+refresh-notebooks: $(VENV)/has-dev
+	$(BIN)/python notebooks/execute.py --save
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@

@@ -1,0 +1,41 @@
+"""The examples in the README, the docs and the docstrings run, and print what they say."""
+
+import doctest
+import importlib
+import re
+
+import pytest
+from support import ROOT
+
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in p.read_text("utf-8")
+]
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted(ROOT.glob("jaxqn/**/*.py"))
+    if ">>> " in path.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, capsys):
+    """A page's blocks share one namespace; a comment after `print(...)` is its output."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+    printed, promised = capsys.readouterr().out, re.findall(r"print\(.*\)  # (.*)", code)
+    assert promised and [line for line in promised if line not in printed] == [], printed
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_docstrings(module):
+    failed, attempted = doctest.testmod(importlib.import_module(module))
+    assert attempted and not failed
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"

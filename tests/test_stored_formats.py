@@ -1,0 +1,63 @@
+"""What users have stored must keep opening. Never regenerate these files; add a new folder."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import ROOT, close
+
+import jaxqn
+from jaxqn.lab.config import read_config
+
+STORED = ROOT / "tests" / "stored" / "format-1"
+X0 = {"a": np.array([-1.2]), "b": 1.0}
+
+
+def equations(p):
+    return jnp.array([10 * (p["b"] - p["a"][0] ** 2), 1 - p["a"][0]])
+
+
+def cost(p):
+    return jnp.sum(equations(p) ** 2)
+
+
+# One for each curvature model and step rule that carries anything.
+SOLVES = {
+    **{m: (jaxqn.minimize, cost, m) for m in ("bfgs", "lbfgs", "sr1", "lm-newton", "newton-cg")},
+    "lm": (jaxqn.least_squares, equations, "lm"),
+    "broyden-root": (jaxqn.root, equations, "broyden"),
+}
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_solver_state(name):
+    solver, fun, method = SOLVES[name]
+    state = jaxqn.load_state(STORED / f"{name}.npz")
+    result = solver(fun, X0, method=method, tol=1e-10, state=state)
+    assert result.success and result.nit > state.arrays["nit"] == 3
+    close([result.x["a"][0], result.x["b"]], 1, 1e-8)
+
+
+def optax_layouts():
+    return {
+        name: {
+            jax.tree_util.keystr(path): f"{leaf.dtype}{list(leaf.shape)}"
+            for path, leaf in jax.tree.leaves_with_path(
+                jax.eval_shape(getattr(jaxqn.optax, name)().init, X0)
+            )
+        }
+        for name in ("lbfgs", "bfgs", "newton", "newton_cg", "lm_newton")
+    }
+
+
+def test_optax_states_keep_the_layout_that_checkpoints_rely_on():
+    assert optax_layouts() == json.loads((STORED / "optax.json").read_text())
+
+
+def test_config():
+    experiment = read_config(STORED / "config.toml")
+    assert [entrant.label for entrant in experiment.entrants] == ["short memory", "newton"]
+    assert experiment.entrants[0].limits == {"tol": 1e-6, "maxiter": 50}
+    assert experiment.keywords["bounds"].upper == [0.5, 2]
