@@ -37,6 +37,8 @@ evaluate = jax.jit(family)
         ("log barrier", [1.6, 100], [10, 10], 1e-12),
         ("exponential", [0, 300], [-0.35173371124919584] * 2, 1e-12),
         ("quantised", [1, 2], [0, 0], 1e-12),
+        ("singular start", [1, 1], [2, -1], 1e-12),
+        ("noisy", [1, 2], [0.3, 0.3], 1e-9),
     ],
 )
 def test_reaches_working_precision(method, name, x0, solution, tol):

@@ -176,7 +176,7 @@ class Driver:
         # A resumed solve keeps its record only if the function is still the same.
         afresh = starting & ~(jnp.abs(point.value - old.value) <= problem.noise(point.value))
         watch = loops.replace_if(afresh, lambda: Watch.begin(problem, point), run.watch)
-        watch = stopping.record(watch, problem, point, error, moved, failed)
+        watch = stopping.record(watch, problem, point, error, moved, failed, self.rule.descends)
         status = stopping.decide(
             watch, problem, point, error, plan, limits, nit, self.probes, self.rule.descends
         )

@@ -20,6 +20,7 @@ from jaxqn.numerics import linalg, sharding, vector
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
 from jaxqn.numerics.problem import Problem, stack_products
+from jaxqn.numerics.residuals import Equations
 from jaxqn.numerics.tracing import first_supported
 from jaxqn.numerics.vector import Vector
 
@@ -77,8 +78,8 @@ def _solve_iteratively(product: Operator, rhs: Vector, like: Vector, eps: float)
 
 
 def _linear_solve(task: Task, problem: Problem, x: Vector, free: Vector, rhs: Vector) -> Vector:
-    if task.kind is Kind.ROOT:
-        return _solve_dense(lambda v: problem.jacobian_product(x, v), rhs, x, symmetric=False)  # type: ignore[attr-defined]
+    if isinstance(problem, Equations):
+        return _solve_dense(lambda v: problem.jacobian_product(x, v), rhs, x, symmetric=False)
 
     def product(v: Vector) -> Vector:
         return restrict(problem.hessian_product(x, restrict(v, free)), free)

@@ -66,7 +66,7 @@ def _after_probe(watch: Watch, point: Point, gain: Array, routine: Array) -> Wat
     return watch._replace(
         idle=jnp.int32(0),
         failures=jnp.int32(0),
-        probed_value=point.value,
+        probed_value=jnp.minimum(point.value, watch.probed_value),
         probed_gain=gain,
         unprobed=jnp.int32(0),
         patience=jnp.where(outdid, jnp.maximum(patience // 4, 10), patience),

@@ -28,8 +28,8 @@ class Watch(NamedTuple):
     best_error: Array
     idle: Array  # iterations since then
     failures: Array  # times that the method has run dry since then
-    probed_value: Array  # at the last probe
-    probed_gain: Array  # the fall in f that it found
+    probed_value: Array  # the least at any probe
+    probed_gain: Array  # the fall in f that the last one found
     trusted_distance: Array  # from the solution, at the last Newton step that f could not confirm
     unprobed: Array  # iterations since the last probe
     patience: Array  # iterations allowed between probes
@@ -73,10 +73,20 @@ def has_idled(watch: Watch, limits: Limits, nit: Array) -> Array:
 
 
 def record(
-    watch: Watch, problem: Problem, point: Point, error: Array, moved: Array, failed: Array
+    watch: Watch,
+    problem: Problem,
+    point: Point,
+    error: Array,
+    moved: Array,
+    failed: Array,
+    descends: bool,
 ) -> Watch:
-    """Note one search. Progress is a change in f beyond rounding, or a new least error."""
-    changed = jnp.abs(point.value - watch.value) > problem.noise(point.value)
+    """Note one search. Progress is a new least f beyond rounding, or a new least error.
+
+    A pure iteration may wander, so for it any change in f will do.
+    """
+    fall = watch.value - point.value
+    changed = (fall if descends else jnp.abs(fall)) > problem.noise(point.value)
     progress = moved & (changed | (error < watch.best_error))
     return watch._replace(
         value=jnp.where(changed, point.value, watch.value),

@@ -44,11 +44,12 @@ def conjugate_gradient(
     def advance(state: Krylov) -> Krylov:
         image = product(state.direction)
         curvature = vector.dot(state.direction, image)
-        # Curvature below rounding is taken as that of rounding, so a flat direction is followed.
+        # Curvature below rounding is taken as that of rounding, and ends the iteration.
         farthest = state.longest / jnp.finfo(curvature.dtype).eps
         length = jnp.minimum(
             state.alignment / jnp.abs(curvature), linalg.positive_or(farthest, jnp.inf)
         )
+        curvature = jnp.where(length == farthest, jnp.minimum(curvature, 0), curvature)
         length = linalg.positive_or(length, 0)
         residual = vector.add_scaled(state.residual, -length, image)
         preconditioned = precondition(residual)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqn.core.layout import Layout, blocks_kept_in, blocks_to_keep
@@ -21,6 +22,11 @@ def _missing_value_fn(params: Any) -> Any:
         f"This optimiser evaluates the loss itself, so call {_RIGHT_CALL}. A quasi-Newton "
         "optimiser made with learning_rate= and linesearch=None needs only (grad, state, params)."
     )
+
+
+def transformation(init: Any, update: Any) -> optax.GradientTransformationExtraArgs:
+    """Wrap two functions whose state is of a narrower type than optax's annotations allow."""
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _with_extras(value_fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[[Any], Any]:

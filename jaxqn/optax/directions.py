@@ -20,7 +20,7 @@ from jaxqn.curvature.model import Model, Move, blind_scale
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.problem import Point
 from jaxqn.numerics.vector import Vector, dot
-from jaxqn.optax.adapter import Adapter
+from jaxqn.optax.adapter import Adapter, transformation
 from jaxqn.solvers import methods
 from jaxqn.steps.searches import Wolfe
 
@@ -81,7 +81,7 @@ def _scale_by(method: methods.Method) -> Transformation:
         slope = jnp.where(usable, slope, 0)
         return adapter.unpack(scaled), CurvatureState(count, new.x, new.grad, slope, memory)
 
-    return Transformation(init, update)  # type: ignore[arg-type]
+    return transformation(init, update)
 
 
 def scale_by_lbfgs(
@@ -94,7 +94,7 @@ def scale_by_lbfgs(
     # inject_hyperparams traces the size in `update`, where the state's shape gives it instead.
     traced = isinstance(memory_size, jax.core.Tracer)
     size = 1 if traced else int(memory_size)
-    transformation = _scale_by(
+    inner = _scale_by(
         methods.LBFGS(size, preconditioner=preconditioner, rescale=scale_init_precond)
     )
 
@@ -103,9 +103,9 @@ def scale_by_lbfgs(
             raise TypeError(
                 "memory_size sets a shape: pass static_args='memory_size' to inject_hyperparams."
             )
-        return transformation.init(params)
+        return inner.init(params)
 
-    return Transformation(init, transformation.update)
+    return transformation(init, inner.update)
 
 
 def scale_by_newton(modify: bool = True) -> Transformation:

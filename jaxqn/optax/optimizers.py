@@ -16,6 +16,7 @@ import optax
 
 from jaxqn.numerics.checks import require
 from jaxqn.optax import directions
+from jaxqn.optax.adapter import transformation
 from jaxqn.optax.steps import SearchState, Transformation, damped_newton, scale_by_linesearch
 from jaxqn.solvers import methods
 from jaxqn.steps.searches import LineSearch, Wolfe
@@ -34,7 +35,7 @@ def _if_given_the_loss(search: Transformation) -> Transformation:
         # Infinity tells value_and_grad_from_state that nothing is known at the new parameters.
         return updates, state._replace(value=jnp.full_like(state.value, jnp.inf))
 
-    return Transformation(search.init, update)  # type: ignore[arg-type]
+    return transformation(search.init, update)
 
 
 def _optimizer(

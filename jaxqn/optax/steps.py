@@ -17,7 +17,7 @@ from jaxqn.curvature.hessian import ExactHessian
 from jaxqn.curvature.model import Move
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.problem import Point, Problem
-from jaxqn.optax.adapter import Adapter
+from jaxqn.optax.adapter import Adapter, transformation
 from jaxqn.solvers.methods import along
 from jaxqn.steps.damping import Damper, Damping
 from jaxqn.steps.line import plan_along
@@ -101,7 +101,7 @@ def scale_by_linesearch(search: LineSearch) -> Transformation:
         search, trial = _search(rule, plan, problem, point)
         return _finish(adapter, state, plan, search, point, trial)
 
-    return Transformation(init, update)  # type: ignore[arg-type]
+    return transformation(init, update)
 
 
 def scale_by_wolfe_linesearch(c1: float = 1e-4, c2: float = 0.9) -> Transformation:
@@ -144,4 +144,4 @@ def damped_newton(initial_damping: float) -> Transformation:
         damper = vector.select(search.accepted, damper, state.damper)
         return step, DampedState(optax.safe_increment(state.count), damper, memory.scale, searched)
 
-    return Transformation(init, update)  # type: ignore[arg-type]
+    return transformation(init, update)

@@ -23,7 +23,7 @@ class AlongLine(Rule):
     search: LineSearch
 
     @property
-    def descends(self) -> bool:  # type: ignore[override]
+    def descends(self) -> bool:
         return self.search.descends
 
     def plan(self, control: Any, model: Any, memory: Any, problem: Problem, point: Point) -> Plan:

@@ -48,7 +48,10 @@ class Search(NamedTuple):
 class Rule:
     """A rule is fixed settings; its `control` is what it carries between iterations."""
 
-    descends = True  # False for a pure iteration, which the driver must not interfere with
+    @property
+    def descends(self) -> bool:
+        """False for a pure iteration, with which the driver must not interfere."""
+        return True
 
     def init(self, dtype: Any) -> Any:
         return ()
