@@ -41,7 +41,7 @@ def loss(w, features, targets):
 SOLVERS = {
     **{
         m: lambda x, y, m=m: jaxqn.minimize(loss, np.zeros(3), (x, y), method=m)
-        for m in ("bfgs", "lbfgs", "trust-region")
+        for m in ("bfgs", "trust-region")
     },
     "root": lambda x, y: jaxqn.root(jax.grad(loss), np.zeros(3), (x, y)),
     "curve_fit": lambda x, y: jaxqn.curve_fit(

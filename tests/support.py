@@ -35,7 +35,7 @@ CASES = {
     "infinite": lambda x: jnp.inf + 0 * x[0],
     "wall": lambda x: jnp.where(x[0] > 1, jnp.nan, -x[0]) + x[1] ** 2,
     "singular start": lambda x: (x[0] - 2) ** 2 * (1 + x[1] ** 2) + (x[1] + 1) ** 2,
-    "noisy": lambda x: jnp.sum((1e6 + x - (1e6 + 0.3)) ** 2 + jnp.cosh(x - 0.3)),
+    "noisy": lambda x: jnp.sum((1e6 + x - (1e6 + 0.3)) ** 2 + (x - 0.3) ** 4),
     "kink": lambda x: 10 * jnp.abs(x[0] - jnp.sin(x[1]) - 0.3) + (x[1] - 1) ** 2,
 }
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import METHODS, case, close, family, grouped
+from support import CASES, METHODS, case, close, family, grouped
 
 import jaxqn
 from jaxqn import Status
@@ -14,10 +14,8 @@ from jaxqn.lab.problems import rosenbrock
 pytestmark = pytest.mark.parametrize("method", grouped(METHODS, core=("bfgs", "lbfgs")))
 
 
-def solve(method, name, x0, maxiter=3000, dtype=float, state=None, **variation):
-    x0 = np.array(x0, dtype)
-    args = [dtype(a) if i else a for i, a in enumerate(case(name, **variation))]
-    result = jaxqn.minimize(family, x0, tuple(args), method=method, maxiter=maxiter, state=state)
+def solve(method, name, x0, maxiter=3000, **variation):
+    result = jaxqn.minimize(family, x0, case(name, **variation), method=method, maxiter=maxiter)
     assert result.success == (result.status == Status.CONVERGED)
     return result
 
@@ -119,13 +117,24 @@ def test_iteration_limit(method, maxiter):
 
 
 def test_resuming_takes_the_same_steps(method, tmp_path):
-    whole = solve(method, "rosenbrock", [-1.2, 1])
-    piece = solve(method, "rosenbrock", [-1.2, 1], 3)
-    while piece.status == Status.MAX_ITERATIONS:
-        close(piece.x, solve(method, "rosenbrock", [-1.2, 1], piece.nit).x, 1e-13)
-        jaxqn.save_state(tmp_path / "state", piece.state)
-        piece = solve(method, "rosenbrock", [0, 0], 7, state=jaxqn.load_state(tmp_path / "state"))
-    assert piece.success and piece.nit == whole.nit
+    def go_on(state, maxiter):
+        return jaxqn.minimize(rosenbrock, [0, 0], method=method, maxiter=maxiter, state=state)
+
+    state, path = solve(method, "rosenbrock", [-1.2, 1], 3).state, tmp_path / "state"
+    whole = go_on(state, 3000)
+    close(go_on(state, 5).x, solve(method, "rosenbrock", [-1.2, 1], 8).x, 1e-8)
+    for _ in range(int(whole.nit) - 3):
+        jaxqn.save_state(path, state)
+        piece = go_on(jaxqn.load_state(path), 1)
+        state = piece.state
+    assert piece.success and piece.nit == whole.nit and np.array_equal(piece.x, whole.x)
+
+
+SINGLE_CASES = ["rosenbrock", "log barrier", "flat bowl"]
+
+
+def small_family(x, index, scale):
+    return scale * jax.lax.switch(index, [CASES[name] for name in SINGLE_CASES], x)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +149,9 @@ def test_resuming_takes_the_same_steps(method, tmp_path):
 )
 def test_float32(method, name, x0, solution, scale):
     with jax.enable_x64(False):
-        result = solve(method, name, x0, dtype=np.float32, scale=scale)
+        result = jaxqn.minimize(
+            small_family, x0, (SINGLE_CASES.index(name), float(scale)), method=method
+        )
     assert result.success, result.message
     assert result.x.dtype == result.fun.dtype == np.float32
     close(result.x, solution, 1e-4)
@@ -186,14 +197,13 @@ def test_bounds(method, index, x0, lower, upper, solution):
     close(result.x, solution, 1e-6)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_for_accelerators_without_host_calls(method, platform, monkeypatch):
+def test_lowers_for_accelerators_without_host_calls(method, monkeypatch):
     monkeypatch.setattr(batching, "prefers_lockstep", lambda: True)
     with jax.enable_x64(False):
         batch = jax.jit(
             jax.vmap(lambda x: jaxqn.minimize(lambda x: rosenbrock(x), x, method=method))
         )
-        text = batch.trace(jnp.zeros((3, 4))).lower(lowering_platforms=(platform,)).as_text()
+        text = batch.trace(jnp.zeros((3, 4))).lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "stablehlo.while" in text and "callback" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)

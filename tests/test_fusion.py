@@ -59,6 +59,15 @@ def test_an_input_that_the_compiler_simplifies_away():
     assert jax.jit(fusion.fused(function))((1.0, 2.0)) == 6
 
 
+def test_constants_that_the_compiler_would_fold_into_a_call():
+    def branch(k):
+        return lambda x: jnp.sum(jnp.cosh(x - k) + (1e6 + x - 1e6) ** 2)
+
+    gradient = jax.grad(lambda x, k: lax.switch(k, [branch(k) for k in range(4)], x))
+    found = jax.jit(fusion.fused(lambda pair: gradient(*pair)))((jnp.ones(2), 1))
+    close(found, 2)
+
+
 def test_objective_full_of_operations_that_cannot_be_merged():
     def fun(x):
         matrix = jnp.eye(3).at[jnp.array([0, 1]), jnp.array([0, 1])].add(x[:2] ** 2)

@@ -10,13 +10,15 @@ from support import ROOT, close, run_python
 import jaxqn
 from jaxqn.lab.problems import rosenbrock
 
+# Unoptimised machine code compiles faster, and has the same collectives.
+FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": "--xla_backend_optimization_level=0"}
 X0 = np.array([-1.2, 1, 0.5])
 
 
 @pytest.mark.parametrize("selection", ["auto", "not auto"])
 def test_on_four_devices(selection):
     arguments = ["-m", "pytest", "-q", "--tb=short", "tests/sharded_checks.py", "-k", selection]
-    assert " passed" in run_python(*arguments, env={"JAX_NUM_CPU_DEVICES": "4"})
+    assert " passed" in run_python(*arguments, env=FOUR_DEVICES)
 
 
 def test_two_processes_match_one():

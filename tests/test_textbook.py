@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import PURE_NEWTON, case, close, family, random_definite
+from support import PURE_NEWTON, close, random_definite
 
 import jaxqn
 from jaxqn import Status, lab
@@ -38,7 +38,7 @@ def test_pure_newton_on_powells_function():
 
 
 def test_pure_newton_reports_a_saddle():
-    result = jaxqn.minimize(family, [1, 0], case("saddle"), method=PURE_NEWTON)
+    result = traced("saddle", PURE_NEWTON, 10)
     assert result.status == Status.SADDLE and "saddle" in result.message
 
 

@@ -89,28 +89,24 @@ def _marked_call(
     read = dict.fromkeys(variable for equation in run for variable in _variables(equation.invars))
     local = set(made)
     inputs, outputs = [v for v in read if v not in local], [v for v in made if v in needed]
-    if not outputs:
-        return []
+    if not outputs or not inputs:
+        return run
     # XLA aborts on a marked call with a parameter that its own simplifications leave unused.
-    # So the call also returns its inputs, and a barrier keeps JAX from pruning those results.
+    # So the call also returns its inputs. A barrier before it keeps XLA from folding constants
+    # into it, and one after it keeps JAX from pruning those results.
     returned = outputs + inputs
     body = core.Jaxpr([], inputs, returned, run, debug_info=parent.debug_info.with_unknown_names())
-    results, spare = ([core.Var(v.aval) for v in group] for group in (returned, inputs))
+    opaque, results, spare = ([core.Var(v.aval) for v in vs] for vs in (inputs, returned, inputs))
     marked = core.Var(results[0].aval)
+
+    def equation(primitive: core.Primitive, invars: list, outvars: list, **params: Any) -> Any:
+        return mark.replace(primitive=primitive, params=params, invars=invars, outvars=outvars)
+
     return [
-        mark.replace(
-            primitive=closed_call_p,
-            params={"call_jaxpr": core.ClosedJaxpr(body, [])},
-            invars=[*inputs],
-            outvars=results,
-        ),
+        equation(jax.lax.optimization_barrier_p, inputs, opaque),
+        equation(closed_call_p, opaque, results, call_jaxpr=core.ClosedJaxpr(body, [])),
         mark.replace(invars=[results[0]], outvars=[marked]),
-        mark.replace(
-            primitive=jax.lax.optimization_barrier_p,
-            params={},
-            invars=[marked, *results[1:]],
-            outvars=outputs + spare,
-        ),
+        equation(jax.lax.optimization_barrier_p, [marked, *results[1:]], outputs + spare),
     ]
 
 

@@ -88,6 +88,8 @@ def probe(
     newton = problem.box.inward(point.x, survey.newton)
     if limits.tol is None:
         settled = stopping.is_negligible(newton, decrement, watch, problem, point)
+        creeping = stopping.is_creeping(newton, decrement, watch, problem, point)
+        settled |= routine & survey.singular & creeping
     else:
         settled = problem.error(point) <= limits.tol
 

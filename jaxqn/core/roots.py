@@ -22,7 +22,7 @@ def rounding_spread(problem: Problem, point: Point, newton: Array, start_extent:
     last_step = jnp.where(vector.max_abs(newton) <= 64 * eps * extent, newton, 0)
 
     def widen(k: Array, spread: Array) -> Array:
-        shift = jnp.where(k == 0, last_step, k * nudge * vector.random_entries(k, nudge))
+        shift = jnp.where(k == 0, 8 * last_step, k * nudge * vector.random_entries(k, nudge))
         change = problem.function(point.x + shift) - residuals
         return jnp.maximum(spread, vector.finite_or_zero(jnp.abs(change)))
 

@@ -97,6 +97,23 @@ def record(
     )
 
 
+def _modest_extent(watch: Watch, point: Point) -> Array:
+    """Return the scale of x, but at most 1, so that a wild start cannot loosen a test."""
+    return jnp.minimum(jnp.maximum(watch.start_extent, vector.max_abs(point.x)), 1)
+
+
+def is_creeping(
+    step: Vector, decrease: Array, watch: Watch, problem: Problem, point: Point
+) -> Array:
+    """Tell whether a long solve has reached a minimum so flat that rounding hides its curvature.
+
+    Steps there are short and still lower f, for ever, by amounts below all significance.
+    """
+    extent = jnp.maximum(_modest_extent(watch, point), vector.max_abs(point.x))
+    short = vector.max_abs(step) <= problem.eps**0.5 * extent
+    return short & (decrease <= problem.eps**2 * (watch.start_value - point.value))
+
+
 def is_negligible(
     step: Vector, decrease: Array, watch: Watch, problem: Problem, point: Point
 ) -> Array:
@@ -106,9 +123,7 @@ def is_negligible(
     # A variable that tends to zero never gains relative digits. It is done once both
     # it and f have fallen by far more than the precision, compared with the start.
     collapsed = decrease <= eps**3 * (watch.start_value - point.value)
-    floor = jnp.where(
-        collapsed, eps**1.5 * jnp.maximum(watch.start_extent, vector.max_abs(point.x)), 0
-    )
+    floor = jnp.where(collapsed, eps**1.5 * _modest_extent(watch, point), 0)
     unmoved = jax.tree.map(lambda d, x: jnp.abs(d) <= 2 * eps * jnp.abs(x) + floor, step, point.x)
     return invisible | vector.all_true(unmoved)
 
