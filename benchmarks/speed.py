@@ -110,7 +110,7 @@ def optax_step():
     def training(optimizer):
         step = jax.jit(optax_step_of(optimizer, loss), donate_argnums=0)
         params = jax.tree.map(lambda a: jnp.array(a, "float32"), layers)
-        carry = params, optimizer.init(params)
+        carry = params, jax.tree.map(jnp.copy, optimizer.init(params))  # optax shares buffers
 
         def advance(_):
             nonlocal carry

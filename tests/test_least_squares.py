@@ -113,6 +113,19 @@ def test_residuals_with_only_a_reverse_rule():
     close(jax.value_and_grad(solve)(0.3), (0.3, 1))
 
 
+def test_close_fit_of_exponentials_agrees_from_every_start():
+    """The cost has about five digits fewer than the dtype, yet the parameters keep theirs."""
+    t, truth, rng = np.arange(24) / 20, np.array([0.1, 1, 0.9, 3, 1.5, 5]), np.random.default_rng(0)
+
+    def model(p):
+        return p[::2] @ jnp.exp(-p[1::2, None] * t)
+
+    y = np.round(model(truth), 4)
+    starts = truth * (1 + 0.05 * rng.normal(size=(50, 6)))
+    found = jax.vmap(lambda p0: jaxqn.least_squares(lambda p: model(p) - y, p0).x)(starts)
+    close(found / found[0], 1, 1e-9)
+
+
 def test_ill_conditioned_polynomial_keeps_its_digits():
     """The normal equations would have a condition number near 1e19."""
     design = np.vander(np.linspace(1, 2, 40), 9)

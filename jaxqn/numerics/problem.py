@@ -58,6 +58,7 @@ class Problem:
     has_residuals = False
     # f is quadratic near a minimum, so x has all its digits only when f has nearly twice as many.
     digits_of_f = 1.75
+    sure_digits = 0.8  # the share of the digits of f that rounding cannot touch
 
     def __init__(self, function: Callable[[Vector], Array], like: Vector, box: Box, eps: float):
         self.function, self.like, self.box, self.eps = function, like, box, eps
@@ -101,10 +102,10 @@ class Problem:
     def noise(self, value: Array) -> Array:
         """Return the change in a value that rounding alone could explain.
 
-        This is 24 ulps in float32 and 1,350 in float64: room for long sums and
-        some cancellation, yet far below any accuracy that a user asks of f.
+        By default this is 24 ulps in float32 and 1,350 in float64: room for long
+        sums and some cancellation, yet far below any accuracy asked of f.
         """
-        return self.eps**0.8 * jnp.abs(value)
+        return self.eps**self.sure_digits * jnp.abs(value)
 
     def move(self, x: Vector, length: Array, direction: Vector) -> Vector:
         return self.box.project(vector.add_scaled(x, length, direction))

@@ -39,6 +39,8 @@ class LeastSquares(Problem):
     has_residuals = True
     # Convergence is only linear here, and this leaves x within 1e-11 of a standard error.
     digits_of_f = 1.5
+    # In a close fit each residual is a small difference of large numbers, and loses digits.
+    sure_digits = 0.67
 
     def __init__(
         self,
@@ -130,6 +132,8 @@ class LeastSquares(Problem):
 
 class Equations(LeastSquares):
     """Solve F(x) = 0, with ½‖F‖² as the measure of progress."""
+
+    sure_digits = Problem.sure_digits
 
     def error(self, point: Point) -> Array:
         return vector.max_abs(point.residuals)
