@@ -196,7 +196,7 @@ class Driver:
             run.point,
             self.limits,
             routine=run.status == CHECKUP,
-            has_budget=run.nit < self.limits.last_iteration,
+            nit=run.nit,
             may_move=self.rule.descends,
         )
         restart = (finding.status == RUNNING) & (finding.length > 0)

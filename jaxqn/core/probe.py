@@ -21,6 +21,8 @@ from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.residuals import Equations
 from jaxqn.numerics.vector import Vector, dot
 
+_LONG_SOLVE = 500
+
 
 class Finding(NamedTuple):
     status: Array  # RUNNING if the solve should go on, with the step below
@@ -80,16 +82,17 @@ def probe(
     point: Point,
     limits: Limits,
     routine: Array,
-    has_budget: Array,
+    nit: Array,
     may_move: bool,
 ) -> Finding:
     """Judge a point. On a `routine` checkup the method itself can still go on."""
+    has_budget = nit < limits.last_iteration
     decrement = -dot(survey.newton, point.grad) / 2
     newton = problem.box.inward(point.x, survey.newton)
     if limits.tol is None:
         settled = stopping.is_negligible(newton, decrement, watch, problem, point)
         creeping = stopping.is_creeping(newton, decrement, watch, problem, point)
-        settled |= routine & survey.singular & creeping
+        settled |= (routine | (nit >= _LONG_SOLVE)) & survey.singular & creeping
     else:
         settled = problem.error(point) <= limits.tol
 
