@@ -7,7 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.curvature import secant
-from jaxqn.curvature.model import Model, Move, Survey, blind_scale, is_curved, part, static
+from jaxqn.curvature.model import (
+    Model,
+    Move,
+    Survey,
+    blind_scale,
+    capped_scale,
+    is_curved,
+    part,
+    static,
+)
 from jaxqn.curvature.spectrum import Spectrum, decompose, flat_curvature, survey_hessian
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.box import restrict
@@ -74,11 +83,14 @@ class InverseSecant(Model):
         memory = self.learn(memory, s, y, move.length * jnp.abs(dot(s, move.old.grad)))
         return memory._replace(blank=memory.blank | move.failed)
 
+    def cap_first_step(self, memory: InverseMemory, point: Point, when: Array) -> InverseMemory:
+        return memory._replace(gamma=capped_scale(memory.gamma, point, when))
+
     def precondition(self, memory: InverseMemory, x: Array, grad: Array) -> Array:
         """Return Hg, reversed if H has lost definiteness so that −Hg would climb."""
         product = matmul(memory.inverse, grad)
         product = jnp.where(dot(product, grad) < 0, -product, product)
-        gamma = linalg.positive_or(memory.gamma, blind_scale(x, grad))
+        gamma = loops.replace_if(memory.gamma == 0, lambda: blind_scale(x, grad), memory.gamma)
         return jnp.where(memory.blank, gamma * grad, product)
 
     def direction(self, memory: InverseMemory, problem: Problem, point: Point) -> Array:

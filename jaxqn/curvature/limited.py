@@ -16,14 +16,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn.curvature.matrix_free import survey_products
-from jaxqn.curvature.model import Model, Move, Survey, blind_scale, is_curved, part, static
+from jaxqn.curvature.model import (
+    Model,
+    Move,
+    Survey,
+    blind_scale,
+    capped_scale,
+    is_curved,
+    part,
+    static,
+)
 from jaxqn.numerics import loops, rows, vector
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.problem import Point, Problem
-from jaxqn.numerics.vector import Vector, dot
+from jaxqn.numerics.vector import Vector, at, dot
 
 
 class LimitedMemory(NamedTuple):
@@ -36,10 +45,6 @@ class LimitedMemory(NamedTuple):
     grad_products: Array  # of the rows with the latest gradient
 
 
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
 def two_loop(memory: LimitedMemory) -> Array:
     """Return the coefficients c for which Hg = γPg + c @ pairs."""
     m = len(memory.rho)
@@ -48,15 +53,15 @@ def two_loop(memory: LimitedMemory) -> Array:
 
     def newest_first(age: Array, alpha: Array) -> Array:
         i = (memory.slot + (m - 1 - age)) % m
-        sq = _at(sg, i) - dot(_at(memory.sy, i), alpha)
-        return jnp.where(slots == i, _at(memory.rho, i) * sq, alpha)
+        sq = at(sg, i) - dot(at(memory.sy, i), alpha)
+        return jnp.where(slots == i, at(memory.rho, i) * sq, alpha)
 
     alpha = loops.repeat(m, newest_first, jnp.zeros_like(sg))
     yq = memory.gamma * (yg - jnp.sum(memory.yy * alpha, axis=1))
 
     def oldest_first(age: Array, weights: Array) -> Array:
         i = (memory.slot + age) % m
-        beta = _at(memory.rho, i) * (_at(yq, i) + dot(_at(memory.sy.T, i), weights))
+        beta = at(memory.rho, i) * (at(yq, i) + dot(at(memory.sy.T, i), weights))
         return jnp.where(slots == i, alpha - beta, weights)
 
     weights = loops.repeat(m, oldest_first, jnp.zeros_like(sg))
@@ -69,6 +74,10 @@ class LimitedSecant(Model):
     preconditioner: Callable[[Vector], Vector] | None = None
     rescale: bool = static(True)
     dense = False
+
+    @property
+    def _guesses_scale(self) -> bool:
+        return self.preconditioner is None and self.rescale
 
     def _first_matrix(self, v: Vector) -> Vector:
         return v if self.preconditioner is None else self.preconditioner(v)
@@ -131,10 +140,15 @@ class LimitedSecant(Model):
         memory = self.learn(memory, s, y, grad, consecutive=not problem.box.bounded)
         return self.forget(memory, move.failed)
 
+    def cap_first_step(self, memory: LimitedMemory, point: Point, when: Array) -> LimitedMemory:
+        if not self._guesses_scale:
+            return memory
+        return memory._replace(gamma=capped_scale(memory.gamma, point, when))
+
     def precondition(self, memory: LimitedMemory, x: Vector, grad: Vector) -> Vector:
         """Return Hg, for the gradient that `learn` saw last."""
         first = self._first_matrix(grad)
-        if self.preconditioner is None and self.rescale:
+        if self._guesses_scale:
             gamma = loops.replace_if(memory.gamma == 0, lambda: blind_scale(x, grad), memory.gamma)
         else:
             gamma = jnp.where(memory.gamma == 0, 1, memory.gamma)

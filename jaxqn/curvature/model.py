@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.numerics import linalg, vector
+from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
@@ -76,6 +76,10 @@ class Model:
         """Replace estimates with the surveyed curvature, if `when` holds."""
         return memory
 
+    def cap_first_step(self, memory: Any, point: Point, when: Array) -> Any:
+        """Keep a blind step within the gradient, for callers with no search to shorten it."""
+        return memory
+
     def inverse_hessian(self, memory: Any) -> Array | None:
         return None
 
@@ -93,6 +97,13 @@ def blind_scale(x: Vector, grad: Vector) -> Array:
     unit = vector.scale(1 / peak, grad)
     reach = first_reach(x)
     return reach / peak / jnp.sqrt(jnp.maximum(vector.dot(unit, unit), 1))
+
+
+def capped_scale(gamma: Array, point: Point, when: Array) -> Array:
+    """Replace an unknown γ by the blind one, but at most 1."""
+    return loops.replace_if(
+        when & (gamma == 0), lambda: jnp.minimum(blind_scale(point.x, point.grad), 1), gamma
+    )
 
 
 def first_reach(x: Vector) -> Array:

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxqn.numerics import loops, sharding, vector
+from jaxqn.numerics import loops, rows, sharding, vector
+from jaxqn.numerics.vector import at
 
 # Up to this many unknowns, plain arithmetic beats the fixed cost of a LAPACK call.
 SMALL = 8
@@ -66,22 +67,29 @@ def squared_norm(v: Array) -> Array:
     return _row_products(v[None], v)[0]
 
 
-def _gram_schmidt(columns: Array, cutoff: Array) -> Array:
+def _is_independent(square: Array, explained: Array) -> Array:
+    """Judge a column by two squared lengths: across the earlier columns, and along them."""
+    return square > (16 * jnp.finfo(square.dtype).eps) ** 2 * explained
+
+
+def _gram_schmidt(columns: Array) -> Array:
     """Modified Gram-Schmidt, which for least squares is as stable as Householder's method."""
     n = len(columns) - 1
     position = jnp.arange(n + 1)
 
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns, factor = carry
-        pivot = lax.dynamic_index_in_dim(columns, k, keepdims=False)
+    def eliminate(k: Array, carry: tuple) -> tuple:
+        columns, pivot, multiples, factor = carry
+        # Subtracting the previous pivot here, not at the end of its own pass, is done in place.
+        columns = columns - multiples[:, None] * pivot
+        pivot = at(columns, k)
         products = _row_products(columns, pivot)
-        norm = jnp.sqrt(lax.dynamic_index_in_dim(products, k, keepdims=False))
-        inverse = jnp.where(norm > lax.dynamic_index_in_dim(cutoff, k, keepdims=False), 1 / norm, 0)
-        row = jnp.where(position >= k, products * inverse, 0)
-        factor = jnp.where(position[:n, None] == k, row, factor)
-        return columns - (row * inverse)[:, None] * pivot, factor
+        square = at(products, k)
+        counts = _is_independent(square, jnp.sum(at(factor.T, k) ** 2)) & (position >= k)
+        multiples = products * jnp.where(counts, 1 / square, 0)
+        return columns, pivot, multiples, rows.write(factor, k, multiples * jnp.sqrt(square))
 
-    return loops.repeat(n, eliminate, (columns, jnp.zeros((n, n + 1), columns.dtype)))[1]
+    factor = jnp.zeros((n, n + 1), columns.dtype)
+    return loops.repeat(n, eliminate, (columns, columns[0], factor[0], factor))[-1]
 
 
 def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
@@ -92,14 +100,14 @@ def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
     solution of a rank-deficient problem far along the null space.
     """
     n, m = columns.shape
-    cutoff = 16 * jnp.finfo(rhs.dtype).eps * jnp.sqrt(jnp.sum(columns**2, axis=1))
     augmented = jnp.concatenate([columns, rhs[None]])
     if n <= 4 * SMALL or m < n or sharding.is_split(augmented):
-        factor = _gram_schmidt(augmented, cutoff)
+        factor = _gram_schmidt(augmented)
     else:
         factor = jnp.linalg.qr(augmented.T, mode="r")[:n]
-        dependent = ~jnp.all(jnp.abs(jnp.diagonal(factor)) > cutoff)
-        factor = loops.replace_if(dependent, lambda: _gram_schmidt(augmented, cutoff), factor)
+        explained = jnp.sum(jnp.triu(factor[:, :n], 1) ** 2, axis=0)
+        dependent = ~jnp.all(_is_independent(jnp.diagonal(factor) ** 2, explained))
+        factor = loops.replace_if(dependent, lambda: _gram_schmidt(augmented), factor)
     return factor[:, :n], factor[:, n]
 
 

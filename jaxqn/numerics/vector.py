@@ -25,6 +25,11 @@ def dtype(v: Vector) -> jnp.dtype:
     return jax.tree.leaves(v)[0].dtype
 
 
+def at(array: Array, index: Array) -> Array:
+    """Return array[index], for an index known to be in range, without a gather."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
 def zeros_like(v: T) -> T:
     return jax.tree.map(jnp.zeros_like, v)
 

@@ -14,6 +14,8 @@ from jaxqn.numerics.box import Box
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
 
+Transformation = optax.GradientTransformationExtraArgs
+
 _RIGHT_CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
 
 
@@ -24,9 +26,9 @@ def _missing_value_fn(params: Any) -> Any:
     )
 
 
-def transformation(init: Any, update: Any) -> optax.GradientTransformationExtraArgs:
+def transformation(init: Any, update: Any) -> Transformation:
     """Wrap two functions whose state is of a narrower type than optax's annotations allow."""
-    return optax.GradientTransformationExtraArgs(init, update)
+    return Transformation(init, update)
 
 
 def _with_extras(value_fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[[Any], Any]:

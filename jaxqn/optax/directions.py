@@ -16,15 +16,13 @@ from jax import Array
 from jaxqn.core import capacity
 from jaxqn.core.solve import Setting
 from jaxqn.core.task import Kind
-from jaxqn.curvature.model import Model, Move, blind_scale
+from jaxqn.curvature.model import Model, Move
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.problem import Point
 from jaxqn.numerics.vector import Vector, dot
-from jaxqn.optax.adapter import Adapter, transformation
+from jaxqn.optax.adapter import Adapter, Transformation, transformation
 from jaxqn.solvers import methods
 from jaxqn.steps.searches import Wolfe
-
-Transformation = optax.GradientTransformationExtraArgs
 
 
 class CurvatureState(NamedTuple):
@@ -64,14 +62,7 @@ def _scale_by(method: methods.Method) -> Transformation:
         step = vector.subtract(new.x, old.x)
         length = linalg.positive_or(dot(step, old.grad) / state.last_slope, 1) if dense else unused
         stuck = sound & (state.count > 0) & (dot(step, step) == 0)
-        if hasattr(memory, "gamma") and getattr(model, "preconditioner", None) is None:
-            # Without a search to shorten it, a first step must not exceed the gradient.
-            first = loops.replace_if(
-                sound & (memory.gamma == 0) & getattr(model, "rescale", True),
-                lambda: jnp.minimum(blind_scale(new.x, new.grad), 1),
-                memory.gamma,
-            )
-            memory = memory._replace(gamma=first)
+        memory = model.cap_first_step(memory, new, sound)
         memory = model.observe(memory, problem, Move(old, new, new, length, sound, stuck))
         direction = model.direction(memory, problem, new)
         slope = dot(direction, new.grad)

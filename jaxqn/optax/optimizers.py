@@ -16,8 +16,8 @@ import optax
 
 from jaxqn.numerics.checks import require
 from jaxqn.optax import directions
-from jaxqn.optax.adapter import transformation
-from jaxqn.optax.steps import SearchState, Transformation, damped_newton, scale_by_linesearch
+from jaxqn.optax.adapter import Transformation, transformation
+from jaxqn.optax.steps import SearchState, damped_newton, scale_by_linesearch
 from jaxqn.solvers import methods
 from jaxqn.steps.searches import LineSearch, Wolfe
 

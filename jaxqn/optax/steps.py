@@ -17,14 +17,12 @@ from jaxqn.curvature.hessian import ExactHessian
 from jaxqn.curvature.model import Move
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.problem import Point, Problem
-from jaxqn.optax.adapter import Adapter, transformation
+from jaxqn.optax.adapter import Adapter, Transformation, transformation
 from jaxqn.solvers.methods import along
 from jaxqn.steps.damping import Damper, Damping
 from jaxqn.steps.line import plan_along
 from jaxqn.steps.rule import Plan, Rule, Search, Slack
 from jaxqn.steps.searches import LineSearch, Wolfe
-
-Transformation = optax.GradientTransformationExtraArgs
 
 
 class SearchInfo(NamedTuple):
@@ -44,6 +42,16 @@ class DampedState(NamedTuple):
     damper: Damper
     scale: Array
     search: SearchState
+
+
+class _Attempt(NamedTuple):
+    """A damped step that was tried, and the damping for the next."""
+
+    plan: Plan
+    search: Search
+    trial: Point
+    damper: Damper
+    done: Array
 
 
 def _first_state(adapter: Adapter) -> SearchState:
@@ -68,10 +76,16 @@ def _search(rule: Rule, plan: Plan, problem: Problem, point: Point) -> tuple[Sea
 
 
 def _finish(
-    adapter: Adapter, state: SearchState, plan: Plan, search: Search, point: Point, trial: Point
+    adapter: Adapter,
+    state: SearchState,
+    plan: Plan,
+    search: Search,
+    point: Point,
+    trial: Point,
+    sound: Array,
 ) -> tuple[Any, SearchState]:
-    """Return the step and the state after it. A non-finite loss leaves the last finite one."""
-    accepted, sound = search.accepted, jnp.isfinite(point.value) & jnp.isfinite(plan.slope)
+    """Return the step and the state after it. A point that is not `sound` is not stored."""
+    accepted = search.accepted
     step = jax.tree.map(lambda d: jnp.where(accepted, search.length * d, 0), plan.direction)
     last = (state.value, adapter.pack(jax.tree.map(jnp.conj, state.grad)))
     value, grad = vector.select(
@@ -99,7 +113,8 @@ def scale_by_linesearch(search: LineSearch) -> Transformation:
         point = adapter.point(problem, extras)
         plan = plan_along(adapter.pack(updates), problem, point)
         search, trial = _search(rule, plan, problem, point)
-        return _finish(adapter, state, plan, search, point, trial)
+        sound = jnp.isfinite(point.value) & jnp.isfinite(plan.slope)
+        return _finish(adapter, state, plan, search, point, trial, sound)
 
     return transformation(init, update)
 
@@ -124,24 +139,25 @@ def damped_newton(initial_damping: float) -> Transformation:
         problem = adapter.problem(extras)
         point = adapter.point(problem, {"grad": jax.tree.map(jnp.conj, updates), **extras})
         driven = point._replace(grad=adapter.pack(updates))
-        sound = jnp.isfinite(point.value) & vector.all_finite(driven)
+        sound = jnp.isfinite(point.value) & vector.all_finite((driven, point.grad))
         arrival = Move(point, point, point, point.value, sound, ~sound)
         memory = model.observe(model.init(problem)._replace(scale=state.scale), problem, arrival)
 
-        def attempt(carry: tuple) -> tuple:
-            plan = rule.plan(carry[0], model, memory, problem, driven)
+        def try_step(previous: _Attempt) -> _Attempt:
+            plan = rule.plan(previous.damper, model, memory, problem, driven)
             search, trial = _search(rule, plan, problem, point)
             damper, spent = rule.adapt(plan, search, problem.noise(point.value))
-            return damper, search.accepted | spent | (plan.slope == 0), plan, search, trial
+            done = search.accepted | spent | (plan.slope == 0)
+            return _Attempt(plan, search, trial, damper, done)
 
         zero = jnp.zeros_like(point.value)
-        idle = Plan(
-            jnp.zeros_like(point.x), zero + vector.dot(point.grad, point.grad), zero, state.damper
+        no_step = Plan(jnp.zeros_like(point.x), zero, zero, state.damper)
+        start = _Attempt(no_step, Search.start(zero), point, state.damper, done=~sound)
+        last = loops.while_loop(lambda attempt: ~attempt.done, try_step, start)
+        step, searched = _finish(
+            adapter, state.search, last.plan, last.search, point, last.trial, sound
         )
-        start = (state.damper, ~sound, idle, Search.start(zero), point)
-        damper, _, plan, search, trial = loops.while_loop(lambda carry: ~carry[1], attempt, start)
-        step, searched = _finish(adapter, state.search, plan, search, point, trial)
-        damper = vector.select(search.accepted, damper, state.damper)
+        damper = vector.select(last.search.accepted, last.damper, state.damper)
         return step, DampedState(optax.safe_increment(state.count), damper, memory.scale, searched)
 
     return transformation(init, update)

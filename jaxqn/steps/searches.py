@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.curvature.model import part
-from jaxqn.numerics import vector
+from jaxqn.numerics import loops, vector
 from jaxqn.numerics.checks import require
 from jaxqn.steps.rule import Sample, Search
 
 # Enough to cross the exponent range of float64 at the rates below.
 _MAX_TRIALS = 60
+_LARGEST_GROWTH = 100
 
 
 class Line(NamedTuple):
@@ -56,10 +57,12 @@ def _cubic_minimum(a: Sample, b: Sample) -> Array:
 
 def _extrapolate(previous: Sample, latest: Sample) -> Array:
     """Go to where the slope, continued in a straight line, reaches zero."""
-    ahead = (latest.length - previous.length) * latest.slope / (previous.slope - latest.slope)
+    ahead = (latest.length - previous.length) * (latest.slope / (previous.slope - latest.slope))
     steepening = latest.slope <= previous.slope
-    return latest.length + jnp.where(
-        steepening, 9 * latest.length, jnp.minimum(ahead, 99 * latest.length)
+    return jnp.where(
+        steepening,
+        10 * latest.length,
+        jnp.minimum(latest.length + ahead, _LARGEST_GROWTH * latest.length),
     )
 
 
@@ -90,20 +93,26 @@ def _bracket_and_zoom(search: Search, sample: Sample, line: Line, c1: Any, c2: A
 
     bracketed = high.length < jnp.inf
     width = jnp.abs(high.length - low.length)
-    slow = width > 0.66 * jnp.abs(search.high.length - search.low.length)
-    stuck = (search.trials >= 3) & ((low.length == 0) | (slow & (search.trials % 2 == 0)))
-    length = jnp.where(bracketed, _interpolate(low, high, stuck), _extrapolate(search.low, sample))
-    length = _stop_at_contact(length, jnp.where(low.length == 0, sample.length, 0), line)
-
-    eps = jnp.finfo(length.dtype).eps
+    limits = jnp.finfo(width.dtype)
     in_noise = (-line.slope * width <= line.noise) & (search.trials >= 6)
-    collapsed = (width <= 4 * eps * low.length) | in_noise | line.unmoved
-    exhausted = (bracketed & collapsed) | (search.trials >= _MAX_TRIALS) | ~jnp.isfinite(length)
+    collapsed = (width <= 4 * limits.eps * low.length) | in_noise | line.unmoved
+    overflows = sample.length > limits.max / _LARGEST_GROWTH
+    exhausted = jnp.where(bracketed, collapsed, overflows) | (search.trials >= _MAX_TRIALS)
     # The driver keeps only the last point, so settling for an earlier one takes a last trial.
     revisited = sample.length == search.low.length
     accepted = (decreases & levelled) | ((improves & exhausted) & ~line.unmoved) | revisited
     done = accepted | (exhausted & ((low.length == 0) | line.unmoved))
-    length = jnp.where(done, sample.length, jnp.where(exhausted, low.length, length))
+
+    def next_length() -> Array:
+        slow = width > 0.66 * jnp.abs(search.high.length - search.low.length)
+        stuck = (search.trials >= 3) & ((low.length == 0) | (slow & (search.trials % 2 == 0)))
+        guess = jnp.where(
+            bracketed, _interpolate(low, high, stuck), _extrapolate(search.low, sample)
+        )
+        guess = _stop_at_contact(guess, jnp.where(low.length == 0, sample.length, 0), line)
+        return jnp.where(exhausted, low.length, guess)
+
+    length = loops.replace_if(~done, next_length, sample.length)
     return Search(length, low, high, search.trials + 1, done, accepted & decreases)
 
 
