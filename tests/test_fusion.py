@@ -11,7 +11,10 @@ import jaxqn
 from jaxqn.core import fusion
 from jaxqn.numerics.tracing import equations
 
-pytestmark = pytest.mark.skipif(not fusion.is_available(), reason="this jaxlib is left alone")
+pytestmark = [
+    pytest.mark.core,
+    pytest.mark.skipif(not fusion.is_available(), reason="this jaxlib is left alone"),
+]
 
 
 def every_allowed_operation(x):

@@ -15,11 +15,9 @@ from typing import Any
 
 import jax
 import jaxlib
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jax.extend.core.primitives import closed_call_p
 
-TESTED_JAXLIB = ("0.10.2",)
+TESTED_JAXLIB = ("0.10.2", "0.12.1")
 
 # XLA hands reductions of 4,096 entries to a library; this leaves room for it to merge some.
 LARGEST_ARRAY = 1024
@@ -97,16 +95,16 @@ def _marked_call(
     returned = outputs + inputs
     body = core.Jaxpr([], inputs, returned, run, debug_info=parent.debug_info.with_unknown_names())
     opaque, results, spare = ([core.Var(v.aval) for v in vs] for vs in (inputs, returned, inputs))
-    marked = core.Var(results[0].aval)
 
-    def equation(primitive: core.Primitive, invars: list, outvars: list, **params: Any) -> Any:
-        return mark.replace(primitive=primitive, params=params, invars=invars, outvars=outvars)
+    def barrier(invars: list, outvars: list) -> core.JaxprEqn:
+        primitive = jax.lax.optimization_barrier_p
+        return mark.replace(primitive=primitive, params={}, invars=invars, outvars=outvars)
 
+    params = mark.params | {"jaxpr": core.ClosedJaxpr(body, [])}
     return [
-        equation(jax.lax.optimization_barrier_p, inputs, opaque),
-        equation(closed_call_p, opaque, results, call_jaxpr=core.ClosedJaxpr(body, [])),
-        mark.replace(invars=[results[0]], outvars=[marked]),
-        equation(jax.lax.optimization_barrier_p, [marked, *results[1:]], outputs + spare),
+        barrier(inputs, opaque),
+        mark.replace(params=params, invars=list(opaque), outvars=results),
+        barrier(results, outputs + spare),
     ]
 
 
@@ -137,8 +135,10 @@ def fused(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     if not is_available():
         return function
 
-    def marked(x: Any) -> Any:
-        return set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false")
+    # Imported only on the tested versions, since an experimental module may move.
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    marked = xla_metadata_call(jax.lax.neg, xla_cpu_small_call="true", inlineable="false")
 
     def run(inputs: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
