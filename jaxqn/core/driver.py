@@ -86,17 +86,11 @@ class Driver:
                 run = iterate(run)
                 return loops.update_if(run.status < RUNNING, self.examine, run)
 
-            run = loops.while_loop(_is_running, stretch, run)
-        else:
-            run = iterate(run)
-            away = stopping.has_run_away(run.watch, self.problem, run.point)
-            lost = away & (run.status == Status.STALLED)
-            run = run._replace(status=jnp.where(lost, jnp.int32(Status.UNBOUNDED), run.status))
-        return run._replace(
-            log=self.monitor.finish(
-                run.log, run.nit, run.point.value, self.problem.error(run.point)
-            )
-        )
+            return loops.while_loop(_is_running, stretch, run)
+        run = iterate(run)
+        away = stopping.has_run_away(run.watch, self.problem, run.point)
+        lost = away & (run.status == Status.STALLED)
+        return run._replace(status=jnp.where(lost, jnp.int32(Status.UNBOUNDED), run.status))
 
     def resume(self, start: Checkpoint) -> Run:
         x = self.problem.box.project(start.x)

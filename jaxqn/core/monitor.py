@@ -122,11 +122,12 @@ class Monitor:
             asks_to_stop(self.callback, Iterate(x, float(value), float(error), int(nit)))
         )
 
-    def finish(self, log: Log, nit: Array, value: Array, error: Array) -> Log:
+    def finish(self, log: Log, nit: Array, value: Array, error: Array) -> History | None:
+        """Close the bar, and return the history in the shapes of the user's arrays."""
         if self.bar is not None:
             self.bar.close(log.next_report, nit, value, error)
         if log.history is None:
-            return log
+            return None
         length = log.history.length
 
         def pad(column: Array) -> Array:
@@ -136,4 +137,4 @@ class Monitor:
             )
 
         padded = jax.tree.map(pad, log.history._replace(length=None))._replace(length=length)
-        return log._replace(history=padded._replace(x=jax.vmap(self.unpack)(padded.x)))
+        return padded._replace(x=jax.vmap(self.unpack)(padded.x))

@@ -65,12 +65,10 @@ def assemble(
     x, reported = implicit.differentiable(
         report, task, point.x, report(fixed, point.x, point), jnp.all(outcome.status != hopeless)
     )
-    grad = layout.unpack(reported.grad)
-    jac: Any = grad
-    if task.kind is not Kind.MINIMIZE:
-        problem = fixed.problem(point.x)
-        assert isinstance(problem, LeastSquares)
-        jac = problem.jacobian_columns(point.x).T if model.dense else None
+    problem = fixed.problem(point.x)
+    jac = None
+    if isinstance(problem, LeastSquares) and model.dense:
+        jac = problem.jacobian_columns(point.x).T
     return Result(
         x=layout.unpack(x),
         fun=reported.fun,
@@ -81,7 +79,7 @@ def assemble(
         nfev=checkpoint.nfev,
         optimality=outcome.error,
         cost=reported.cost,
-        grad=grad,
+        grad=layout.unpack(reported.grad),
         aux=reported.aux,
         hess_inv=model.inverse_hessian(checkpoint.memory),
         history=outcome.history,

@@ -74,7 +74,7 @@ class Inputs(NamedTuple):
 
 def solve(options: Options, inputs: Inputs) -> Result:
     with sharding.explicit_mesh_of(inputs):
-        return _solve(options, sharding.vary(inputs, frozenset()))
+        return _solve(options, sharding.on_current_mesh(inputs))
 
 
 def _solve(options: Options, inputs: Inputs) -> Result:
@@ -170,6 +170,6 @@ def _run(options: Options, settings: tuple, lockstep: bool, progress: bool) -> O
     )
     limits = Limits(tol, start.nit + jnp.minimum(maxiter, jnp.iinfo(jnp.int32).max - start.nit))
     run = Driver(problem, model, rule, limits, monitor).solve(start, lockstep)
-    return Outcome(
-        run.point, problem.error(run.point), run.status, run.checkpoint(), run.log.history
-    )
+    error = problem.error(run.point)
+    history = monitor.finish(run.log, run.nit, run.point.value, error)
+    return Outcome(run.point, error, run.status, run.checkpoint(), history)

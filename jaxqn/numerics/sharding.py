@@ -45,14 +45,24 @@ def varying_axes(tree: Any) -> frozenset[str]:
     return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
 
 
+def on_current_mesh(tree: T) -> T:
+    """Replicate over the explicit mesh the leaves that belong to no mesh."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+
+    def place(leaf: Array) -> Array:
+        homeless = jax.typeof(leaf).sharding.mesh.empty
+        return jax.sharding.reshard(leaf, PartitionSpec()) if homeless else leaf
+
+    return jax.tree.map(place, tree)
+
+
 def vary(tree: T, axes: frozenset[str]) -> T:
     """Put every leaf on the current mesh, as differing between devices along `axes`."""
-    explicit = jax.sharding.get_abstract_mesh().explicit_axes
 
     def widen(leaf: Array) -> Array:
-        if explicit and jax.typeof(leaf).sharding.mesh.empty:
-            leaf = jax.sharding.reshard(leaf, PartitionSpec())
         missing = tuple(axes - varying_axes(leaf))
         return lax.pcast(jnp.asarray(leaf), missing, to="varying") if missing else leaf
 
-    return jax.tree.map(widen, tree) if axes or explicit else tree
+    tree = on_current_mesh(tree)
+    return jax.tree.map(widen, tree) if axes else tree
