@@ -68,6 +68,11 @@ def test_mistakes(bounds, message):
         read(bounds)
 
 
+def test_a_pytree_of_pairs_is_shown_the_right_form():
+    with pytest.raises(ValueError, match="sides like x0"):
+        read({"a": (0, 1), "b": (0, 1)}, {"a": 0.0, "b": 0.0})
+
+
 @pytest.mark.core
 def test_traced_bounds_on_a_pytree():
     def solve(lower):

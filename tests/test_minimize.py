@@ -255,6 +255,8 @@ def test_result_prints_and_escapes_user_text():
         (bowl, np.zeros(10**6), {"history": True, "maxiter": 10**7}, "Lower maxiter"),
         (bowl, 1.0, {"state": {}}, "result.state"),
         (3, 1.0, {}, "must be the function"),
+        (lambda x: np.exp(x), 1.0, {}, "jax.numpy in place of numpy"),
+        (lambda x: x if x > 0 else -x, 1.0, {}, "jnp.where"),
     ],
 )
 def test_bad_input_names_the_fix(fun, x0, keywords, message):

@@ -70,7 +70,14 @@ def trace_function(
             raise ValueError("The function returned no residuals. Return at least one.")
         return output, Packed.of(aux)
 
-    traced, (shapes, _) = trace(checked, arrays)
+    try:
+        traced, (shapes, _) = trace(checked, arrays)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        error.add_note(
+            "jaxqn compiles the function. Write it with jax.numpy in place of numpy or math, and "
+            "with jnp.where in place of an `if` or a boolean index on the variables or data."
+        )
+        raise
     return traced, shapes
 
 

@@ -118,8 +118,8 @@ def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return Bounds(bounds.lb, bounds.ub)
+    one_array = jax.tree_util.treedef_is_leaf(skeleton.structure)
     if isinstance(bounds, list | tuple) or (is_array(bounds) and bounds.ndim):
-        one_array = jax.tree_util.treedef_is_leaf(skeleton.structure)
         paired = all(_is_limits(entry) and len(entry) == 2 for entry in bounds)
         if allow_pairs and one_array and paired and len(bounds) == x0[0].size:
             if len(bounds) == 2 and x0[0].ndim == 1:
@@ -130,9 +130,12 @@ def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool
             )
         if len(bounds) == 2:
             return Bounds(*bounds)
-    pairs = f", or {x0[0].size} (low, high) pairs" if allow_pairs else ""
+    if one_array:
+        hint = f", or {x0[0].size} (low, high) pairs" if allow_pairs else ""
+    else:
+        hint = " with sides like x0, as in ({'a': 0, 'b': None}, {'a': 1, 'b': 5})"
     raise ValueError(
-        f"bounds must be jaxqn.Bounds, (lower, upper){pairs}; got {repr(bounds)[:80]}."
+        f"bounds must be jaxqn.Bounds or (lower, upper){hint}; got {repr(bounds)[:80]}."
     )
 
 
