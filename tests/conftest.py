@@ -5,6 +5,11 @@ import pytest
 matplotlib.use("agg")
 
 
+def pytest_collection_modifyitems(items):
+    """Start with the longest tests, so that no worker is left to run one alone at the end."""
+    items.sort(key=lambda item: item.path.name != "test_scale.py")
+
+
 @pytest.fixture(autouse=True)
 def double_precision():
     jax.config.update("jax_enable_x64", True)

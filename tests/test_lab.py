@@ -1,6 +1,8 @@
 """Test problems, plots, configs and the command line."""
 
+import io
 import json
+import sys
 
 import jax
 import pytest
@@ -52,26 +54,52 @@ def test_run_writes_results_and_keeps_earlier_ones(tmp_path, capsys):
     assert "--overwrite" in capsys.readouterr().err and (out / "results.json").read_text() == before
 
 
-def test_curve_fit_from_a_users_files(tmp_path):
-    (tmp_path / "m.py").write_text("def line(x, a, b):\n    return a * x + b\n")
-    (tmp_path / "d.csv").write_text(
-        "T;Y\r\n0;1\r\n1;3\r\n2;\r\n3;7\r\n", encoding="utf-16", newline=""
-    )
-    (tmp_path / "c.toml").write_text(
+def fit_config(folder, table, nan_policy="omit"):
+    (folder / "m.py").write_text("def line(x, a, b):\n    return a * x + b\n")
+    (folder / "d.csv").write_text(table, encoding="utf-16", newline="")
+    (folder / "c.toml").write_text(
         '[problem]\nkind = "curve-fit"\nfunction = "m.py:line"\nstart = [0, 0]\n'
-        '[data]\nfile = "d.csv"\nx = "t"\ny = "y"\nnan_policy = "omit"\n'
+        f'[data]\nfile = "d.csv"\nx = "t"\ny = "y"\nnan_policy = "{nan_policy}"\n'
     )
-    assert main(["run", str(tmp_path / "c.toml"), "--out", str(tmp_path)]) == 0
+    return str(folder / "c.toml")
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("t;y\n\n0;1\n1;2,5", "holds '2,5'. Write a number like"),
+        ("t,y\n\n0,1\n1", "line 4 of"),
+        ("t,y\n", "column names, then the data"),
+        ("Report\nt,y\n0,1", "must name the columns"),
+        ("t,y\n0,1\n1,\n2,3", "nan_policy"),
+    ],
+)
+def test_mistakes_in_a_data_file(tmp_path, capsys, table, message):
+    assert main(["run", fit_config(tmp_path, table, "raise")]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_title_that_the_terminal_cannot_encode(tmp_path, monkeypatch):
+    (tmp_path / "c.toml").write_text(CONFIG, encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert main(["run", str(tmp_path / "c.toml")]) == 0
+    assert sys.stdout.buffer.getvalue().startswith(rb"Vall\xe9e")
+
+
+def test_curve_fit_from_a_users_files(tmp_path):
+    config = fit_config(tmp_path, "\r\nT;Y\r\n0;1\r\n  \r\n1;3\r\n2;\r\n3;7\r\n")
+    assert main(["run", config, "--out", str(tmp_path)]) == 0
     close(json.loads((tmp_path / "results.json").read_text())["runs"][0]["x"], [2, 1])
     assert (tmp_path / "fit.png").exists()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-def test_windows_files_and_other_cases(tmp_path, encoding):
+def test_windows_files_and_other_cases(tmp_path, caplog, encoding):
     text = CONFIG.replace("name", "Name").replace("bfgs", "BFGS").replace("[problem]", "[PROBLEM]")
     (tmp_path / "c.toml").write_text(text.replace("backtr", "BackTr"), encoding, newline="\r\n")
     experiment = read_config(tmp_path / "c.toml")
     assert experiment.title.startswith("Vallée")
+    assert ("read as Windows-1252" in caplog.text) == (encoding == "cp1252")
     assert experiment.entrants[0].method == jaxqn.BFGS(line_search=jaxqn.Backtracking(0.3))
 
 

@@ -1,6 +1,7 @@
 """The `jaxqn` command."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -50,6 +51,9 @@ def _run(config: Path, out: Path | None, overwrite: bool) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A title may hold characters that a Windows code page lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _run(options.config, options.out, options.overwrite)
     except (ConfigError, OSError) as error:

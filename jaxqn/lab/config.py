@@ -1,9 +1,7 @@
 """Turn a config file into an `Experiment`."""
 
-import csv
 import dataclasses
 import importlib.machinery
-import io
 import sys
 import types
 from collections.abc import Callable
@@ -15,15 +13,16 @@ import numpy as np
 
 from jaxqn.core.task import Kind
 from jaxqn.lab import problems
+from jaxqn.lab.config_data import read_data
 from jaxqn.lab.config_methods import Entrant, read_entrants
 from jaxqn.lab.config_table import (
     ConfigError,
     Table,
+    beside,
     is_count,
     is_numbers,
     is_real,
     is_text,
-    read_text,
     read_toml,
 )
 from jaxqn.numerics.checks import unknown_name
@@ -53,24 +52,19 @@ class Experiment:
     entrants: list[Entrant]
 
 
-def _beside(config: Path, name: str) -> Path:
-    return config.parent / name.replace("\\", "/")
-
-
 def _load_function(table: Table, config: Path) -> Callable[..., Any]:
     wanted = "'file.py:function', unless problem.name gives a built-in problem"
     file, _, name = table.need(
         "function", lambda v: is_text(v) and ".py:" in v.lower(), wanted
     ).rpartition(":")
-    path, place = _beside(config, file), table.path("function")
+    path, place = beside(config, file), table.path("function")
     if not path.is_file():
         raise ConfigError(f"In {place}: there is no file {path}. Paths are relative to the config.")
     loader = importlib.machinery.SourceFileLoader("jaxqn_config_problem", str(path))
     module = types.ModuleType(loader.name)
     module.__file__, sys.modules[loader.name] = str(path), module
-    sys.path.insert(
-        0, str(path.parent)
-    )  # as when Python runs the file, it can import its neighbours
+    # As when Python runs the file, it can import its neighbours.
+    sys.path.insert(0, str(path.parent))
     try:
         loader.exec_module(module)
     except Exception as error:
@@ -106,49 +100,6 @@ def _read_starts(table: Table, default: np.ndarray | None, size: int | None) -> 
                 f"start; got {start}."
             )
     return starts
-
-
-def _read_column(table: Table, key: str, path: Path) -> np.ndarray:
-    text = read_text(path)
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    rows = [row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if any(row)] or [[]]
-    header, name = [cell.strip() for cell in rows[0]], table.need(key, is_text, "a column's name")
-    matches = [i for i, cell in enumerate(header) if cell == name]
-    matches = matches or [i for i, cell in enumerate(header) if cell.lower() == name.lower()]
-    if not matches:
-        raise ConfigError(f"In {table.path(key)}: {unknown_name('column', name, header)}")
-    values = []
-    for number, row in enumerate(rows[1:], 2):
-        try:
-            if len(row) != len(header):
-                raise ValueError(f"{len(row)} cells under {len(header)} headings")
-            values.append(float(row[matches[0]].strip() or "nan"))
-        except ValueError as error:
-            raise ConfigError(f"In {table.path(key)}: row {number} of {path}: {error}.") from None
-    return np.array(values)
-
-
-def _read_data(top: Table, config: Path) -> dict[str, Any]:
-    table = Table(top.need("data", lambda v: True, "a table with x and y"), "data")
-    table.allow_only(("file", "x", "y", "sigma", "absolute_sigma", "nan_policy"))
-    file = table.get("file", is_text, "the name of a CSV file")
-
-    def column(key: str) -> np.ndarray:
-        if file is not None:
-            return _read_column(table, key, _beside(config, file))
-        return np.array(
-            table.need(key, is_numbers, "a list of numbers, or a column of data.file"), float
-        )
-
-    return {
-        "xdata": column("x"),
-        "ydata": column("y"),
-        "sigma": column("sigma") if "sigma" in table.entries else None,
-        "absolute_sigma": table.get(
-            "absolute_sigma", lambda v: isinstance(v, bool), "true or false", False
-        ),
-        "nan_policy": table.choice("nan_policy", ("raise", "omit"), "raise"),
-    }
 
 
 def _read_keywords(table: Table, start: np.ndarray) -> dict[str, Any]:
@@ -206,7 +157,7 @@ def read_config(path: Path) -> Experiment:
     else:
         function, starts = _load_function(table, path), _read_starts(table, None, size)
     keywords = _read_keywords(table, starts[0]) | (
-        _read_data(top, path) if kind == "curve_fit" else {}
+        read_data(top, path) if kind == "curve_fit" else {}
     )
     solver_kind = Kind.LEAST_SQUARES if kind == "curve_fit" else Kind(kind)
     entrants = read_entrants(top, solver_kind, starts[0].size)

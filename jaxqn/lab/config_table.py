@@ -1,6 +1,7 @@
 """Read TOML strictly but kindly: any encoding or letter case, and errors that name the key."""
 
 import codecs
+import logging
 import tomllib
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -13,35 +14,46 @@ class ConfigError(Exception):
     """A mistake in a config, shown without a traceback."""
 
 
+def beside(config: Path, name: str) -> Path:
+    """Find a file that a config names, with either kind of slash."""
+    return config.parent / name.replace("\\", "/")
+
+
+def _decode(raw: bytes, path: Path) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return raw.decode("utf-32")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    if 0 in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252")
+    # Nothing in a file tells its code page, so the user must hear of the guess.
+    logging.getLogger(__name__).warning(
+        "%s is not UTF-8, and was read as Windows-1252. If its text looks wrong, save it as UTF-8.",
+        path,
+    )
+    return text
+
+
 def read_text(path: Path) -> str:
     """Read a text file as any Windows or Unix editor may have saved it."""
     try:
-        raw = path.read_bytes()
+        return _decode(path.read_bytes(), path).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError:
+        raise ConfigError(f"{path} is not text in a known encoding. Save it as UTF-8.") from None
     except (OSError, ValueError) as error:
         raise ConfigError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif 0 in raw[:2]:
-        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError:
-            continue
-    raise ConfigError(f"{path} is not text in a known encoding. Save it as UTF-8.")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = (
-            " Write a Windows path with / or in single quotes." if "\\" in read_text(path) else ""
-        )
+        hint = " Write a Windows path with / or in single quotes." if "\\" in text else ""
         raise ConfigError(f"{path} is not valid TOML: {error}.{hint}") from None
 
 
