@@ -14,6 +14,7 @@ from jaxqn.curvature.model import (
     blind_scale,
     capped_scale,
     is_curved,
+    known_or_blind_scale,
     part,
     static,
 )
@@ -90,7 +91,7 @@ class InverseSecant(Model):
         """Return Hg, reversed if H has lost definiteness so that −Hg would climb."""
         product = matmul(memory.inverse, grad)
         product = jnp.where(dot(product, grad) < 0, -product, product)
-        gamma = loops.replace_if(memory.gamma == 0, lambda: blind_scale(x, grad), memory.gamma)
+        gamma = known_or_blind_scale(memory.gamma, x, grad)
         return jnp.where(memory.blank, gamma * grad, product)
 
     def direction(self, memory: InverseMemory, problem: Problem, point: Point) -> Array:

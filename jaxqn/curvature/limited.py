@@ -23,9 +23,9 @@ from jaxqn.curvature.model import (
     Model,
     Move,
     Survey,
-    blind_scale,
     capped_scale,
     is_curved,
+    known_or_blind_scale,
     part,
     static,
 )
@@ -149,7 +149,7 @@ class LimitedSecant(Model):
         """Return Hg, for the gradient that `learn` saw last."""
         first = self._first_matrix(grad)
         if self._guesses_scale:
-            gamma = loops.replace_if(memory.gamma == 0, lambda: blind_scale(x, grad), memory.gamma)
+            gamma = known_or_blind_scale(memory.gamma, x, grad)
         else:
             gamma = jnp.where(memory.gamma == 0, 1, memory.gamma)
         return vector.add_scaled(rows.combine(two_loop(memory), memory.pairs), gamma, first)

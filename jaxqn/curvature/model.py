@@ -99,6 +99,11 @@ def blind_scale(x: Vector, grad: Vector) -> Array:
     return reach / peak / jnp.sqrt(jnp.maximum(vector.dot(unit, unit), 1))
 
 
+def known_or_blind_scale(gamma: Array, x: Vector, grad: Vector) -> Array:
+    """Return γ, or the blind one while γ is 0, which means unknown."""
+    return loops.replace_if(gamma == 0, lambda: blind_scale(x, grad), gamma)
+
+
 def capped_scale(gamma: Array, point: Point, when: Array) -> Array:
     """Replace an unknown γ by the blind one, but at most 1."""
     return loops.replace_if(
