@@ -4,10 +4,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxqn import updates
-from jaxqn.core.monitor import History
-from jaxqn.core.result import Result
-from jaxqn.core.state import State, load_state, save_state
-from jaxqn.core.status import Status
+from jaxqn.loop.monitor import History
+from jaxqn.loop.state import State, load_state, save_state
+from jaxqn.runtime.result import Result
 from jaxqn.solvers.bounds import Bounds
 from jaxqn.solvers.curve_fit import Fit, curve_fit
 from jaxqn.solvers.least_squares import least_squares
@@ -33,6 +32,7 @@ from jaxqn.solvers.minimize import minimize
 from jaxqn.solvers.root import root
 from jaxqn.solvers.scipy_method import scipy_method
 from jaxqn.steps.searches import Backtracking, ExactSearch, FixedStep, Wolfe
+from jaxqn.verdict.status import Status
 
 if TYPE_CHECKING:
     from jaxqn import lab as lab

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jaxqn
-from jaxqn.core.task import Kind
 from jaxqn.lab.problems import parabolic_valley, quartic, rosenbrock, saddle
+from jaxqn.runtime.task import Kind
 from jaxqn.solvers.table import names
 
 ROOT = Path(__file__).parent.parent

@@ -8,8 +8,8 @@ from support import CASES, METHODS, case, close, family, grouped
 
 import jaxqn
 from jaxqn import Status
-from jaxqn.core import batching
 from jaxqn.lab.problems import rosenbrock
+from jaxqn.runtime import batching
 
 pytestmark = pytest.mark.parametrize("method", grouped(METHODS, core=("bfgs", "lbfgs")))
 

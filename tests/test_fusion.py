@@ -8,8 +8,8 @@ from jax import lax
 from support import close
 
 import jaxqn
-from jaxqn.core import fusion
 from jaxqn.numerics.tracing import equations
+from jaxqn.runtime import fusion
 
 pytestmark = [
     pytest.mark.core,

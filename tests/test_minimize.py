@@ -9,8 +9,8 @@ from support import ROOT, case, close, family, run_python
 
 import jaxqn
 from jaxqn import Status
-from jaxqn.core import batching
 from jaxqn.lab.problems import rosenbrock, stiff_bowl
+from jaxqn.runtime import batching
 
 
 def bowl(x):

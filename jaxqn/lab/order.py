@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.core.monitor import History
-from jaxqn.core.result import Result
 from jaxqn.lab.traces import recorded
+from jaxqn.loop.monitor import History
+from jaxqn.runtime.result import Result
 
 
 def convergence_order(source: Result | History, solution: Any = None, last: int = 4) -> float:

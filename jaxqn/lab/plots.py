@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.core.monitor import History
-from jaxqn.core.result import Result
 from jaxqn.lab.traces import recorded
+from jaxqn.loop.monitor import History
+from jaxqn.runtime.result import Result
 from jaxqn.solvers.curve_fit import Fit, predict
 
 Results = Result | Sequence[Result] | Mapping[str, Result | History]

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxqn import __version__
-from jaxqn.core.result import brief
-from jaxqn.core.status import Status
 from jaxqn.lab import plots
 from jaxqn.lab.config import Experiment
 from jaxqn.lab.runner import Trial
+from jaxqn.runtime.result import brief
+from jaxqn.verdict.status import Status
 
 FORMAT = 1
 _HEADINGS = ("start", "status", "f", "grad norm", "iters", "evals", "compile s", "run ms")

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqn.core.monitor import History, Iterate
 from jaxqn.lab.config import Experiment
-from jaxqn.lab.config_methods import Entrant
-from jaxqn.lab.config_table import ConfigError
+from jaxqn.lab.config.methods import Entrant
+from jaxqn.lab.config.table import ConfigError
+from jaxqn.loop.monitor import History, Iterate
 from jaxqn.solvers.curve_fit import curve_fit
 from jaxqn.solvers.least_squares import least_squares
 from jaxqn.solvers.minimize import minimize

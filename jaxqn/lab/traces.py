@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.core.monitor import History
-from jaxqn.core.partition import is_array
-from jaxqn.core.result import Result
+from jaxqn.loop.monitor import History
+from jaxqn.runtime.partition import is_array
+from jaxqn.runtime.result import Result
 
 
 def recorded(source: Result | History) -> History:

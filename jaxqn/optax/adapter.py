@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxqn.core.layout import Layout, blocks_kept_in, blocks_to_keep
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
+from jaxqn.runtime.layout import Layout, blocks_kept_in, blocks_to_keep
 
 Transformation = optax.GradientTransformationExtraArgs
 

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn.core import capacity
-from jaxqn.core.solve import Setting
-from jaxqn.core.task import Kind
 from jaxqn.curvature.model import Model, Move
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.problem import Point
 from jaxqn.numerics.vector import Vector, dot
 from jaxqn.optax.adapter import Adapter, Transformation, transformation
+from jaxqn.runtime import capacity
+from jaxqn.runtime.solve import Setting
+from jaxqn.runtime.task import Kind
 from jaxqn.solvers import methods
 from jaxqn.steps.searches import Wolfe
 

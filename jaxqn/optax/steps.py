@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn.core import capacity
 from jaxqn.curvature.hessian import ExactHessian
 from jaxqn.curvature.model import Move
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.optax.adapter import Adapter, Transformation, transformation
+from jaxqn.runtime import capacity
 from jaxqn.solvers.methods import along
 from jaxqn.steps.damping import Damper, Damping
 from jaxqn.steps.line import plan_along

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn.core.partition import Skeleton, is_array
 from jaxqn.numerics.checks import is_traced
+from jaxqn.runtime.partition import Skeleton, is_array
 from jaxqn.solvers.start import from_table, is_plain_number
 
 

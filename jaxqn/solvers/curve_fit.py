@@ -13,11 +13,11 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxqn.core.layout import Layout
-from jaxqn.core.result import Printable, Result, brief
 from jaxqn.numerics import linalg, sharding
 from jaxqn.numerics.checks import is_traced, unknown_name
 from jaxqn.numerics.residuals import loss_derivatives
+from jaxqn.runtime.layout import Layout
+from jaxqn.runtime.result import Printable, Result, brief
 from jaxqn.solvers.fit_data import Data, omit_missing, read_data
 from jaxqn.solvers.least_squares import least_squares
 from jaxqn.solvers.start import from_table, read_start

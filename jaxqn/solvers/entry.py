@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.core.layout import Layout
-from jaxqn.core.partition import Fixed, Packed, Skeleton, is_array, is_number
-from jaxqn.core.result import Result
-from jaxqn.core.solve import Inputs, Options, solve
-from jaxqn.core.state import State
-from jaxqn.core.task import Kind
+from jaxqn.loop.state import State
 from jaxqn.numerics.checks import require
+from jaxqn.runtime.layout import Layout
+from jaxqn.runtime.partition import Fixed, Packed, Skeleton, is_array, is_number
+from jaxqn.runtime.result import Result
+from jaxqn.runtime.solve import Inputs, Options, solve
+from jaxqn.runtime.task import Kind
 from jaxqn.solvers import table
 from jaxqn.solvers.bounds import read_bounds
 from jaxqn.solvers.methods import Method

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxqn.core.partition import is_array
 from jaxqn.numerics import sharding
 from jaxqn.numerics.checks import is_traced
+from jaxqn.runtime.partition import is_array
 
 
 class Data(NamedTuple):

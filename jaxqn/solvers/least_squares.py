@@ -5,11 +5,11 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxqn.core.result import Result
-from jaxqn.core.state import State
-from jaxqn.core.task import Kind
+from jaxqn.loop.state import State
 from jaxqn.numerics.checks import require, unknown_name
 from jaxqn.numerics.residuals import LOSSES
+from jaxqn.runtime.result import Result
+from jaxqn.runtime.task import Kind
 from jaxqn.solvers import entry
 from jaxqn.solvers.methods import Method
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxqn.core.result import Result
-from jaxqn.core.state import State
-from jaxqn.core.task import Kind
+from jaxqn.loop.state import State
+from jaxqn.runtime.result import Result
+from jaxqn.runtime.task import Kind
 from jaxqn.solvers import entry
 from jaxqn.solvers.methods import Method
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.core.monitor import Iterate, wants_result
-from jaxqn.core.partition import Fixed
-from jaxqn.core.task import Kind
+from jaxqn.loop.monitor import Iterate, wants_result
+from jaxqn.runtime.partition import Fixed
+from jaxqn.runtime.task import Kind
 from jaxqn.solvers import table
 from jaxqn.solvers.bounds import Bounds
 from jaxqn.solvers.methods import Method

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from jaxqn.core.task import Kind
 from jaxqn.numerics.checks import unknown_name
+from jaxqn.runtime.task import Kind
 from jaxqn.solvers import methods
 from jaxqn.solvers.methods import Method
 

@@ -11,11 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.core.task import Kind
 from jaxqn.lab import problems
-from jaxqn.lab.config_data import read_data
-from jaxqn.lab.config_methods import Entrant, read_entrants
-from jaxqn.lab.config_table import (
+from jaxqn.lab.config.data import read_data
+from jaxqn.lab.config.methods import Entrant, read_entrants
+from jaxqn.lab.config.table import (
     ConfigError,
     Table,
     beside,
@@ -27,6 +26,7 @@ from jaxqn.lab.config_table import (
 )
 from jaxqn.numerics.checks import unknown_name
 from jaxqn.numerics.residuals import LOSSES
+from jaxqn.runtime.task import Kind
 from jaxqn.solvers.bounds import Bounds, read_bounds
 from jaxqn.solvers.start import read_start
 

@@ -4,7 +4,7 @@ import os
 
 import jax
 
-from jaxqn.core.layout import Layout
+from jaxqn.runtime.layout import Layout
 
 # A dense method holds its matrix, the updated one, and the factors that the probe takes.
 _DENSE_COPIES = 4

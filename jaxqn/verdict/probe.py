@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.core import roots, stopping
-from jaxqn.core.ladder import Ladder, descend, far_off, is_obstructed
-from jaxqn.core.status import RUNNING, Status
-from jaxqn.core.stopping import Limits, Watch
 from jaxqn.curvature.model import Survey
 from jaxqn.numerics import linalg, vector
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.residuals import Equations
 from jaxqn.numerics.vector import Vector, dot
+from jaxqn.verdict import roots, stopping
+from jaxqn.verdict.ladder import Ladder, descend, far_off, is_obstructed
+from jaxqn.verdict.status import RUNNING, Status
+from jaxqn.verdict.stopping import Limits, Watch
 
 _LONG_SOLVE = 500
 

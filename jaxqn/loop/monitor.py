@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import io_callback
 
-from jaxqn.core.progress import Bar
+from jaxqn.loop.progress import Bar
 from jaxqn.numerics import loops, rows, vector
 from jaxqn.numerics.problem import Point
 from jaxqn.numerics.vector import Vector

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.core.status import CHECKUP, PAUSED, RUNNING, Status
 from jaxqn.numerics import vector
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Plan, Slack
+from jaxqn.verdict.status import CHECKUP, PAUSED, RUNNING, Status
 
 
 class Watch(NamedTuple):

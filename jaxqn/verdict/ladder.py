@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.core import stopping
-from jaxqn.core.stopping import Watch
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
+from jaxqn.verdict import stopping
+from jaxqn.verdict.stopping import Watch
 
 _MAX_RUNGS = 100
 _RUNGS_TO_SHOW_A_KINK = 3

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.core import implicit
-from jaxqn.core import state as states
-from jaxqn.core.driver import Checkpoint
-from jaxqn.core.monitor import History
-from jaxqn.core.partition import Packed
-from jaxqn.core.result import Result
-from jaxqn.core.status import Status
-from jaxqn.core.task import Kind, Task
 from jaxqn.curvature.model import Model
+from jaxqn.loop import state as states
+from jaxqn.loop.driver import Checkpoint
+from jaxqn.loop.monitor import History
 from jaxqn.numerics.problem import Point
 from jaxqn.numerics.residuals import LeastSquares
 from jaxqn.numerics.vector import Vector
+from jaxqn.runtime import implicit
+from jaxqn.runtime.partition import Packed
+from jaxqn.runtime.result import Result
+from jaxqn.runtime.task import Kind, Task
+from jaxqn.verdict.status import Status
 
 
 class Outcome(NamedTuple):

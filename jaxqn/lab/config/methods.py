@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqn.core.task import Kind
-from jaxqn.lab.config_table import ConfigError, Table, is_count, is_numbers, is_real, is_text
+from jaxqn.lab.config.table import ConfigError, Table, is_count, is_numbers, is_real, is_text
+from jaxqn.runtime.task import Kind
 from jaxqn.solvers import table as method_table
 from jaxqn.solvers.methods import Method
 from jaxqn.steps.searches import Backtracking, ExactSearch, FixedStep, LineSearch, Wolfe

@@ -9,23 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqn.core import batching, capacity
-from jaxqn.core import state as states
-from jaxqn.core.driver import Driver, first_checkpoint
-from jaxqn.core.layout import Layout, blocks_kept_in, blocks_to_keep
-from jaxqn.core.monitor import Monitor
-from jaxqn.core.outcome import Outcome, assemble
-from jaxqn.core.partition import Fixed, Packed, Skeleton
-from jaxqn.core.progress import Bar
-from jaxqn.core.result import Result
-from jaxqn.core.stopping import Limits
-from jaxqn.core.task import Kind, Task, trace_function
 from jaxqn.curvature.model import Model
+from jaxqn.loop import state as states
+from jaxqn.loop.driver import Driver, first_checkpoint
+from jaxqn.loop.monitor import Monitor
+from jaxqn.loop.progress import Bar
 from jaxqn.numerics import sharding
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.tracing import Traced, trace
 from jaxqn.numerics.vector import Vector
+from jaxqn.runtime import batching, capacity
+from jaxqn.runtime.layout import Layout, blocks_kept_in, blocks_to_keep
+from jaxqn.runtime.outcome import Outcome, assemble
+from jaxqn.runtime.partition import Fixed, Packed, Skeleton
+from jaxqn.runtime.result import Result
+from jaxqn.runtime.task import Kind, Task, trace_function
 from jaxqn.steps.rule import Rule
+from jaxqn.verdict.stopping import Limits
 
 
 class Setting(NamedTuple):

@@ -15,7 +15,6 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from jaxqn.core.task import Kind, Task
 from jaxqn.numerics import linalg, sharding, vector
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
@@ -23,6 +22,7 @@ from jaxqn.numerics.problem import Problem, stack_products
 from jaxqn.numerics.residuals import Equations
 from jaxqn.numerics.tracing import first_supported
 from jaxqn.numerics.vector import Vector
+from jaxqn.runtime.task import Kind, Task
 
 _LARGEST_DENSE_SOLVE = 500
 

@@ -14,10 +14,10 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
-from jaxqn.core.fusion import fused
-from jaxqn.core.progress import Bar
+from jaxqn.loop.progress import Bar
 from jaxqn.numerics import sharding
 from jaxqn.numerics.tracing import Traced, trace
+from jaxqn.runtime.fusion import fused
 
 
 def prefers_lockstep() -> bool:

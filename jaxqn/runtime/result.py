@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqn.core.monitor import History
-from jaxqn.core.partition import is_array
-from jaxqn.core.state import State
-from jaxqn.core.status import Status, explain
-from jaxqn.core.task import Kind
+from jaxqn.loop.monitor import History
+from jaxqn.loop.state import State
+from jaxqn.runtime.partition import is_array
+from jaxqn.runtime.task import Kind
+from jaxqn.verdict.status import Status, explain
 
 
 def _is_concrete(leaf: Any) -> bool:

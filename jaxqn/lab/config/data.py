@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqn.lab.config_table import ConfigError, Table, beside, is_numbers, is_text, read_text
+from jaxqn.lab.config.table import ConfigError, Table, beside, is_numbers, is_text, read_text
 from jaxqn.numerics.checks import unknown_name
 
 

@@ -1,4 +1,4 @@
-"""The methods: each joins a curvature model to a step rule."""
+"""Methods that estimate curvature from the steps taken."""
 
 import dataclasses
 import functools
@@ -10,138 +10,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxqn.core.solve import Setting
-from jaxqn.core.task import Kind
 from jaxqn.curvature import secant
 from jaxqn.curvature.dense import InverseSecant, SR1Hessian
-from jaxqn.curvature.gauss_newton import BroydenJacobian, GaussNewtonFactor
-from jaxqn.curvature.hessian import ExactHessian
+from jaxqn.curvature.gauss_newton import BroydenJacobian
 from jaxqn.curvature.limited import LimitedSecant
-from jaxqn.curvature.matrix_free import GaussNewtonProducts, HessianProducts
-from jaxqn.curvature.model import Model, part
+from jaxqn.curvature.model import part
 from jaxqn.numerics.checks import require
-from jaxqn.steps.damping import Damping
-from jaxqn.steps.line import AlongLine
-from jaxqn.steps.rule import Rule
+from jaxqn.runtime.solve import Setting
+from jaxqn.runtime.task import Kind
+from jaxqn.solvers.methods.base import Method, Parts, along, keyword
 from jaxqn.steps.searches import Backtracking, LineSearch, Wolfe
 from jaxqn.steps.trust_region import WithinRadius
-
-Parts = tuple[Model, Rule]
-
-
-def keyword(default: Any) -> Any:
-    return dataclasses.field(default=default, kw_only=True)
-
-
-def along(search: Any, default: LineSearch) -> AlongLine:
-    if search is not None and not isinstance(search, LineSearch):
-        raise TypeError(
-            "line_search must be jaxqn.Wolfe(), Backtracking(), ExactSearch() or FixedStep(); "
-            f"got {search!r}."
-        )
-    return AlongLine(search or default)
-
-
-def _checked_matrix(name: str, given: Any, n: int) -> Array | None:
-    if given is None:
-        return None
-    matrix = jnp.asarray(given)
-    if matrix.shape not in ((), (n, n)):
-        raise ValueError(f"{name} must be a scalar or of shape {(n, n)}; got shape {matrix.shape}.")
-    return matrix
-
-
-class Method:
-    """The base of all method objects."""
-
-    name: ClassVar[str]
-    kinds: ClassVar[tuple[Kind, ...]] = (Kind.MINIMIZE,)
-
-    def is_dense(self, kind: Kind) -> bool:
-        return True
-
-    def parts(self, setting: Setting) -> Parts:
-        raise NotImplementedError
-
-
-@part
-class Newton(Method):
-    """Newton's method with a line search, for minima, least squares and roots.
-
-    With `modify`, a Hessian that is not positive definite is shifted until it
-    is. `Newton(line_search=FixedStep(), modify=False)` is the pure iteration.
-    """
-
-    line_search: LineSearch | None = None
-    modify: bool = True
-    name = "newton"
-    kinds = tuple(Kind)
-
-    def parts(self, setting: Setting) -> Parts:
-        if setting.kind is not Kind.ROOT:
-            return ExactHessian(self.modify), along(self.line_search, Wolfe())
-        if self.line_search is None and self.modify:
-            return GaussNewtonFactor(), Damping()
-        return GaussNewtonFactor(), along(self.line_search, Wolfe())
-
-
-@part
-class LMNewton(Method):
-    """Newton's method with Levenberg-Marquardt damping: (H + μD²) d = −g.
-
-    D scales each variable by its curvature, so this is (H + μI) d = −g in
-    units of which the user's choice plays no part. μ adapts from `initial_damping`.
-    """
-
-    initial_damping: float = 1e-3
-    name = "lm-newton"
-
-    def __post_init__(self) -> None:
-        require(lambda mu: mu > 0, "initial_damping must be positive", self.initial_damping)
-
-    def parts(self, setting: Setting) -> Parts:
-        return ExactHessian(), Damping(self.initial_damping)
-
-
-@part
-class TrustRegion(Method):
-    """Newton's method in a trust region, with the subproblem solved exactly.
-
-    By default the region is scaled by each variable's curvature. With
-    `initial_radius` it is a ball in the user's own units.
-    """
-
-    initial_radius: float | None = None
-    name = "trust-region"
-
-    def __post_init__(self) -> None:
-        require(lambda r: r > 0, "initial_radius must be positive", self.initial_radius)
-
-    def parts(self, setting: Setting) -> Parts:
-        if self.initial_radius is None:
-            return ExactHessian(), WithinRadius()
-        return ExactHessian(scaled=False), WithinRadius(self.initial_radius)
-
-
-@part
-class NewtonCG(Method):
-    """Truncated Newton, from Hessian-vector products alone.
-
-    `preconditioner(v)` applies a positive definite estimate of the inverse
-    Hessian to a pytree like x.
-    """
-
-    line_search: LineSearch | None = None
-    preconditioner: Callable[[Any], Any] | None = keyword(None)
-    name = "newton-cg"
-
-    def is_dense(self, kind: Kind) -> bool:
-        return False
-
-    def parts(self, setting: Setting) -> Parts:
-        return HessianProducts(setting.operator(self.preconditioner)), along(
-            self.line_search, Wolfe()
-        )
 
 
 @part
@@ -168,6 +47,15 @@ class LBFGS(Method):
     def parts(self, setting: Setting) -> Parts:
         model = LimitedSecant(int(self.memory), setting.operator(self.preconditioner), self.rescale)
         return model, along(self.line_search, Wolfe())
+
+
+def _checked_matrix(name: str, given: Any, n: int) -> Array | None:
+    if given is None:
+        return None
+    matrix = jnp.asarray(given)
+    if matrix.shape not in ((), (n, n)):
+        raise ValueError(f"{name} must be a scalar or of shape {(n, n)}; got shape {matrix.shape}.")
+    return matrix
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -333,46 +221,3 @@ class Secant(Method):
                 "The secant method needs one real equation in one unknown; use method='broyden'."
             )
         return BroydenJacobian(), along(self.line_search, Backtracking())
-
-
-@part
-class LevenbergMarquardt(Method):
-    """Damped Gauss-Newton, invariant to the units of each parameter.
-
-    `geodesic` adds a second-order correction that follows curved valleys.
-    `matrix_free` never forms the Jacobian, and then takes no such correction.
-    """
-
-    initial_damping: float = 1e-3
-    geodesic: bool = keyword(True)
-    matrix_free: bool = keyword(False)
-    name = "lm"
-    kinds = (Kind.LEAST_SQUARES,)
-
-    def __post_init__(self) -> None:
-        require(lambda mu: mu > 0, "initial_damping must be positive", self.initial_damping)
-
-    def is_dense(self, kind: Kind) -> bool:
-        return not self.matrix_free
-
-    def parts(self, setting: Setting) -> Parts:
-        if self.matrix_free:
-            return GaussNewtonProducts(), Damping(self.initial_damping)
-        return GaussNewtonFactor(), Damping(self.initial_damping, self.geodesic)
-
-
-@part
-class GaussNewton(Method):
-    """Gauss-Newton with a line search. `matrix_free` never forms the Jacobian."""
-
-    line_search: LineSearch | None = None
-    matrix_free: bool = keyword(False)
-    name = "gauss-newton"
-    kinds = (Kind.LEAST_SQUARES,)
-
-    def is_dense(self, kind: Kind) -> bool:
-        return not self.matrix_free
-
-    def parts(self, setting: Setting) -> Parts:
-        model = GaussNewtonProducts() if self.matrix_free else GaussNewtonFactor()
-        return model, along(self.line_search, Wolfe())

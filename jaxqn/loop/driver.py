@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.core import stopping
-from jaxqn.core.monitor import Monitor
-from jaxqn.core.probe import probe
-from jaxqn.core.status import CHECKUP, RUNNING, Status
-from jaxqn.core.stopping import Limits, Watch
 from jaxqn.curvature.model import Model, Move
+from jaxqn.loop.monitor import Monitor
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Plan, Rule, Search
+from jaxqn.verdict import stopping
+from jaxqn.verdict.probe import probe
+from jaxqn.verdict.status import CHECKUP, RUNNING, Status
+from jaxqn.verdict.stopping import Limits, Watch
 
 _NOT_IMPOSED = -1
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.core.layout import Layout
-from jaxqn.core.partition import Packed
 from jaxqn.curvature.model import part, static
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.problem import Problem
 from jaxqn.numerics.residuals import Equations, LeastSquares
 from jaxqn.numerics.tracing import Traced, trace
 from jaxqn.numerics.vector import Vector
+from jaxqn.runtime.layout import Layout
+from jaxqn.runtime.partition import Packed
 
 
 class Kind(enum.Enum):

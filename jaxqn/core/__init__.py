@@ -1,1 +1,0 @@
-"""The driver, and everything that all methods share."""

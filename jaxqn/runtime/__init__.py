@@ -1,0 +1,1 @@
+"""How a solve runs: tracing, caching, batching and derivatives."""
