@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.curvature import secant
@@ -15,23 +14,23 @@ from jaxqn.curvature.model import (
     capped_scale,
     is_curved,
     known_or_blind_scale,
-    part,
-    static,
 )
 from jaxqn.curvature.spectrum import Spectrum, decompose, flat_curvature, survey_hessian
 from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.linalg import matmul
 from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.pytrees import part, static
 from jaxqn.numerics.vector import dot
 
 # On the CUTEst set, 10 cuts BFGS's evaluations by a fifth, and more adds nothing.
 _SIZINGS = 10
 
 
-def _as_matrix(given: Array, like: Array) -> Array:
-    given = jnp.asarray(given, like.dtype)
-    return given * jnp.eye(len(like), dtype=like.dtype) if given.ndim == 0 else given
+def _as_matrix(given: Any, like: Array) -> Array:
+    given = xp.asarray(given, like.dtype)
+    return given * xp.eye(len(like), dtype=like.dtype) if given.ndim == 0 else given
 
 
 class InverseMemory(NamedTuple):
@@ -50,10 +49,10 @@ class InverseSecant(Model):
     definite: bool = static(True)  # the update needs sᵀy > 0
 
     def init(self, problem: Problem) -> InverseMemory:
-        given = jnp.ones(()) if self.initial is None else self.initial
+        given = 1.0 if self.initial is None else self.initial
         inverse = _as_matrix(given, problem.like)
         return InverseMemory(
-            inverse, jnp.array(self.initial is None), jnp.zeros((), inverse.dtype), jnp.int32(0)
+            inverse, xp.array(self.initial is None), xp.zeros((), inverse.dtype), xp.int32(0)
         )
 
     def learn(self, memory: InverseMemory, s: Array, y: Array, sbs: Array) -> InverseMemory:
@@ -63,25 +62,25 @@ class InverseSecant(Model):
         if not self.definite:
             usable |= ~memory.blank & (sy < 0)
         gamma = dot(s, s) / sy
-        usable &= jnp.isfinite(gamma)
+        usable &= xp.isfinite(gamma)
         # A matrix that is too small takes many updates to grow, and one too large only a few.
         # So the first matrix is generous, and is enlarged if the next steps show it too small.
-        growth = jnp.where(memory.sizings > 0, linalg.positive_or(sbs / sy, 1), 1)
-        growth = jnp.maximum(growth, 1)
+        growth = xp.where(memory.sizings > 0, linalg.positive_or(sbs / sy, 1), 1)
+        growth = xp.maximum(growth, 1)
         inverse = loops.update_if(
             usable & (memory.blank | (growth > 1)),
-            lambda old: jnp.where(memory.blank, _as_matrix(gamma, s), growth * old),
+            lambda old: xp.where(memory.blank, _as_matrix(gamma, s), growth * old),
             memory.inverse,
         )
-        sbs = jnp.where(memory.blank, dot(s, s) / gamma, sbs / growth)
-        sizings = jnp.where(memory.blank, _SIZINGS, jnp.maximum(memory.sizings - usable, 0))
+        sbs = xp.where(memory.blank, dot(s, s) / gamma, sbs / growth)
+        sizings = xp.where(memory.blank, _SIZINGS, xp.maximum(memory.sizings - usable, 0))
         inverse = loops.update_if(usable, lambda old: self.update(old, s, y, sbs=sbs), inverse)
-        latest = jnp.where(usable, linalg.positive_or(sy / dot(y, y), memory.gamma), memory.gamma)
+        latest = xp.where(usable, linalg.positive_or(sy / dot(y, y), memory.gamma), memory.gamma)
         return InverseMemory(inverse, memory.blank & ~usable, latest, sizings)
 
     def observe(self, memory: InverseMemory, problem: Problem, move: Move) -> InverseMemory:
         s, y = move.secant_pair(problem, move.new)
-        memory = self.learn(memory, s, y, move.length * jnp.abs(dot(s, move.old.grad)))
+        memory = self.learn(memory, s, y, move.length * xp.abs(dot(s, move.old.grad)))
         return memory._replace(blank=memory.blank | move.failed)
 
     def cap_first_step(self, memory: InverseMemory, point: Point, when: Array) -> InverseMemory:
@@ -90,9 +89,9 @@ class InverseSecant(Model):
     def precondition(self, memory: InverseMemory, x: Array, grad: Array) -> Array:
         """Return Hg, reversed if H has lost definiteness so that −Hg would climb."""
         product = matmul(memory.inverse, grad)
-        product = jnp.where(dot(product, grad) < 0, -product, product)
+        product = xp.where(dot(product, grad) < 0, -product, product)
         gamma = known_or_blind_scale(memory.gamma, x, grad)
-        return jnp.where(memory.blank, gamma * grad, product)
+        return xp.where(memory.blank, gamma * grad, product)
 
     def direction(self, memory: InverseMemory, problem: Problem, point: Point) -> Array:
         step = self.precondition(memory, point.x, problem.free_gradient(point))
@@ -103,7 +102,7 @@ class InverseSecant(Model):
 
     def restart(self, memory: InverseMemory, learnt: Any, when: Array) -> InverseMemory:
         when &= vector.all_finite(learnt)
-        return vector.select(when, memory._replace(inverse=learnt, blank=jnp.array(False)), memory)
+        return vector.select(when, memory._replace(inverse=learnt, blank=xp.array(False)), memory)
 
     def inverse_hessian(self, memory: InverseMemory) -> Array:
         return memory.inverse
@@ -122,24 +121,24 @@ class SR1Hessian(Model):
     initial: Array | None = None  # of the inverse
 
     def init(self, problem: Problem) -> SR1Memory:
-        inverse = _as_matrix(jnp.ones(()) if self.initial is None else self.initial, problem.like)
+        inverse = _as_matrix(1.0 if self.initial is None else self.initial, problem.like)
         hessian = inverse if self.initial is None else linalg.invert(inverse)
-        return SR1Memory(hessian, jnp.ones_like(problem.like), jnp.array(self.initial is None))
+        return SR1Memory(hessian, xp.ones_like(problem.like), xp.array(self.initial is None))
 
     def _matrix(self, memory: SR1Memory, point: Point) -> Array:
         blind = _as_matrix(1 / blind_scale(point.x, point.grad), point.x)
-        return jnp.where(memory.blank, blind, memory.hessian)
+        return xp.where(memory.blank, blind, memory.hessian)
 
     def observe(self, memory: SR1Memory, problem: Problem, move: Move) -> SR1Memory:
         # A rejected trial shows where the model is wrong, so it counts too, unless f rose
         # so far that the curvature out there says nothing of the curvature here.
         s, y = move.secant_pair(problem, move.trial)
-        relevant = move.trial.value - move.old.value <= 10 * jnp.abs(dot(s, move.old.grad))
-        first = _as_matrix(jnp.abs(dot(s, y)) / dot(s, s), s)
-        updated = secant.sr1_hessian(jnp.where(memory.blank, first, memory.hessian), s, y)
+        relevant = move.trial.value - move.old.value <= 10 * xp.abs(dot(s, move.old.grad))
+        first = _as_matrix(xp.abs(dot(s, y)) / dot(s, s), s)
+        updated = secant.sr1_hessian(xp.where(memory.blank, first, memory.hessian), s, y)
         usable = relevant & (dot(s, y) != 0) & vector.all_finite(updated)
         return memory._replace(
-            hessian=jnp.where(usable, updated, memory.hessian),
+            hessian=xp.where(usable, updated, memory.hessian),
             blank=(memory.blank & ~usable) | move.failed,
         )
 
@@ -152,7 +151,7 @@ class SR1Hessian(Model):
     def survey(self, memory: SR1Memory, problem: Problem, point: Point) -> Survey:
         hessian = problem.hessian(point.x)
         scale = linalg.equilibrate(hessian, flat_curvature(point))
-        truth = SR1Memory(hessian, scale, jnp.array(False))
+        truth = SR1Memory(hessian, scale, xp.array(False))
         return survey_hessian(hessian, problem, point)._replace(learnt=truth)
 
     def restart(self, memory: SR1Memory, learnt: Any, when: Array) -> SR1Memory:

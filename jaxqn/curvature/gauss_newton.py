@@ -7,15 +7,16 @@ the condition number.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.curvature import secant
-from jaxqn.curvature.model import Model, Move, Survey, part
+from jaxqn.curvature.model import Model, Move, Survey
 from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.linalg import matmul
 from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.pytrees import part
 from jaxqn.numerics.residuals import Equations, LeastSquares
 
 
@@ -26,14 +27,14 @@ class Factored(NamedTuple):
 
 
 def _column_norms(upper: Array) -> Array:
-    return jnp.sqrt(jnp.sum(upper**2, axis=0))
+    return xp.sqrt(xp.sum(upper**2, axis=0))
 
 
 def factor(columns: Array, problem: Problem, point: Point, scale: Array) -> Factored:
     assert isinstance(problem, LeastSquares) and point.residuals is not None
     weights, residuals = problem.reweight(point.residuals)
     upper, projected = linalg.triangularize(columns * weights, residuals)
-    return Factored(upper, projected, jnp.maximum(scale, _column_norms(upper)))
+    return Factored(upper, projected, xp.maximum(scale, _column_norms(upper)))
 
 
 def _damp(
@@ -42,17 +43,17 @@ def _damp(
     """Return the step that minimises ‖r + Jd‖² + μ‖Dd‖², and the factor of JᵀJ + μD² scaled."""
     scale = linalg.positive_or(scale, 1)
     scaled = restrict(factored.upper / scale, free)
-    ridge = jnp.sqrt(damping) * jnp.eye(len(scale), dtype=scale.dtype)
+    ridge = xp.sqrt(damping) * xp.eye(len(scale), dtype=scale.dtype)
     upper, projected = linalg.triangularize(
-        jnp.concatenate([scaled.T, ridge], axis=1),
-        jnp.concatenate([factored.projected, jnp.zeros_like(scale)]),
+        xp.concatenate([scaled.T, ridge], axis=1),
+        xp.concatenate([factored.projected, xp.zeros_like(scale)]),
     )
     return -linalg.solve_upper(upper, projected) / scale, upper
 
 
 def undamped_step(factored: Factored, problem: Problem, point: Point) -> Array:
     """Return the Gauss-Newton step; a trace of damping picks the shortest if there are many."""
-    trace = (64 * float(jnp.finfo(factored.upper.dtype).eps)) ** 2
+    trace = (64 * float(xp.finfo(factored.upper.dtype).eps)) ** 2
     return _damp(factored, _column_norms(factored.upper), trace, problem.free(point))[0]
 
 
@@ -60,16 +61,16 @@ def newton_for_equations(columns: Array, problem: Problem, point: Point) -> Arra
     """Solve Jd = −F. Scaling each equation first changes no solution, and saves small ones."""
     assert point.residuals is not None
     n, m = columns.shape
-    peaks = linalg.positive_or(jnp.max(jnp.abs(columns), axis=0), 1) if m <= n else 1
+    peaks = linalg.positive_or(xp.max(xp.abs(columns), axis=0), 1) if m <= n else 1
     scaled = point._replace(residuals=point.residuals / peaks)
     return undamped_step(
-        factor(columns / peaks, problem, scaled, jnp.zeros_like(point.x)), problem, point
+        factor(columns / peaks, problem, scaled, xp.zeros_like(point.x)), problem, point
     )
 
 
 def _survey(newton: Array) -> Survey:
     # A sum of squares is bounded below, so a singular Jacobian is no sign of running away.
-    return Survey(newton, singular=jnp.array(False))
+    return Survey(newton, singular=xp.array(False))
 
 
 @part
@@ -77,8 +78,8 @@ class GaussNewtonFactor(Model):
     exact = True
 
     def init(self, problem: Problem) -> Factored:
-        zeros = jnp.zeros_like(problem.like)
-        return Factored(jnp.outer(zeros, zeros), zeros, zeros)
+        zeros = xp.zeros_like(problem.like)
+        return Factored(xp.outer(zeros, zeros), zeros, zeros)
 
     def observe(self, memory: Factored, problem: Problem, move: Move) -> Factored:
         assert isinstance(problem, LeastSquares)
@@ -92,7 +93,7 @@ class GaussNewtonFactor(Model):
         return _survey(self.direction(memory, problem, point))
 
     def restart(self, memory: Factored, learnt: Any, when: Array) -> Factored:
-        return memory._replace(scale=jnp.where(when, 0, memory.scale))
+        return memory._replace(scale=xp.where(when, 0, memory.scale))
 
     def direction(self, memory: Factored, problem: Problem, point: Point) -> Array:
         if isinstance(problem, Equations):
@@ -105,7 +106,7 @@ class GaussNewtonFactor(Model):
         return _damp(memory, memory.scale, damping, problem.free(point))[0], damping
 
     def curvature(self, memory: Factored, problem: Problem, point: Point, s: Array) -> Array:
-        return jnp.sum(matmul(memory.upper, s) ** 2)
+        return xp.sum(matmul(memory.upper, s) ** 2)
 
     def bendable_step(
         self, memory: Factored, problem: Problem, point: Point, damping: Array
@@ -121,10 +122,9 @@ class GaussNewtonFactor(Model):
         def correction() -> tuple[Array, Array]:
             assert isinstance(problem, LeastSquares) and point.residuals is not None
             weights, _ = problem.reweight(point.residuals)
-            bend = weights**2 * problem.residual_bend(point.x, step)
-            pull = restrict(problem.transposed_product(point.x, bend), free) / scale
+            pull = restrict(problem.bend_gradient(point.x, step, weights), free) / scale
             scaled = -linalg.solve_normal(upper, pull) / 2
-            return scaled / scale, jnp.sqrt(jnp.sum(scaled**2) / jnp.sum((scale * step) ** 2))
+            return scaled / scale, xp.sqrt(xp.sum(scaled**2) / xp.sum((scale * step) ** 2))
 
         return step, correction
 
@@ -139,18 +139,18 @@ class BroydenJacobian(Model):
     """One true Jacobian, then Broyden's updates; in one variable, the secant method."""
 
     def init(self, problem: Problem) -> BroydenMemory:
-        zeros = jnp.zeros_like(problem.like)
-        return BroydenMemory(jnp.outer(problem.function(zeros) * 0, zeros), jnp.array(True))
+        blank = problem.blank_point(problem.like, problem.like[0])
+        return BroydenMemory(xp.outer(xp.asarray(blank.residuals), blank.grad), xp.array(True))
 
     def observe(self, memory: BroydenMemory, problem: Problem, move: Move) -> BroydenMemory:
         assert isinstance(problem, LeastSquares)
         s, y = move.new.x - move.old.x, vector.subtract(move.new.residuals, move.old.residuals)
         updated = secant.broyden_jacobian(memory.jacobian, s, y)
-        jacobian = jnp.where(vector.all_finite(updated), updated, memory.jacobian)
+        jacobian = xp.where(vector.all_finite(updated), updated, memory.jacobian)
         jacobian = loops.replace_if(
             memory.blank | move.failed, lambda: problem.jacobian_columns(move.new.x).T, jacobian
         )
-        return BroydenMemory(jacobian, jnp.array(False))
+        return BroydenMemory(jacobian, xp.array(False))
 
     def direction(self, memory: BroydenMemory, problem: Problem, point: Point) -> Array:
         return newton_for_equations(memory.jacobian.T, problem, point)

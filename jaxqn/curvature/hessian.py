@@ -2,15 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.curvature.model import Model, Move, Survey, part, static
+from jaxqn.curvature.model import Model, Move, Survey
 from jaxqn.curvature.spectrum import Spectrum, decompose, flat_curvature, survey_hessian
 from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict_matrix
 from jaxqn.numerics.linalg import matmul
 from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.pytrees import part, static
 
 
 class HessianMemory(NamedTuple):
@@ -21,10 +22,10 @@ class HessianMemory(NamedTuple):
 def newton_step(hessian: Array, grad: Array, fallback: Array, modify: bool) -> Array:
     """Return −H⁻¹g; with `modify`, shift H first if it is not positive definite."""
     if not modify:
-        return -jnp.linalg.solve(hessian, grad)
+        return -xp.linalg.solve(hessian, grad)
     scale = linalg.equilibrate(hessian, fallback)
-    scaled, eps = hessian / scale / scale[:, None], float(jnp.finfo(grad.dtype).eps)
-    step, _ = linalg.solve_shifted(scaled, grad / scale, jnp.zeros((), grad.dtype), 16 * eps)
+    scaled, eps = hessian / scale / scale[:, None], float(xp.finfo(grad.dtype).eps)
+    step, _ = linalg.solve_shifted(scaled, grad / scale, xp.zeros((), grad.dtype), 16 * eps)
     return -step / scale
 
 
@@ -35,16 +36,16 @@ class ExactHessian(Model):
     exact = True
 
     def init(self, problem: Problem) -> HessianMemory:
-        zeros = jnp.zeros_like(problem.like)
-        return HessianMemory(jnp.outer(zeros, zeros), zeros)
+        zeros = xp.zeros_like(problem.like)
+        return HessianMemory(xp.outer(zeros, zeros), zeros)
 
     def observe(self, memory: HessianMemory, problem: Problem, move: Move) -> HessianMemory:
         def at_new_point() -> HessianMemory:
             hessian = problem.hessian(move.new.x)
             if not self.scaled:
-                return HessianMemory(hessian, jnp.ones_like(memory.scale))
+                return HessianMemory(hessian, xp.ones_like(memory.scale))
             scale = linalg.equilibrate(hessian, flat_curvature(move.new))
-            return HessianMemory(hessian, jnp.maximum(memory.scale, scale))
+            return HessianMemory(hessian, xp.maximum(memory.scale, scale))
 
         return loops.replace_if(move.accepted, at_new_point, memory)
 
@@ -52,7 +53,7 @@ class ExactHessian(Model):
         return survey_hessian(memory.hessian, problem, point)
 
     def restart(self, memory: HessianMemory, learnt: Any, when: Array) -> HessianMemory:
-        return memory._replace(scale=jnp.where(when, 0, memory.scale))
+        return memory._replace(scale=xp.where(when, 0, memory.scale))
 
     def inverse_hessian(self, memory: HessianMemory) -> Array:
         return linalg.invert(memory.hessian)

@@ -15,23 +15,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.curvature.matrix_free import survey_products
-from jaxqn.curvature.model import (
-    Model,
-    Move,
-    Survey,
-    capped_scale,
-    is_curved,
-    known_or_blind_scale,
-    part,
-    static,
-)
+from jaxqn.curvature.model import Model, Move, Survey, capped_scale, is_curved, known_or_blind_scale
 from jaxqn.numerics import loops, rows, vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.pytrees import part, static
 from jaxqn.numerics.vector import Vector, at, dot
 
 
@@ -49,23 +41,23 @@ def two_loop(memory: LimitedMemory) -> Array:
     """Return the coefficients c for which Hg = γPg + c @ pairs."""
     m = len(memory.rho)
     sg, yg = memory.grad_products[:m], memory.grad_products[m:]
-    slots = jnp.arange(m)
+    slots = xp.arange(m)
 
     def newest_first(age: Array, alpha: Array) -> Array:
         i = (memory.slot + (m - 1 - age)) % m
         sq = at(sg, i) - dot(at(memory.sy, i), alpha)
-        return jnp.where(slots == i, at(memory.rho, i) * sq, alpha)
+        return xp.where(slots == i, at(memory.rho, i) * sq, alpha)
 
-    alpha = loops.repeat(m, newest_first, jnp.zeros_like(sg))
-    yq = memory.gamma * (yg - jnp.sum(memory.yy * alpha, axis=1))
+    alpha = loops.repeat(m, newest_first, xp.zeros_like(sg))
+    yq = memory.gamma * (yg - xp.sum(memory.yy * alpha, axis=1))
 
     def oldest_first(age: Array, weights: Array) -> Array:
         i = (memory.slot + age) % m
         beta = at(memory.rho, i) * (at(yq, i) + dot(at(memory.sy.T, i), weights))
-        return jnp.where(slots == i, alpha - beta, weights)
+        return xp.where(slots == i, alpha - beta, weights)
 
-    weights = loops.repeat(m, oldest_first, jnp.zeros_like(sg))
-    return jnp.concatenate([weights, -memory.gamma * alpha])
+    weights = loops.repeat(m, oldest_first, xp.zeros_like(sg))
+    return xp.concatenate([weights, -memory.gamma * alpha])
 
 
 @part
@@ -86,12 +78,12 @@ class LimitedSecant(Model):
         m, dtype = self.size, vector.dtype(problem.like)
         return LimitedMemory(
             pairs=rows.zeros(2 * m, problem.like),
-            sy=jnp.zeros((m, m), dtype),
-            yy=jnp.zeros((m, m), dtype),
-            rho=jnp.zeros(m, dtype),
-            gamma=jnp.zeros((), dtype),
-            slot=jnp.int32(0),
-            grad_products=jnp.zeros(2 * m, dtype),
+            sy=xp.zeros((m, m), dtype),
+            yy=xp.zeros((m, m), dtype),
+            rho=xp.zeros(m, dtype),
+            gamma=xp.zeros((), dtype),
+            slot=xp.int32(0),
+            grad_products=xp.zeros(2 * m, dtype),
         )
 
     def learn(
@@ -111,28 +103,28 @@ class LimitedSecant(Model):
         grad_products = rows.dot(pairs, grad)
         if consecutive:
             # Subtraction saves a pass over the buffer, but loses digits if y is tiny beside g.
-            cancels = dot(y, y) < jnp.finfo(sy.dtype).eps ** 0.5 * dot(grad, grad)
+            cancels = dot(y, y) < xp.finfo(sy.dtype).eps ** 0.5 * dot(grad, grad)
             y_products = loops.replace_if(
                 usable & cancels, lambda: rows.dot(pairs, y), grad_products - memory.grad_products
             )
         else:
             y_products = rows.dot(pairs, y)
-        here = (jnp.arange(m) == slot) & usable
-        sy_column = jnp.where(here, sy, y_products[:m])
-        yy_column = jnp.where(here, yy, y_products[m:])
-        yy_matrix = jnp.where(here, yy_column[:, None], memory.yy)
+        here = (xp.arange(m) == slot) & usable
+        sy_column = xp.where(here, sy, y_products[:m])
+        yy_column = xp.where(here, yy, y_products[m:])
+        yy_matrix = xp.where(here, yy_column[:, None], memory.yy)
         return LimitedMemory(
             pairs=pairs,
-            sy=jnp.where(here, sy_column[:, None], memory.sy),
-            yy=jnp.where(here[:, None], yy_column, yy_matrix),
-            rho=jnp.where(here, 1 / sy, memory.rho),
-            gamma=jnp.where(usable, sy / yy if self.rescale else 1, memory.gamma),
-            slot=jnp.where(usable, (slot + 1) % m, slot),
+            sy=xp.where(here, sy_column[:, None], memory.sy),
+            yy=xp.where(here[:, None], yy_column, yy_matrix),
+            rho=xp.where(here, 1 / sy, memory.rho),
+            gamma=xp.where(usable, sy / yy if self.rescale else 1, memory.gamma),
+            slot=xp.where(usable, (slot + 1) % m, slot),
             grad_products=grad_products,
         )
 
     def forget(self, memory: LimitedMemory, when: Array) -> LimitedMemory:
-        return memory._replace(rho=jnp.where(when, 0, memory.rho))
+        return memory._replace(rho=xp.where(when, 0, memory.rho))
 
     def observe(self, memory: LimitedMemory, problem: Problem, move: Move) -> LimitedMemory:
         s, y = move.secant_pair(problem, move.new)
@@ -151,12 +143,12 @@ class LimitedSecant(Model):
         if self._guesses_scale:
             gamma = known_or_blind_scale(memory.gamma, x, grad)
         else:
-            gamma = jnp.where(memory.gamma == 0, 1, memory.gamma)
+            gamma = xp.where(memory.gamma == 0, 1, memory.gamma)
         return vector.add_scaled(rows.combine(two_loop(memory), memory.pairs), gamma, first)
 
     def direction(self, memory: LimitedMemory, problem: Problem, point: Point) -> Vector:
         step = self.precondition(memory, point.x, problem.free_gradient(point))
-        return restrict(jax.tree.map(jnp.negative, step), problem.free(point))
+        return restrict(jax.tree.map(xp.negative, step), problem.free(point))
 
     def survey(self, memory: LimitedMemory, problem: Problem, point: Point) -> Survey:
         product = functools.partial(problem.hessian_product, point.x)

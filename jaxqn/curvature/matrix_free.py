@@ -4,14 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.curvature.model import Model, Move, Survey, blind_scale, part, static
+from jaxqn.curvature.model import Model, Move, Survey, blind_scale
 from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
 from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.pytrees import part, static
 from jaxqn.numerics.residuals import LeastSquares
 from jaxqn.numerics.vector import Vector
 
@@ -60,7 +61,7 @@ def survey_products(
     # At a saddle the gradient has no part along the way down, but a random vector has.
     noise = restrict(vector.random_entries(0, grad), free)
     if diagonal is not None:
-        noise = vector.multiply(noise, jax.tree.map(jnp.sqrt, diagonal))
+        noise = vector.multiply(noise, jax.tree.map(xp.sqrt, diagonal))
     sought = conjugate_gradient(product, noise, precondition, problem.eps**0.5, min(limit, 100))
     escape = vector.select(sought.curvature < 0, sought.direction, vector.zeros_like(grad))
     return Survey(newton, singular, escape, sought.curvature, diagonal)
@@ -84,21 +85,19 @@ class HessianProducts(Model):
         return lambda v: problem.hessian_product(point.x, v)
 
     def init(self, problem: Problem) -> ProductMemory:
-        ones = jax.tree.map(jnp.ones_like, problem.like)
-        return ProductMemory(ones, jnp.zeros((), vector.dtype(ones)))
+        ones = jax.tree.map(xp.ones_like, problem.like)
+        return ProductMemory(ones, xp.zeros((), vector.dtype(ones)))
 
     def observe(self, memory: ProductMemory, problem: Problem, move: Move) -> ProductMemory:
         error = vector.max_abs(problem.free_gradient(move.new))
-        return memory._replace(largest_error=jnp.maximum(memory.largest_error, error))
+        return memory._replace(largest_error=xp.maximum(memory.largest_error, error))
 
     def _solve(
         self, memory: ProductMemory, problem: Problem, point: Point, product: Operator
     ) -> Vector:
         free, grad = problem.free(point), problem.free_gradient(point)
         # Tightening with the root of the gradient gives convergence of order 1.5.
-        rtol = jnp.clip(
-            jnp.sqrt(vector.max_abs(grad) / memory.largest_error), problem.eps**0.5, 0.1
-        )
+        rtol = xp.clip(xp.sqrt(vector.max_abs(grad) / memory.largest_error), problem.eps**0.5, 0.1)
         precondition = self.preconditioner or (lambda v: vector.divide(v, memory.diagonal))
         solved = conjugate_gradient(
             _on_free(product, free),
@@ -131,9 +130,7 @@ class GaussNewtonProducts(HessianProducts):
     def operator(self, problem: Problem, point: Point) -> Operator:
         assert isinstance(problem, LeastSquares) and point.residuals is not None
         weights, _ = problem.reweight(point.residuals)
-        return lambda v: problem.transposed_product(
-            point.x, weights**2 * problem.jacobian_product(point.x, v)
-        )
+        return lambda v: problem.normal_product(point.x, v, weights)
 
     def observe(self, memory: ProductMemory, problem: Problem, move: Move) -> ProductMemory:
         def measure() -> Vector:

@@ -1,29 +1,14 @@
 """What the driver and the step rules ask of a curvature model."""
 
-import dataclasses
-from typing import Any, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
-
-T = TypeVar("T")
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-def part(cls: type[T]) -> type[T]:
-    """Make a frozen dataclass that is also a pytree."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
-
-
-def static(default: Any = dataclasses.MISSING) -> Any:
-    """Mark a field of a `part` as fixed at compile time."""
-    return dataclasses.field(default=default, metadata={"static": True})
 
 
 class Move(NamedTuple):
@@ -96,7 +81,7 @@ def blind_scale(x: Vector, grad: Vector) -> Array:
     peak = linalg.positive_or(vector.max_abs(grad), 1)
     unit = vector.scale(1 / peak, grad)
     reach = first_reach(x)
-    return reach / peak / jnp.sqrt(jnp.maximum(vector.dot(unit, unit), 1))
+    return reach / peak / xp.sqrt(xp.maximum(vector.dot(unit, unit), 1))
 
 
 def known_or_blind_scale(gamma: Array, x: Vector, grad: Vector) -> Array:
@@ -107,16 +92,16 @@ def known_or_blind_scale(gamma: Array, x: Vector, grad: Vector) -> Array:
 def capped_scale(gamma: Array, point: Point, when: Array) -> Array:
     """Replace an unknown γ by the blind one, but at most 1."""
     return loops.replace_if(
-        when & (gamma == 0), lambda: jnp.minimum(blind_scale(point.x, point.grad), 1), gamma
+        when & (gamma == 0), lambda: xp.minimum(blind_scale(point.x, point.grad), 1), gamma
     )
 
 
 def first_reach(x: Vector) -> Array:
     """Return the length of a first step: 1, unless x is on a quite different scale."""
     extent = linalg.positive_or(vector.max_abs(x), 1)
-    return jnp.clip(1, 1e-3 * extent, 2 * extent)
+    return xp.clip(1, 1e-3 * extent, 2 * extent)
 
 
 def is_curved(sy: Array) -> Array:
     """Tell whether a secant pair shows positive curvature that the dtype can hold."""
-    return (sy > 0) & jnp.isfinite(sy) & jnp.isfinite(1 / sy)
+    return (sy > 0) & xp.isfinite(sy) & xp.isfinite(1 / sy)

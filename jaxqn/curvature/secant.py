@@ -1,9 +1,9 @@
 """The secant update formulas; `jaxqn.updates` describes their conventions."""
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.linalg import matmul
 from jaxqn.numerics.vector import dot
 
@@ -12,13 +12,13 @@ def _weighted_correction(matrix: Array, miss: Array, c: Array, probe: Array) -> 
     """Add the symmetric matrix, least in a norm weighted by c, that maps `probe` to `miss`."""
     c = c / dot(c, probe)
     u = miss - dot(miss, probe) / 2 * c
-    return matrix + (jnp.outer(u, c) + jnp.outer(c, u))
+    return matrix + (xp.outer(u, c) + xp.outer(c, u))
 
 
 def _rank_one(u: Array, denominator: Array) -> Array:
     """Return uuᵀ/denominator, scaling first so that float32 does not underflow."""
-    w = u / jnp.sqrt(jnp.abs(denominator))
-    return jnp.sign(denominator) * jnp.outer(w, w)
+    w = u / xp.sqrt(xp.abs(denominator))
+    return xp.sign(denominator) * xp.outer(w, w)
 
 
 def _broyden_class(
@@ -32,7 +32,7 @@ def _broyden_class(
 
 
 def _model_curvature(inverse: Array, s: Array, given: Array | None) -> Array:
-    return dot(s, jnp.linalg.solve(inverse, s)) if given is None else given
+    return dot(s, xp.linalg.solve(inverse, s)) if given is None else given
 
 
 def bfgs_inverse(inverse: Array, s: Array, y: Array) -> Array:
@@ -60,8 +60,8 @@ def sr1_inverse(inverse: Array, s: Array, y: Array) -> Array:
     miss = s - matmul(inverse, y)
     denominator = dot(miss, y)
     # Judged against the terms of the sum, which is free of units, unlike ‖miss‖‖y‖.
-    safe = jnp.abs(denominator) > jnp.finfo(s.dtype).eps ** 0.5 * dot(jnp.abs(miss), jnp.abs(y))
-    return jnp.where(safe, inverse + _rank_one(miss, jnp.where(safe, denominator, 1)), inverse)
+    safe = xp.abs(denominator) > xp.finfo(s.dtype).eps ** 0.5 * dot(xp.abs(miss), xp.abs(y))
+    return xp.where(safe, inverse + _rank_one(miss, xp.where(safe, denominator, 1)), inverse)
 
 
 def sr1_hessian(hessian: Array, s: Array, y: Array) -> Array:
@@ -82,7 +82,7 @@ def _inverse_weight(phi: ArrayLike, a: Array) -> Array:
 def _ratios(s: Array, y: Array, image: Array, sbs: Array) -> tuple[Array, Array, Array]:
     """Return h = yᵀHy/sᵀy, b = sᵀBs/sᵀy and a = bh − 1, which is never negative."""
     h, b = dot(y, image) / dot(s, y), sbs / dot(s, y)
-    return h, b, jnp.maximum(b * h - 1, 0)
+    return h, b, xp.maximum(b * h - 1, 0)
 
 
 def broyden_inverse(
@@ -113,7 +113,7 @@ def greenstadt_inverse(
             raise ValueError(f"weight must be a matrix or one of {list(named)}; got {weight!r}.")
         c = named[weight]
     else:
-        c = matmul(jnp.asarray(weight, y.dtype), y)
+        c = matmul(xp.asarray(weight, y.dtype), y)
     return _weighted_correction(inverse, s - image, c, y)
 
 
@@ -121,7 +121,7 @@ def ssbfgs_inverse(inverse: Array, s: Array, y: Array, *, sbs: Array | None = No
     """Self-scaled BFGS: enlarge H first if the step showed it to be too small."""
     image = matmul(inverse, y)
     _, b, _ = _ratios(s, y, image, _model_curvature(inverse, s, sbs))
-    return _broyden_class(inverse, s, y, image, 1.0, jnp.minimum(1, 1 / b))
+    return _broyden_class(inverse, s, y, image, 1.0, xp.minimum(1, 1 / b))
 
 
 def ssbroyden_inverse(inverse: Array, s: Array, y: Array, *, sbs: Array | None = None) -> Array:
@@ -129,18 +129,18 @@ def ssbroyden_inverse(inverse: Array, s: Array, y: Array, *, sbs: Array | None =
     image = matmul(inverse, y)
     h, b, a = _ratios(s, y, image, _model_curvature(inverse, s, sbs))
     # With a = 0, s is parallel to Hy and all members of the class agree.
-    distinct = a > 16 * jnp.finfo(s.dtype).eps
+    distinct = a > 16 * xp.finfo(s.dtype).eps
     # h(1 − √(a/(1 + a))), rearranged so that a large a does not cancel.
-    rho = jnp.minimum(1, h / ((1 + a) * (1 + jnp.sqrt(a / (1 + a)))))
-    theta = jnp.maximum((rho - 1) / jnp.where(distinct, a, 1), jnp.minimum(1 / rho, (1 - b) / b))
-    theta = jnp.where(distinct, theta, 0)
+    rho = xp.minimum(1, h / ((1 + a) * (1 + xp.sqrt(a / (1 + a)))))
+    theta = xp.maximum((rho - 1) / xp.where(distinct, a, 1), xp.minimum(1 / rho, (1 - b) / b))
+    theta = xp.where(distinct, theta, 0)
     sigma = 1 + a * theta
-    p = jnp.abs(sigma) ** (1 / (1 - len(s))) if len(s) > 1 else 1.0
-    q = jnp.minimum(1, 1 / b)
-    tau = jnp.where(theta <= 0, jnp.minimum(q * p, sigma), q * jnp.minimum(p, 1 / theta))
+    p = xp.abs(sigma) ** (1 / (1 - len(s))) if len(s) > 1 else 1.0
+    q = xp.minimum(1, 1 / b)
+    tau = xp.where(theta <= 0, xp.minimum(q * p, sigma), q * xp.minimum(p, 1 / theta))
     return _broyden_class(inverse, s, y, image, _inverse_weight(theta, a), tau)
 
 
 def broyden_jacobian(jacobian: Array, s: Array, y: Array) -> Array:
     """Broyden's update for equations: the least change to J for which J⁺s = y."""
-    return jacobian + jnp.outer(y - matmul(jacobian, s), s / dot(s, s))
+    return jacobian + xp.outer(y - matmul(jacobian, s), s / dot(s, s))

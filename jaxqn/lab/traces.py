@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxqn.loop.monitor import History
-from jaxqn.runtime.partition import is_array
+from jaxqn.numerics.partition import is_array
 from jaxqn.runtime.result import Result
 
 

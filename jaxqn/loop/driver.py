@@ -6,15 +6,15 @@ The start, and any step that the probe finds, enter as a move of imposed
 length, so the function and the model are each compiled in one place only.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.curvature.model import Model, Move
 from jaxqn.loop.monitor import Monitor
 from jaxqn.numerics import loops, vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Plan, Rule, Search
@@ -49,6 +49,10 @@ class Run(NamedTuple):
     nfev: Array
     log: Any
 
+    @property
+    def is_unfinished(self) -> Array:
+        return self.status <= RUNNING
+
     def checkpoint(self) -> Checkpoint:
         return Checkpoint(
             self.point.x,
@@ -62,10 +66,10 @@ class Run(NamedTuple):
 
 
 def first_checkpoint(problem: Problem, model: Model, rule: Rule, x: Vector) -> Checkpoint:
-    unknown = jnp.full((), jnp.inf, vector.dtype(x))
+    unknown = xp.full((), xp.inf, vector.dtype(x))
     watch = Watch.begin(problem, Point(x, unknown, x))
     control = rule.init(unknown.dtype)
-    return Checkpoint(x, unknown, model.init(problem), control, watch, jnp.int32(0), jnp.int32(0))
+    return Checkpoint(x, unknown, model.init(problem), control, watch, xp.int32(0), xp.int32(0))
 
 
 class Driver:
@@ -75,42 +79,53 @@ class Driver:
         self.problem, self.model, self.rule = problem, model, rule
         self.limits, self.monitor = limits, monitor
         # With a tol, a quasi-Newton method needs no verdict and so no second derivatives.
-        self.probes = limits.tol is None or model.exact or problem.has_residuals
+        self.probes = limits.tol is None or model.exact or problem.residual_count > 0
 
-    def solve(self, start: Checkpoint, lockstep: bool) -> Run:
+    def advance(self, run: Run, until: Array | None = None, lockstep: bool = False) -> Run:
+        """Go on until the solve ends, or has taken `until` steps.
+
+        Stopping early changes nothing that follows.
+        """
         iterate = self.iterate_in_lockstep if lockstep else self.iterate
-        run = self.resume(start)
+
+        def in_time(run: Run) -> Array | bool:
+            return True if until is None else run.nit < until
+
+        def is_running(run: Run) -> Array:
+            return (run.status == RUNNING) & in_time(run)
+
+        def until_paused(run: Run) -> Run:
+            return iterate(loops.update_if(run.status < RUNNING, self.examine, run), is_running)
+
+        if not self.probes:
+            return iterate(run, is_running)
+        return loops.while_loop(lambda run: run.is_unfinished & in_time(run), until_paused, run)
+
+    def final_status(self, run: Run) -> Array:
         if self.probes:
-
-            def stretch(run: Run) -> Run:
-                run = iterate(run)
-                return loops.update_if(run.status < RUNNING, self.examine, run)
-
-            return loops.while_loop(_is_running, stretch, run)
-        run = iterate(run)
+            return run.status
         away = stopping.has_run_away(run.watch, self.problem, run.point)
-        lost = away & (run.status == Status.STALLED)
-        return run._replace(status=jnp.where(lost, jnp.int32(Status.UNBOUNDED), run.status))
+        return xp.where(
+            away & (run.status == Status.STALLED), xp.int32(Status.UNBOUNDED), run.status
+        )
 
     def resume(self, start: Checkpoint) -> Run:
         x = self.problem.box.project(start.x)
-        shapes = jax.eval_shape(self.problem.evaluate, x)
-        residuals = jax.tree.map(jnp.zeros_like, shapes.residuals)
-        zero = jnp.zeros_like(start.value)
+        zero = xp.zeros_like(start.value)
         valid = self.problem.box.is_valid()
         return Run(
-            point=Point(x, start.value, vector.zeros_like(x), residuals),
+            point=self.problem.blank_point(x, start.value),
             memory=start.memory,
             plan=Plan(vector.zeros_like(x), zero, zero, start.control),
             imposed=zero,
             watch=start.watch,
-            status=jnp.where(valid, jnp.int32(RUNNING), jnp.int32(Status.INVALID_BOUNDS)),
+            status=xp.where(valid, xp.int32(RUNNING), xp.int32(Status.INVALID_BOUNDS)),
             nit=start.nit,
             nfev=start.nfev,
-            log=self.monitor.begin(x, start.nit, self.limits.last_iteration),
+            log=self.monitor.begin(x, start.nit),
         )
 
-    def iterate(self, run: Run) -> Run:
+    def iterate(self, run: Run, is_running: Callable[[Run], Array]) -> Run:
         """Iterate until the method ends or pauses."""
 
         def iteration(run: Run) -> Run:
@@ -121,15 +136,15 @@ class Driver:
             )
             return self.conclude(run, search, trial)
 
-        return loops.while_loop(_is_running, iteration, run)
+        return loops.while_loop(is_running, iteration, run)
 
-    def iterate_in_lockstep(self, run: Run) -> Run:
+    def iterate_in_lockstep(self, run: Run, is_running: Callable[[Run], Array]) -> Run:
         """Take the same steps in one flat loop, so no batch member waits for another's search."""
 
         def one_trial(carry: tuple[Run, Search]) -> tuple[Run, Search]:
             run, search = carry
             tried, trial = self.try_next(
-                run, search._replace(length=jnp.where(search.done, 0, search.length))
+                run, search._replace(length=xp.where(search.done, 0, search.length))
             )
             search = vector.select(search.done, search, tried)
             concluded = self.conclude(run, search, trial)
@@ -138,7 +153,7 @@ class Driver:
             )
 
         start = (run, self.open_search(run))
-        return loops.while_loop(lambda carry: _is_running(carry[0]), one_trial, start)[0]
+        return loops.while_loop(lambda carry: is_running(carry[0]), one_trial, start)[0]
 
     def open_search(self, run: Run) -> Search:
         imposed = Search.start(run.plan.slope, run.imposed)
@@ -149,7 +164,7 @@ class Driver:
         trial = problem.evaluate(problem.move(point.x, search.length, run.plan.direction))
         slack = stopping.slack(run.watch, problem, point, self.limits)
         reviewed = self.rule.review(search, run.plan, problem, point, trial, slack)
-        taken = search._replace(trials=jnp.int32(1), done=jnp.array(True), accepted=jnp.array(True))
+        taken = search._replace(trials=xp.int32(1), done=xp.array(True), accepted=xp.array(True))
         return vector.select(run.imposed >= 0, taken, reviewed), trial
 
     def conclude(self, run: Run, search: Search, trial: Point) -> Run:
@@ -168,7 +183,7 @@ class Driver:
 
         error = problem.error(point)
         # A resumed solve keeps its record only if the function is still the same.
-        afresh = starting & ~(jnp.abs(point.value - old.value) <= problem.noise(point.value))
+        afresh = starting & ~(xp.abs(point.value - old.value) <= problem.noise(point.value))
         watch = loops.replace_if(afresh, lambda: Watch.begin(problem, point), run.watch)
         watch = stopping.record(watch, problem, point, error, moved, failed, self.rule.descends)
         status = stopping.decide(
@@ -176,8 +191,8 @@ class Driver:
         )
 
         log, halt = self.monitor.record(run.log, nit, point, error, search.length, moved)
-        status = jnp.where(halt & (status < 0), jnp.int32(Status.CALLBACK), status)
-        imposed = jnp.full_like(run.imposed, _NOT_IMPOSED)
+        status = xp.where(halt & (status < 0), xp.int32(Status.CALLBACK), status)
+        imposed = xp.full_like(run.imposed, _NOT_IMPOSED)
         return Run(point, memory, plan, imposed, watch, status, nit, run.nfev + search.trials, log)
 
     def examine(self, run: Run) -> Run:
@@ -198,12 +213,8 @@ class Driver:
         return run._replace(
             memory=self.model.restart(run.memory, survey.learnt, restart),
             plan=run.plan._replace(direction=finding.direction, control=control),
-            imposed=finding.length,
+            imposed=xp.asarray(finding.length, run.imposed.dtype),
             watch=finding.watch,
             status=finding.status,
             nfev=run.nfev + finding.nfev,
         )
-
-
-def _is_running(run: Run) -> Array:
-    return run.status == RUNNING

@@ -6,13 +6,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import io_callback
 
 from jaxqn.loop.progress import Bar
 from jaxqn.numerics import loops, rows, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.partition import Fixed, Skeleton
 from jaxqn.numerics.problem import Point
 from jaxqn.numerics.vector import Vector
 
@@ -54,16 +55,31 @@ def wants_result(callback: Callable[..., Any]) -> bool:
         return False
 
 
-def asks_to_stop(callback: Callable[..., Any], iterate: Iterate) -> bool:
-    try:
-        answer = (
-            callback(intermediate_result=iterate) if wants_result(callback) else callback(iterate.x)
-        )
-    except StopIteration:
-        return True
-    # Only a boolean counts: a callback may well return what it happened to compute.
-    is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.dtype(bool)
-    return is_boolean and np.ndim(answer) == 0 and bool(answer)
+@dataclasses.dataclass(frozen=True)
+class Callback:
+    """The user's callback, as a function of arrays that tells whether to stop."""
+
+    function: Fixed
+    skeleton: Skeleton  # of x0
+    # JAX wraps an exception that crosses compiled code, so the original is kept to raise again.
+    raised: list[BaseException] = dataclasses.field(default_factory=list, compare=False)
+
+    def __call__(self, arrays: list[Array], value: Array, error: Array, nit: Array) -> np.bool_:
+        function, x = self.function.value, self.skeleton.fill([np.array(a) for a in arrays])
+        try:
+            if wants_result(function):
+                iterate = Iterate(x, float(value), float(error), int(nit))
+                answer = function(intermediate_result=iterate)
+            else:
+                answer = function(x)
+        except StopIteration:
+            return np.True_
+        except BaseException as exception:
+            self.raised[:] = [exception]
+            raise
+        # Only a boolean counts: a callback may well return what it happened to compute.
+        is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.dtype(bool)
+        return np.bool_(is_boolean and np.ndim(answer) == 0 and bool(answer))
 
 
 class Log(NamedTuple):
@@ -75,19 +91,16 @@ class Log(NamedTuple):
 class Monitor:
     """With nothing switched on, this adds nothing to the compiled loop."""
 
-    unpack: Callable[[Vector], Any]  # to the list of the user's arrays
-    rebuild: Callable[[Any], Any]  # from that list to the user's structure
+    unpack: Callable[..., Any]  # to the list of the user's arrays
     history_rows: int = 0
-    callback: Callable[..., Any] | None = None
+    callback: Callback | None = None
     bar: Bar | None = None
 
-    def begin(self, x: Vector, nit: Array, last_iteration: Array) -> Log:
+    def begin(self, x: Vector, nit: Array) -> Log:
         history = None
         if self.history_rows:
-            column = jnp.zeros(self.history_rows, vector.dtype(x))
-            history = History(
-                rows.zeros(self.history_rows, x), column, column, column, jnp.int32(0)
-            )
+            columns = (xp.zeros(self.history_rows, vector.dtype(x)) for _ in range(3))
+            history = History._make([rows.zeros(self.history_rows, x), *columns, xp.int32(0)])
         return Log(history, None if self.bar is None else self.bar.open(nit))
 
     def record(
@@ -103,24 +116,17 @@ class Monitor:
             history = History(*columns, history.length + is_new)
         if self.bar is not None:
             next_report = self.bar.report(next_report, nit, point.value, error)
-        halt = jnp.array(False)
+        halt = xp.array(False)
         if self.callback is not None:
             flag = jax.ShapeDtypeStruct((), bool)
             halt = loops.replace_if(
                 moved,
                 lambda: io_callback(
-                    self._call_back, flag, self.unpack(point.x), point.value, error, nit
+                    self.callback, flag, self.unpack(point.x), point.value, error, nit
                 ),
                 halt,
             )
         return Log(history, next_report), halt
-
-    def _call_back(self, arrays: list[Array], value: Array, error: Array, nit: Array) -> np.bool_:
-        assert self.callback is not None
-        x = self.rebuild([np.array(array) for array in arrays])
-        return np.bool_(
-            asks_to_stop(self.callback, Iterate(x, float(value), float(error), int(nit)))
-        )
 
     def finish(self, log: Log, nit: Array, value: Array, error: Array) -> History | None:
         """Close the bar, and return the history in the shapes of the user's arrays."""
@@ -131,10 +137,9 @@ class Monitor:
         length = log.history.length
 
         def pad(column: Array) -> Array:
-            last = jax.lax.dynamic_index_in_dim(column, length - 1)
-            return jnp.where(
-                jax.lax.broadcasted_iota(jnp.int32, column.shape, 0) < length, column, last
-            )
+            recorded = xp.arange(len(column)) < length
+            along_rows = recorded.reshape(-1, *[1] * (column.ndim - 1))
+            return xp.where(along_rows, column, vector.at(column, length - 1))
 
         padded = jax.tree.map(pad, log.history._replace(length=None))._replace(length=length)
-        return padded._replace(x=jax.vmap(self.unpack)(padded.x))
+        return padded._replace(x=self.unpack(padded.x, (self.history_rows,)))

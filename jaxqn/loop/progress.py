@@ -1,4 +1,4 @@
-"""A live progress bar, fed from inside a compiled loop."""
+"""A live progress bar, fed from Python or from inside a compiled loop."""
 
 import time
 from typing import Any
@@ -27,17 +27,17 @@ class Bar:
         self._time, self._count = 0.0, 0
 
     def open(self, count: Array) -> Array:
-        return io_callback(self._open, _COUNT, count)
+        return io_callback(self.start, _COUNT, count)
 
     def report(self, due: Any, count: Array, value: Array, error: Array) -> Array:
         return loops.replace_if(
-            count >= due, lambda: io_callback(self._show, _COUNT, count, value, error), due
+            count >= due, lambda: io_callback(self.show, _COUNT, count, value, error), due
         )
 
     def close(self, due: Any, count: Array, value: Array, error: Array) -> None:
-        io_callback(self._close, None, due, count, value, error)
+        io_callback(lambda due, *news: self.stop(*news), None, due, count, value, error)
 
-    def _open(self, count: Array) -> np.int32:
+    def start(self, count: Array) -> np.int32:
         # The text bar, unlike the widget, needs no extension to show in a notebook.
         from tqdm import tqdm
 
@@ -46,7 +46,7 @@ class Bar:
         self._time, self._count = time.monotonic(), int(count)
         return np.int32(count)
 
-    def _show(self, count: Array, value: Array, error: Array) -> np.int32:
+    def show(self, count: Array, value: Array, error: Array) -> np.int32:
         now, advance = time.monotonic(), int(count) - self._count
         news = f"f={float(value):.6g}, {self._error_name}={float(error):.2e}"
         self._display.set_postfix_str(news, refresh=False)
@@ -55,6 +55,6 @@ class Bar:
         self._time, self._count = now, int(count)
         return np.int32(self._count + max(1, int(stride)))
 
-    def _close(self, due: Array, count: Array, value: Array, error: Array) -> None:
-        self._show(count, value, error)
+    def stop(self, count: Array, value: Array, error: Array) -> None:
+        self.show(count, value, error)
         self._display.close()

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+
+from jaxqn.numerics.arrays import xp
 
 FORMAT = 1
 
@@ -47,6 +48,12 @@ def stored_x(state: State) -> Any:
     return blocks or state.arrays.get("x")
 
 
+def steps_taken(state: State) -> Any:
+    """Return the count of iterations; one that does not fit is left for `restore` to refuse."""
+    count = state.arrays.get("nit", 0)
+    return count if np.ndim(count) == 0 else 0
+
+
 def check_suits(state: State, method: str, variables: str) -> None:
     if state.method != method:
         raise ValueError(
@@ -71,7 +78,7 @@ def restore(state: State, template: Any) -> Any:
                 f"but {'is missing' if found is None else f'has {found.shape}'}. Use the same "
                 "method options and problem size, and resume a batch under the same vmap."
             )
-        arrays.append(jnp.asarray(found, expected.dtype))
+        arrays.append(xp.array(found, expected.dtype))
     return jax.tree.unflatten(jax.tree.structure(template), arrays)
 
 

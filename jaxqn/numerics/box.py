@@ -9,10 +9,10 @@ import dataclasses
 import functools
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.numerics import vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 
 
@@ -30,12 +30,12 @@ class Box:
 
     def is_valid(self) -> Array:
         def ordered(lower: Array, upper: Array) -> Array:
-            return (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+            return (lower <= upper) & (lower < xp.inf) & (upper > -xp.inf)
 
         return vector.all_true(jax.tree.map(ordered, self.lower, self.upper))
 
     def project(self, x: Vector) -> Vector:
-        return jax.tree.map(jnp.clip, x, self.lower, self.upper) if self.bounded else x
+        return jax.tree.map(xp.clip, x, self.lower, self.upper) if self.bounded else x
 
     def free(self, x: Vector, grad: Vector) -> Vector:
         """Flag the variables that may move, or return None if all always may."""
@@ -56,24 +56,24 @@ class Box:
     def first_contact(self, x: Vector, direction: Vector) -> Array | float:
         """Return the step length at which an inward direction first meets a bound."""
         if not self.bounded:
-            return jnp.inf
+            return xp.inf
 
         def contact(x: Array, d: Array, lower: Array, upper: Array) -> Array:
-            return jnp.min(jnp.where(d == 0, jnp.inf, (jnp.where(d < 0, lower, upper) - x) / d))
+            return xp.min(xp.where(d == 0, xp.inf, (xp.where(d < 0, lower, upper) - x) / d))
 
         lengths = jax.tree.leaves(jax.tree.map(contact, x, direction, self.lower, self.upper))
         # Slightly long, so that rounding cannot leave the variable just short of its bound.
-        return functools.reduce(jnp.minimum, lengths) * (1 + 8 * jnp.finfo(vector.dtype(x)).eps)
+        return functools.reduce(xp.minimum, lengths) * (1 + 8 * xp.finfo(vector.dtype(x)).eps)
 
 
 def restrict(v: Vector, free: Vector) -> Vector:
     """Zero the entries of held variables."""
-    return v if free is None else jax.tree.map(lambda b, keep: jnp.where(keep, b, 0), v, free)
+    return v if free is None else jax.tree.map(lambda b, keep: xp.where(keep, b, 0), v, free)
 
 
 def restrict_matrix(matrix: Array, free: Array | None) -> Array:
     """Cut held variables loose: zero their rows and columns, apart from the diagonal."""
     if free is None:
         return matrix
-    identity = jnp.eye(len(matrix), dtype=bool)
-    return jnp.where(free & free[:, None], matrix, jnp.where(identity, jnp.abs(matrix), 0))
+    identity = xp.eye(len(matrix), dtype=bool)
+    return xp.where(free & free[:, None], matrix, xp.where(identity, xp.abs(matrix), 0))

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 
 Operator = Callable[[Vector], Vector]
@@ -45,11 +45,11 @@ def conjugate_gradient(
         image = product(state.direction)
         curvature = vector.dot(state.direction, image)
         # Curvature below rounding is taken as that of rounding, and ends the iteration.
-        farthest = state.longest / jnp.finfo(curvature.dtype).eps
-        length = jnp.minimum(
-            state.alignment / jnp.abs(curvature), linalg.positive_or(farthest, jnp.inf)
+        farthest = state.longest / xp.finfo(curvature.dtype).eps
+        length = xp.minimum(
+            state.alignment / xp.abs(curvature), linalg.positive_or(farthest, xp.inf)
         )
-        curvature = jnp.where(length == farthest, jnp.minimum(curvature, 0), curvature)
+        curvature = xp.where(length == farthest, xp.minimum(curvature, 0), curvature)
         length = linalg.positive_or(length, 0)
         residual = vector.add_scaled(state.residual, -length, image)
         preconditioned = precondition(residual)
@@ -61,12 +61,12 @@ def conjugate_gradient(
             direction=vector.select(curvature > 0, following, state.direction),
             alignment=alignment,
             curvature=curvature,
-            longest=jnp.maximum(state.longest, length),
+            longest=xp.maximum(state.longest, length),
             steps=state.steps + 1,
         )
 
-    one = jnp.ones_like(first_alignment)
-    start = Krylov(vector.zeros_like(rhs), rhs, first, first_alignment, one, 0 * one, jnp.int32(0))
+    one = xp.ones_like(first_alignment)
+    start = Krylov(vector.zeros_like(rhs), rhs, first, first_alignment, one, 0 * one, xp.int32(0))
     end = loops.while_loop(unfinished, advance, start)
     return end._replace(solution=vector.scale(magnitude, end.solution))
 
@@ -84,7 +84,7 @@ def diagonal_scale(product: Operator, like: Vector) -> Vector:
         def read_entry(k: Array, diagonal: Vector) -> Vector:
             axis = vector.unit(k, like)
             return jax.tree.map(
-                lambda d, e, column: jnp.where(e > 0, jnp.abs(column), d),
+                lambda d, e, column: xp.where(e > 0, xp.abs(column), d),
                 diagonal,
                 axis,
                 product(axis),
@@ -94,12 +94,12 @@ def diagonal_scale(product: Operator, like: Vector) -> Vector:
 
     # Ruiz's equilibration, with each row's norm sampled by random vectors.
     def sweep(k: Array, diagonal: Vector) -> Vector:
-        root = jax.tree.map(lambda d: jnp.sqrt(linalg.positive_or(d, 1)), diagonal)
+        root = jax.tree.map(lambda d: xp.sqrt(linalg.positive_or(d, 1)), diagonal)
 
         def sample(j: Array, sums: Vector) -> Vector:
             image = product(vector.divide(vector.random_entries(k * _SAMPLES + j, like), root))
-            return jax.tree.map(lambda s, a: s + jnp.abs(a) / _SAMPLES, sums, image)
+            return jax.tree.map(lambda s, a: s + xp.abs(a) / _SAMPLES, sums, image)
 
         return vector.multiply(root, loops.repeat(_SAMPLES, sample, vector.zeros_like(like)))
 
-    return loops.repeat(_SWEEPS, sweep, jax.tree.map(jnp.ones_like, like))
+    return loops.repeat(_SWEEPS, sweep, jax.tree.map(xp.ones_like, like))

@@ -1,24 +1,33 @@
 """Dense linear algebra: products, triangular factors and scaling."""
 
-import jax.numpy as jnp
+import jax.scipy.linalg
+import scipy.linalg
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxqn.numerics import loops, rows, sharding, vector
+from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.vector import at
 
-# Up to this many unknowns, plain arithmetic beats the fixed cost of a LAPACK call.
+# Up to this many unknowns, compiled arithmetic beats the fixed cost of a LAPACK call.
 SMALL = 8
 
 
 def matmul(a: Array, b: Array) -> Array:
     """Multiply at full precision; accelerators otherwise round the factors to 10 bits or fewer."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return xp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _solve_triangular(upper: Array, rhs: Array, transposed: bool = False) -> Array:
+    if is_host():
+        solve = scipy.linalg.get_lapack_funcs("trtrs", (upper,))
+        x, singular = solve(upper, rhs, trans=transposed)
+        return x * xp.nan if singular else x
+    return jax.scipy.linalg.solve_triangular(upper, rhs, trans=int(transposed))
 
 
 def positive_or(value: Array, fallback: Array | float) -> Array:
     """Return `value` where it is positive and finite, else `fallback`."""
-    return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
+    return xp.where((value > 0) & (value < xp.inf), value, fallback)
 
 
 def equilibrate(matrix: Array, fallback: Array) -> Array:
@@ -27,15 +36,15 @@ def equilibrate(matrix: Array, fallback: Array) -> Array:
     For a positive definite matrix d is the root of the diagonal, so the scaled
     matrix does not depend on the units of the variables.
     """
-    root = jnp.sqrt(positive_or(jnp.abs(jnp.diagonal(matrix)), fallback))
-    largest = jnp.max(jnp.abs(matrix / root / root[:, None]), axis=1)
-    return root * jnp.sqrt(jnp.maximum(largest, 1))
+    root = xp.sqrt(positive_or(xp.abs(xp.diagonal(matrix)), fallback))
+    largest = xp.max(xp.abs(matrix / root / root[:, None]), axis=1)
+    return root * xp.sqrt(xp.maximum(largest, 1))
 
 
 def invert(matrix: Array) -> Array:
     """Invert by QR. LU's pivoting needs a gather, which a sharded batch cannot do."""
-    orthogonal, upper = jnp.linalg.qr(matrix)
-    return solve_triangular(upper, orthogonal.T)
+    orthogonal, upper = xp.linalg.qr(matrix)
+    return _solve_triangular(upper, orthogonal.T)
 
 
 def solve_shifted(matrix: Array, rhs: Array, shift: Array, least: float) -> tuple[Array, Array]:
@@ -46,21 +55,21 @@ def solve_shifted(matrix: Array, rhs: Array, shift: Array, least: float) -> tupl
 
     def factor(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tau = carry[2]
-        lower = jnp.linalg.cholesky(matrix + tau * jnp.eye(len(rhs), dtype=rhs.dtype))
-        return lower, tau, jnp.maximum(4 * tau, least)
+        lower = xp.linalg.cholesky(matrix + tau * xp.eye(len(rhs), dtype=rhs.dtype))
+        return lower, tau, xp.maximum(4 * tau, least)
 
     def indefinite(carry: tuple[Array, Array, Array]) -> Array:
-        return ~jnp.all(jnp.diagonal(carry[0]) > 0) & jnp.isfinite(carry[2])
+        return ~xp.all(xp.diagonal(carry[0]) > 0) & xp.isfinite(carry[2])
 
-    lower, tau, _ = loops.while_loop(indefinite, factor, (jnp.zeros_like(matrix), shift, shift))
-    return cho_solve((lower, True), rhs), tau
+    lower, tau, _ = loops.while_loop(indefinite, factor, (xp.zeros_like(matrix), shift, shift))
+    return _solve_triangular(lower.T, _solve_triangular(lower.T, rhs, transposed=True)), tau
 
 
 def _row_products(matrix: Array, v: Array) -> Array:
     # A matrix product is the faster, but a sum's pairwise order keeps long rows accurate.
     if len(v) <= 1024 and not sharding.is_split(matrix):
         return matmul(matrix, v)
-    return jnp.sum(matrix * v, axis=1)
+    return xp.sum(matrix * v, axis=1)
 
 
 def squared_norm(v: Array) -> Array:
@@ -69,13 +78,13 @@ def squared_norm(v: Array) -> Array:
 
 def _is_independent(square: Array, explained: Array) -> Array:
     """Judge a column by two squared lengths: across the earlier columns, and along them."""
-    return square > (16 * jnp.finfo(square.dtype).eps) ** 2 * explained
+    return square > (16 * xp.finfo(square.dtype).eps) ** 2 * explained
 
 
 def _gram_schmidt(columns: Array) -> Array:
     """Modified Gram-Schmidt, which for least squares is as stable as Householder's method."""
     n = len(columns) - 1
-    position = jnp.arange(n + 1)
+    position = xp.arange(n + 1)
 
     def eliminate(k: Array, carry: tuple) -> tuple:
         columns, pivot, multiples, factor = carry
@@ -84,11 +93,11 @@ def _gram_schmidt(columns: Array) -> Array:
         pivot = at(columns, k)
         products = _row_products(columns, pivot)
         square = at(products, k)
-        counts = _is_independent(square, jnp.sum(at(factor.T, k) ** 2)) & (position >= k)
-        multiples = products * jnp.where(counts, 1 / square, 0)
-        return columns, pivot, multiples, rows.write(factor, k, multiples * jnp.sqrt(square))
+        counts = _is_independent(square, xp.sum(at(factor.T, k) ** 2)) & (position >= k)
+        multiples = products * xp.where(counts, 1 / square, 0)
+        return columns, pivot, multiples, rows.write(factor, k, multiples * xp.sqrt(square))
 
-    factor = jnp.zeros((n, n + 1), columns.dtype)
+    factor = xp.zeros((n, n + 1), columns.dtype)
     return loops.repeat(n, eliminate, (columns, columns[0], factor[0], factor))[-1]
 
 
@@ -100,13 +109,13 @@ def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
     solution of a rank-deficient problem far along the null space.
     """
     n, m = columns.shape
-    augmented = jnp.concatenate([columns, rhs[None]])
-    if n <= 4 * SMALL or m < n or sharding.is_split(augmented):
+    augmented = xp.concatenate([columns, rhs[None]])
+    if (n <= 4 * SMALL and not is_host()) or m < n or sharding.is_split(augmented):
         factor = _gram_schmidt(augmented)
     else:
-        factor = jnp.linalg.qr(augmented.T, mode="r")[:n]
-        explained = jnp.sum(jnp.triu(factor[:, :n], 1) ** 2, axis=0)
-        dependent = ~jnp.all(_is_independent(jnp.diagonal(factor) ** 2, explained))
+        factor = xp.linalg.qr(augmented.T, mode="r")[:n]
+        explained = xp.sum(xp.triu(factor[:, :n], 1) ** 2, axis=0)
+        dependent = ~xp.all(_is_independent(xp.diagonal(factor) ** 2, explained))
         factor = loops.replace_if(dependent, lambda: _gram_schmidt(augmented), factor)
     return factor[:, :n], factor[:, n]
 
@@ -114,17 +123,17 @@ def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
 def solve_upper(upper: Array, rhs: Array) -> Array:
     """Back-substitute, giving 0 for the unknown of a zero row."""
     n = len(rhs)
-    identity = jnp.eye(n, dtype=bool)
-    diagonal = jnp.sum(jnp.where(identity, upper, 0), axis=1)
-    if n > SMALL:
-        regular = jnp.where(identity & (diagonal == 0), 1, upper)
-        return solve_triangular(regular, jnp.where(diagonal == 0, 0, rhs))
+    identity = xp.eye(n, dtype=bool)
+    diagonal = xp.sum(xp.where(identity, upper, 0), axis=1)
+    if n > SMALL or is_host():
+        regular = xp.where(identity & (diagonal == 0), 1, upper)
+        return _solve_triangular(regular, xp.where(diagonal == 0, 0, rhs))
     inverse = vector.finite_or_zero(1 / diagonal)
 
     def substitute(k: Array, x: Array) -> Array:
-        return jnp.where(jnp.arange(n) == n - 1 - k, (rhs - matmul(upper, x)) * inverse, x)
+        return xp.where(xp.arange(n) == n - 1 - k, (rhs - matmul(upper, x)) * inverse, x)
 
-    return loops.repeat(n, substitute, jnp.zeros_like(rhs))
+    return loops.repeat(n, substitute, xp.zeros_like(rhs))
 
 
 def solve_normal(upper: Array, rhs: Array) -> Array:

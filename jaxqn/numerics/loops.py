@@ -1,41 +1,53 @@
-"""`lax` control flow that also type-checks inside `shard_map`.
+"""Control flow: Python's own on the host, and `lax`'s when compiled.
 
-There a constant and a per-device value have different types, yet a loop that
-starts from constants ends with per-device values. These wrappers widen every
-carried value to the mesh axes over which any of them varies.
+Inside `shard_map` a constant and a per-device value have different types, yet a
+loop that starts from constants ends with per-device values. So every carried
+value is widened to the mesh axes over which any of them varies.
 """
 
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.sharding import vary, varying_axes
 
 T = TypeVar("T")
 
 
 def while_loop(unfinished: Callable[[T], Array], advance: Callable[[T], T], start: T) -> T:
+    if is_host():
+        while unfinished(start):
+            start = advance(start)
+        return start
     axes = varying_axes(start)
     return lax.while_loop(unfinished, lambda carry: vary(advance(carry), axes), vary(start, axes))
 
 
 def repeat(count: int, advance: Callable[[Array, T], T], start: T) -> T:
     """Apply `advance(k, carry)` for k = 0, ..., count - 1."""
+    if is_host():
+        for k in xp.arange(count, dtype=xp.int32):
+            start = advance(k, start)
+        return start
     axes = varying_axes(start)
     return lax.fori_loop(0, count, lambda k, c: vary(advance(k, c), axes), vary(start, axes))
 
 
 def replace_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """Return `compute()` if the condition holds, and skip that work if not."""
+    if is_host():
+        return compute() if condition else otherwise
     axes = varying_axes((condition, otherwise))
     return lax.cond(condition, lambda: vary(compute(), axes), lambda: vary(otherwise, axes))
 
 
 def update_if(condition: Array, update: Callable[[T], T], value: T) -> T:
     """Return `update(value)` if the condition holds. Unlike a cond, this never copies `value`."""
+    if is_host():
+        return update(value) if condition else value
     carry = while_loop(
-        lambda c: c[0], lambda c: (jnp.array(False), update(c[1])), (condition, value)
+        lambda c: c[0], lambda c: (xp.array(False), update(c[1])), (condition, value)
     )
     return carry[1]

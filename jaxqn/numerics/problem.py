@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.numerics import linalg, vector
+from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.box import Box, restrict
 from jaxqn.numerics.tracing import Traced, equations, first_supported, trace
 from jaxqn.numerics.vector import Vector
@@ -55,7 +56,9 @@ class Problem:
     which can be coarser than that of the packed vector.
     """
 
-    has_residuals = False
+    # The methods that run the function. On the host they are compiled, and nothing else is.
+    KERNELS: tuple[str, ...] = ("evaluate", "hessian", "hessian_product")
+    residual_count = 0
     # f is quadratic near a minimum, so x has all its digits only when f has nearly twice as many.
     digits_of_f = 1.75
     sure_digits = 0.8  # the share of the digits of f that rounding cannot touch
@@ -64,7 +67,12 @@ class Problem:
         self.function, self.like, self.box, self.eps = function, like, box, eps
 
     def value(self, x: Vector) -> Array:
-        return self.function(x)
+        # On the host, a gradient that goes unused costs less than one more compilation.
+        return self.evaluate(x).value if is_host() else self._value_and_residuals(x)[0]
+
+    def blank_point(self, x: Vector, value: Array) -> Point:
+        """Return a point that has not been evaluated, with the shapes of one that has."""
+        return Point(x, value, vector.zeros_like(x))
 
     def _value_and_residuals(self, x: Vector) -> tuple[Array, Array | None]:
         return self.function(x), None
@@ -105,7 +113,7 @@ class Problem:
         By default this is 24 ulps in float32 and 1,350 in float64: room for long
         sums and some cancellation, yet far below any accuracy asked of f.
         """
-        return self.eps**self.sure_digits * jnp.abs(value)
+        return self.eps**self.sure_digits * xp.abs(value)
 
     def move(self, x: Vector, length: Array, direction: Vector) -> Vector:
         return self.box.project(vector.add_scaled(x, length, direction))

@@ -2,31 +2,46 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.numerics import linalg, vector
+from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.problem import Point, Problem, stack_products
 from jaxqn.numerics.tracing import Traced, first_supported
 from jaxqn.numerics.vector import Vector
 
-# Each maps a squared residual z to ρ(z), with ρ(z) ≈ z near zero.
-LOSSES: dict[str, Callable[[Array], Array]] = {
-    "linear": lambda z: z,
-    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1),
-    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),
-    "cauchy": jnp.log1p,
-    "arctan": jnp.arctan,
+
+class Loss(NamedTuple):
+    """Functions of a squared residual z, with ρ(z) ≈ z near zero."""
+
+    value: Callable[[Array], Array]  # ρ
+    slope: Callable[[Array], Array]  # ρ′: the residual's weight in the gradient
+    bend: Callable[[Array], Array]  # ρ′ + 2zρ″: its weight in the Hessian
+
+
+LOSSES = {
+    "linear": Loss(lambda z: z, lambda z: xp.ones_like(z), lambda z: xp.ones_like(z)),
+    "huber": Loss(
+        lambda z: xp.where(z <= 1, z, 2 * xp.sqrt(xp.where(z <= 1, 1, z)) - 1),
+        lambda z: xp.maximum(z, 1) ** -0.5,
+        lambda z: (z <= 1).astype(z.dtype),
+    ),
+    "soft_l1": Loss(
+        lambda z: 2 * z / (xp.sqrt(1 + z) + 1), lambda z: (1 + z) ** -0.5, lambda z: (1 + z) ** -1.5
+    ),
+    "cauchy": Loss(
+        lambda z: xp.log1p(z), lambda z: 1 / (1 + z), lambda z: (1 - z) / (1 + z) / (1 + z)
+    ),
+    "arctan": Loss(
+        lambda z: xp.arctan(z),
+        lambda z: 1 / (1 + z**2),
+        lambda z: (4 / (1 + z**2) - 3) / (1 + z**2),
+    ),
 }
-
-
-def loss_derivatives(loss: str, z: Array) -> tuple[Array, Array]:
-    """Return ρ′ and ρ′ + 2zρ″: a residual's weight in the gradient, and in the Hessian."""
-    first, second = jax.vmap(jax.value_and_grad(jax.grad(LOSSES[loss])))(z)
-    return first, first + 2 * z * second
 
 
 class LeastSquares(Problem):
@@ -36,7 +51,7 @@ class LeastSquares(Problem):
     ones, so that a robust loss can act on each modulus.
     """
 
-    has_residuals = True
+    KERNELS = (*Problem.KERNELS, "jacobian_columns", "normal_product", "bend_gradient")
     # Convergence is only linear here, and this leaves x within 1e-11 of a standard error.
     digits_of_f = 1.5
     # In a close fit each residual is a small difference of large numbers, and loses digits.
@@ -48,11 +63,13 @@ class LeastSquares(Problem):
         like: Vector,
         box: Box,
         eps: float,
+        residual_count: int,
         loss: str = "linear",
         f_scale: Array | float = 1.0,
         is_complex: bool = False,
     ):
         super().__init__(function, like, box, eps)
+        self.residual_count = residual_count
         self.loss, self.f_scale, self.is_complex = loss, f_scale, is_complex
 
     def _scaled_squares(self, residuals: Array) -> Array:
@@ -62,10 +79,19 @@ class LeastSquares(Problem):
     def cost(self, residuals: Array) -> Array:
         if self.loss == "linear":
             return linalg.squared_norm(residuals) / 2
-        return self.f_scale**2 * jnp.sum(LOSSES[self.loss](self._scaled_squares(residuals))) / 2
+        return (
+            self.f_scale**2 * xp.sum(LOSSES[self.loss].value(self._scaled_squares(residuals))) / 2
+        )
 
-    def value(self, x: Vector) -> Array:
-        return self.cost(self.function(x))
+    def residuals(self, x: Vector) -> Array:
+        return xp.asarray(self.evaluate(x).residuals) if is_host() else self.function(x)
+
+    def blank_point(self, x: Vector, value: Array) -> Point:
+        if is_host():
+            residuals = xp.zeros(self.residual_count, value.dtype)
+        else:  # with their sharding
+            residuals = xp.zeros_like(jax.eval_shape(self.function, x))
+        return super().blank_point(x, value)._replace(residuals=residuals)
 
     def _value_and_residuals(self, x: Vector) -> tuple[Array, Array]:
         residuals = self.function(x)
@@ -75,13 +101,14 @@ class LeastSquares(Problem):
         """Return row weights w and residuals r̃ for which ½‖r̃ + wJd‖² models the cost."""
         if self.loss == "linear":
             return 1.0, residuals
-        slope, bend = loss_derivatives(self.loss, self._scaled_squares(residuals))
+        squares, loss = self._scaled_squares(residuals), LOSSES[self.loss]
+        slope, bend = loss.slope(squares), loss.bend(squares)
         if self.is_complex:
-            weights = jnp.sqrt(jnp.tile(slope, 2))
+            weights = xp.sqrt(xp.tile(slope, 2))
             return weights, weights * residuals
         # An outlier's true curvature is zero or negative; the floor keeps the model convex.
-        weights = jnp.sqrt(jnp.maximum(bend, 0.1 * slope))
-        return weights, jnp.where(weights > 0, slope * residuals / weights, 0)
+        weights = xp.sqrt(xp.maximum(bend, 0.1 * slope))
+        return weights, xp.where(weights > 0, slope * residuals / weights, 0)
 
     def transposed_product(self, x: Vector, u: Array) -> Vector:
         """Return Jᵀu."""
@@ -109,7 +136,7 @@ class LeastSquares(Problem):
             residuals, pull_back = jax.vjp(self.function, x)
             return jax.lax.map(
                 lambda i: vector.dot(pull_back(vector.unit(i, residuals))[0], v),
-                jnp.arange(len(residuals)),
+                xp.arange(len(residuals)),
             )
 
         return first_supported([forward, transposed_reverse, row_by_row], self.like, self.like)
@@ -118,16 +145,21 @@ class LeastSquares(Problem):
         """Return Jᵀ."""
         return stack_products(lambda v: self.jacobian_product(x, v), x)
 
-    def residual_bend(self, x: Vector, v: Vector) -> Array:
-        """Return the residuals' second derivative along v, or zeros if autodiff cannot."""
+    def normal_product(self, x: Vector, v: Vector, weights: Array | float) -> Vector:
+        """Return JᵀW²Jv."""
+        return self.transposed_product(x, weights**2 * self.jacobian_product(x, v))
+
+    def bend_gradient(self, x: Vector, v: Vector, weights: Array | float) -> Vector:
+        """Return JᵀW² times the residuals' second derivative along v; zeros if there is none."""
 
         def forward(x: Vector, v: Vector) -> Array:
             return jax.jvp(lambda x: self.jacobian_product(x, v), (x,), (v,))[1]
 
         def unknown(x: Vector, v: Vector) -> Array:
-            return jnp.zeros_like(self.function(x))
+            return xp.zeros_like(self.function(x))
 
-        return first_supported([forward, unknown], x, v)(x, v)
+        bend = first_supported([forward, unknown], x, v)(x, v)
+        return self.transposed_product(x, weights**2 * bend)
 
 
 class Equations(LeastSquares):

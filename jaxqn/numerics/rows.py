@@ -3,43 +3,48 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqn.numerics import vector
+from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.sharding import is_split
 from jaxqn.numerics.vector import Vector
 
 
 def zeros(count: int, like: Vector) -> Any:
     def stack(block: Array) -> Array:
+        if is_host():
+            return xp.zeros((count, *block.shape), block.dtype)
         sharding = None if isinstance(block, jax.core.Tracer) else block.sharding
         if isinstance(sharding, NamedSharding):
             stacked = sharding.update(spec=PartitionSpec(None, *sharding.spec))
-            return jnp.zeros((count, *block.shape), block.dtype, device=stacked)
-        return lax.broadcast(jnp.zeros_like(block), (count,))
+            return xp.zeros((count, *block.shape), block.dtype, device=stacked)
+        return lax.broadcast(xp.zeros_like(block), (count,))
 
     return jax.tree.map(stack, like)
 
 
 def write(stack: Any, index: Array, v: Vector) -> Any:
-    """Overwrite one row, in place when compiled."""
-    return jax.tree.map(
-        lambda rows, block: lax.dynamic_update_index_in_dim(
-            rows, block, index, 0, allow_negative_indices=False
-        ),
-        stack,
-        v,
-    )
+    """Overwrite one row in place. The old stack must not be used again."""
+
+    def put(rows: Any, block: Array) -> Array:
+        if is_host():
+            rows[index] = block
+            return rows
+        return lax.dynamic_update_index_in_dim(rows, block, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, stack, v)
 
 
 def dot(stack: Any, v: Vector) -> Array:
     """Return the inner product of every row with v."""
 
     def contract(rows: Array, block: Array) -> Array:
+        if is_host():
+            return rows.reshape(len(rows), -1) @ block.ravel()
         whole = jax.typeof(block).sharding.update(spec=PartitionSpec())
-        return jnp.tensordot(
+        return xp.tensordot(
             rows,
             block,
             block.ndim,
@@ -52,6 +57,10 @@ def dot(stack: Any, v: Vector) -> Array:
 
 def combine(coefficients: Array, stack: Any) -> Vector:
     """Return the sum of the rows, weighted by `coefficients`."""
-    return jax.tree.map(
-        lambda rows: jnp.tensordot(coefficients, rows, 1, precision=lax.Precision.HIGHEST), stack
-    )
+
+    def weigh(rows: Array) -> Array:
+        if is_host():
+            return (coefficients @ rows.reshape(len(rows), -1)).reshape(rows.shape[1:])
+        return xp.tensordot(coefficients, rows, 1, precision=lax.Precision.HIGHEST)
+
+    return vector.each(weigh, stack)

@@ -4,6 +4,7 @@ With one device, or automatic axes, every function here is the identity.
 """
 
 import contextlib
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -11,12 +12,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxqn.numerics.arrays import is_host
+
 T = TypeVar("T")
 
 
 def is_split(tree: Any) -> bool:
     """Tell whether some leaf is sharded along an explicit axis."""
-    return any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(tree))
+    return not is_host() and any(
+        any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(tree)
+    )
+
+
+def spans_devices(array: Any) -> bool:
+    """Under `jit` an automatically sharded array shows only its mesh, so that must do."""
+    if isinstance(array, jax.core.Tracer):
+        return jax.typeof(array).sharding.mesh.size > 1
+    return isinstance(array, Array) and len(array.sharding.device_set) > 1
 
 
 def replicated(tree: T) -> T:
@@ -30,7 +42,8 @@ def replicated(tree: T) -> T:
 
 def explicit_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
     """Enter the mesh of sharded inputs if the user has not, so that new arrays share it."""
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves]
     explicit = [mesh for mesh in meshes if mesh.explicit_axes]
     if explicit and jax.sharding.get_abstract_mesh().empty:
         return jax.sharding.use_abstract_mesh(explicit[0])
@@ -55,6 +68,18 @@ def on_current_mesh(tree: T) -> T:
         return jax.sharding.reshard(leaf, PartitionSpec()) if homeless else leaf
 
     return jax.tree.map(place, tree)
+
+
+def placed(tree: T, whole: bool = False) -> T:
+    """Put inputs on the explicit mesh, if there is one; with `whole`, gather them too."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return _place(tree, whole)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _place(tree: T, whole: bool) -> T:
+    return replicated(on_current_mesh(tree)) if whole else on_current_mesh(tree)
 
 
 def vary(tree: T, axes: frozenset[str]) -> T:

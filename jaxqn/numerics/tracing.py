@@ -17,13 +17,18 @@ class Traced:
     closed-over values, and calling it never runs the user's Python again.
     """
 
-    constants: list[jax.Array]
+    constants: list[Any]
     jaxpr: core.Jaxpr = dataclasses.field(metadata={"static": True})
     output: Any = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args))
+        values, count = [*self.constants, *jax.tree.leaves(args)], len(self.jaxpr.constvars)
+        outputs = jax.core.eval_jaxpr(self.jaxpr, values[:count], *values[count:])
         return self.output.unflatten(outputs)
+
+    def given(self, *first: Any) -> "Traced":
+        """Return the function of the remaining arguments."""
+        return Traced([*self.constants, *jax.tree.leaves(first)], self.jaxpr, self.output)
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Traced, Any]:

@@ -6,6 +6,7 @@ methods use these functions, so large or sharded blocks keep their own shape.
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -13,8 +14,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqn.numerics.arrays import is_host, xp
+
 Vector = Any
 T = TypeVar("T")
+
+
+def each(operation: Callable[..., Any], first: Vector, *others: Vector) -> Vector:
+    """Apply an operation block by block. On the host, `jax.tree.map` would cost more than it."""
+    if isinstance(first, dict):
+        return jax.tree.map(operation, first, *others)
+    return operation(first, *others)
+
+
+def blocks(v: Vector) -> list[Array]:
+    return jax.tree.leaves(v) if isinstance(v, dict) else [v]
 
 
 def size(v: Vector) -> int:
@@ -27,76 +41,81 @@ def dtype(v: Vector) -> jnp.dtype:
 
 def at(array: Array, index: Array) -> Array:
     """Return array[index], for an index known to be in range, without a gather."""
+    if is_host():
+        return array[index]
     return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def zeros_like(v: T) -> T:
-    return jax.tree.map(jnp.zeros_like, v)
+    return jax.tree.map(xp.zeros_like, v)
 
 
 def scale(factor: ArrayLike, v: Vector) -> Vector:
-    return jax.tree.map(lambda block: factor * block, v)
+    return each(lambda block: factor * block, v)
 
 
 def add_scaled(u: Vector, factor: ArrayLike, v: Vector) -> Vector:
     """Return u + factor * v."""
-    return jax.tree.map(lambda a, b: a + factor * b, u, v)
+    return each(lambda a, b: a + factor * b, u, v)
 
 
 def subtract(u: Vector, v: Vector) -> Vector:
-    return jax.tree.map(operator.sub, u, v)
+    return each(operator.sub, u, v)
 
 
 def divide(u: Vector, v: Vector) -> Vector:
-    return jax.tree.map(operator.truediv, u, v)
+    return each(operator.truediv, u, v)
 
 
 def multiply(u: Vector, v: Vector) -> Vector:
-    return jax.tree.map(operator.mul, u, v)
+    return each(operator.mul, u, v)
 
 
-def total(blocks: Any) -> Array:
-    """Add up the leaves of a pytree of equally shaped arrays."""
-    return functools.reduce(operator.add, jax.tree.leaves(blocks))
+def total(parts: Any) -> Array:
+    """Add up equally shaped blocks."""
+    return functools.reduce(operator.add, blocks(parts))
 
 
 def dot(u: Vector, v: Vector) -> Array:
     # A sum, unlike a matrix product, is at full precision on every device.
-    return total(jax.tree.map(lambda a, b: jnp.sum(a * b), u, v))
+    return total(each(lambda a, b: xp.sum(a * b), u, v))
 
 
 def max_abs(v: Vector) -> Array:
     """Return the largest magnitude, or infinity if any entry is NaN."""
-    peak = functools.reduce(jnp.maximum, [jnp.max(jnp.abs(b)) for b in jax.tree.leaves(v)])
+    peak = functools.reduce(xp.maximum, [xp.max(xp.abs(b)) for b in blocks(v)])
     # XLA's maximum over a large array can skip a NaN; a sum cannot.
-    return jnp.where(jnp.isnan(dot(v, v)), jnp.inf, peak)
+    return xp.where(xp.isnan(dot(v, v)), xp.inf, peak)
 
 
 def all_true(flags: Any) -> Array:
-    return functools.reduce(operator.and_, map(jnp.all, jax.tree.leaves(flags)), jnp.array(True))
+    return functools.reduce(operator.and_, map(xp.all, jax.tree.leaves(flags)), xp.array(True))
 
 
 def all_finite(tree: Any) -> Array:
-    return all_true(jax.tree.map(jnp.isfinite, tree))
+    return all_true(jax.tree.map(xp.isfinite, tree))
 
 
 def finite_or_zero(tree: T) -> T:
-    return jax.tree.map(lambda block: jnp.where(jnp.isfinite(block), block, 0), tree)
+    return jax.tree.map(lambda block: xp.where(xp.isfinite(block), block, 0), tree)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """Choose between two pytrees by one scalar condition."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    if is_host():
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), if_true, if_false)
 
 
 def indices(like: Vector) -> Vector:
     """Number the entries from 0, in arrays shaped and sharded as `like`."""
-    blocks, structure = jax.tree.flatten(like)
+    leaves, structure = jax.tree.flatten(like)
     numbered, start = [], 0
-    for block in blocks:
-        index, stride = jnp.full_like(block, start, dtype=jnp.uint32), 1
+    for block in leaves:
+        index, stride = xp.full_like(block, start, dtype=xp.uint32), 1
         for axis in reversed(range(block.ndim)):
-            index += jax.lax.broadcasted_iota(jnp.uint32, block.shape, axis) * jnp.uint32(stride)
+            along = [length if k == axis else 1 for k, length in enumerate(block.shape)]
+            index += xp.arange(along[axis], dtype=xp.uint32).reshape(along) * xp.uint32(stride)
             stride *= block.shape[axis]
         numbered.append(index)
         start += block.size
@@ -105,17 +124,17 @@ def indices(like: Vector) -> Vector:
 
 def unit(index: ArrayLike, like: Vector) -> Vector:
     """Return the coordinate vector with a one at `index`."""
-    return jax.tree.map(lambda i: (i == jnp.uint32(index)).astype(dtype(like)), indices(like))
+    return jax.tree.map(lambda i: (i == xp.uint32(index)).astype(dtype(like)), indices(like))
 
 
 def random_entries(seed: ArrayLike, like: Vector) -> Vector:
     """Return reproducible entries of size ½ to 1½; a hash compiles far faster than a PRNG."""
 
     def entry(index: Array) -> Array:
-        bits = index + (jnp.uint32(seed) + 1) * jnp.uint32(0x9E3779B9)
+        bits = index + (xp.uint32(seed) + 1) * xp.uint32(0x9E3779B9)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+            bits = (bits ^ (bits >> 15)) * xp.uint32(multiplier)
         centred = (bits >> 8).astype(dtype(like)) / 2**23 - 1
-        return centred + jnp.where(centred < 0, -0.5, 0.5)
+        return xp.where(centred < 0, centred - 0.5, centred + 0.5)
 
     return jax.tree.map(entry, indices(like))

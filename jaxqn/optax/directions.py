@@ -19,7 +19,7 @@ from jaxqn.numerics.problem import Point
 from jaxqn.numerics.vector import Vector, dot
 from jaxqn.optax.adapter import Adapter, Transformation, transformation
 from jaxqn.runtime import capacity
-from jaxqn.runtime.solve import Setting
+from jaxqn.runtime.job import Setting
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers import methods
 from jaxqn.steps.searches import Wolfe

@@ -132,12 +132,12 @@ def differentiable(
         theta, dtheta = vector.select(sound, theta, fixed[1]), masked(moving)
         problem = task_at(theta).problem(x)
         dx, free = vector.zeros_like(x), None
-        if task.box.bounded:
+        if problem.box.bounded:
             grad = lax.stop_gradient(problem.gradient(x))
             free = problem.box.free(x, grad)
 
             def held_bound(theta: dict[int, Array]) -> Vector:
-                box = task_at(theta).box
+                box = task_at(theta).box(x)
                 bounds = jax.tree.map(
                     lambda g, lo, hi: jnp.where(g > 0, lo, hi), grad, box.lower, box.upper
                 )

@@ -1,6 +1,8 @@
 """Pack a list of real or complex arrays into the real vector that methods work on."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.numerics.arrays import is_host, xp
+from jaxqn.numerics.sharding import spans_devices
 from jaxqn.numerics.vector import Vector
 
 # Each separate block adds to the compile time, and each joined one to the copying.
@@ -17,11 +21,9 @@ _FEW_LEAVES = 4
 _JOINED = "joined"
 
 
-def _may_be_sharded(array: Array) -> bool:
-    """Under `jit` an automatically sharded array shows only its mesh, so that must do."""
-    if isinstance(array, jax.core.Tracer):
-        return jax.typeof(array).sharding.mesh.size > 1
-    return isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
+def _converted(array: Any, dtype: Any) -> Array:
+    """Return an array of exactly this dtype, and not weakly typed."""
+    return xp.array(array, dtype) if is_host() else jax.lax.convert_element_type(array, dtype)
 
 
 def blocks_to_keep(arrays: Sequence[Array]) -> frozenset[int]:
@@ -29,7 +31,7 @@ def blocks_to_keep(arrays: Sequence[Array]) -> frozenset[int]:
     return frozenset(
         index
         for index, array in enumerate(arrays)
-        if len(arrays) <= _FEW_LEAVES or array.size >= _LARGE_LEAF or _may_be_sharded(array)
+        if len(arrays) <= _FEW_LEAVES or array.size >= _LARGE_LEAF or spans_devices(array)
     )
 
 
@@ -52,17 +54,17 @@ class Layout:
     def of(arrays: Sequence[Any], kept: frozenset[int] = frozenset()) -> "Layout":
         return Layout(tuple(a.shape for a in arrays), tuple(a.dtype for a in arrays), kept)
 
-    @property
+    @functools.cached_property
     def dtype(self) -> Any:
         """The finest real dtype among the arrays, and at least float32."""
         finest = max(jnp.finfo(dtype).bits for dtype in self.dtypes)
         return jnp.dtype("float64" if finest == 64 else "float32")
 
-    @property
+    @functools.cached_property
     def eps(self) -> float:
         return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(math.prod(self._real_shape(i)) for i in range(len(self.shapes)))
 
@@ -79,28 +81,31 @@ class Layout:
         def real(index: int) -> Array:
             array = arrays[index]
             if self._is_complex(index):
-                array = jnp.stack([jnp.real(array), jnp.imag(array)], axis=-1)
-            return jax.lax.convert_element_type(array, self.dtype)
+                array = xp.stack([xp.real(array), xp.imag(array)], axis=-1)
+            return _converted(array, self.dtype)
 
         blocks = {str(index): real(index) for index in self.kept}
         if joined := self._joined():
-            blocks[_JOINED] = jnp.concatenate([jnp.ravel(real(index)) for index in joined])
+            blocks[_JOINED] = xp.concatenate([xp.ravel(real(index)) for index in joined])
         return blocks if len(blocks) > 1 else blocks.popitem()[1]
 
-    def unpack(self, packed: Vector) -> list[Array]:
+    def unpack(self, packed: Vector, leading: tuple[int, ...] = ()) -> list[Array]:
+        """Return the arrays of a vector, or of a stack of vectors with these `leading` axes."""
         joined = self._joined()
         if not isinstance(packed, dict):
             packed = {_JOINED if joined else "0": packed}
         reals = {index: packed[str(index)] for index in self.kept}
         sizes = [math.prod(self._real_shape(index)) for index in joined]
-        pieces = jax.lax.split(packed[_JOINED], sizes) if len(joined) > 1 else [packed.get(_JOINED)]
+        cuts = list(itertools.accumulate(sizes))[:-1]
+        pieces = xp.split(packed[_JOINED], cuts, -1) if cuts else [packed.get(_JOINED)]
         for index, piece in zip(joined, pieces, strict=False):
-            reals[index] = jax.lax.reshape(piece, self._real_shape(index))
+            reals[index] = piece.reshape(leading + self._real_shape(index))
 
         def restore(index: int) -> Array:
             array = reals[index]
             if self._is_complex(index):
-                array = jax.lax.complex(array[..., 0], array[..., 1])
-            return jax.lax.convert_element_type(array, self.dtypes[index])
+                re, im = array[..., 0], array[..., 1]
+                array = re + 1j * im if is_host() else jax.lax.complex(re, im)
+            return _converted(array, self.dtypes[index])
 
         return [restore(index) for index in range(len(self.shapes))]

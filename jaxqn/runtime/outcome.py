@@ -1,20 +1,21 @@
 """From where the driver stopped to the `Result` that the user sees."""
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn.curvature.model import Model
 from jaxqn.loop import state as states
 from jaxqn.loop.driver import Checkpoint
 from jaxqn.loop.monitor import History
-from jaxqn.numerics.problem import Point
+from jaxqn.numerics.partition import Packed
+from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.residuals import LeastSquares
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime import implicit
-from jaxqn.runtime.partition import Packed
+from jaxqn.runtime.job import Job
 from jaxqn.runtime.result import Result
 from jaxqn.runtime.task import Kind, Task
 from jaxqn.verdict.status import Status
@@ -37,54 +38,63 @@ class Report(NamedTuple):
     aux: Packed | None
 
 
-def _report(has_aux: bool, task: Task, x: Vector, point: Point | None = None) -> Report:
-    point = point or task.problem(x).evaluate(x)
-    fun, aux = task.outputs(x)
-    if task.kind is Kind.MINIMIZE and fun.dtype == point.value.dtype:
+Outputs = Callable[[Vector], tuple[Any, Packed]]
+
+
+def _report(task: Task, outputs: Outputs, point: Point) -> Report:
+    if task.output_shape is not None and not task.has_aux:
+        held = point.value if point.residuals is None else point.residuals
+        return Report(point.value, point.grad, held.reshape(task.output_shape), None)
+    fun, aux = outputs(point.x)
+    if task.kind is Kind.MINIMIZE and task.output_shape is not None:
         fun = point.value
-    return Report(point.value, point.grad, fun, aux if has_aux else None)
+    return Report(point.value, point.grad, fun, aux if task.has_aux else None)
 
 
-def assemble(
-    has_aux: bool,
-    task: Task,
-    model: Model,
-    outcome: Outcome,
-    tol: Array | None,
-    name: str,
-    label: str,
-    variables: str,
-) -> Result:
-    """Build the result, with derivatives attached to all that follows smoothly from x."""
-    point, checkpoint, layout = outcome.point, outcome.checkpoint, task.layout
-    fixed = lax.stop_gradient(task)
-    report = functools.partial(_report, has_aux)
+def with_derivatives(task: Task, outcome: Outcome, report: Report) -> tuple[Vector, Report]:
+    """Attach derivatives to x, and to all that follows smoothly from it."""
+
+    def report_at(task: Task, x: Vector) -> Report:
+        return _report(task, task.outputs, task.problem(x).evaluate(x))
+
     hopeless = jnp.array(
         [Status.NONFINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS, Status.NOT_A_ROOT]
     )
-    x, reported = implicit.differentiable(
-        report, task, point.x, report(fixed, point.x, point), jnp.all(outcome.status != hopeless)
-    )
-    problem = fixed.problem(point.x)
+    solved = jnp.all(outcome.status != hopeless)
+    return implicit.differentiable(report_at, task, outcome.point.x, report, solved)
+
+
+def assemble(
+    job: Job,
+    problem: Problem,
+    outputs: Outputs,
+    outcome: Outcome,
+    attach: Callable[[Outcome, Report], tuple[Vector, Report]] | None = None,
+) -> Result:
+    point, checkpoint, layout = outcome.point, outcome.checkpoint, job.task.layout
+    model: Model = job.model.open()
+    x, report = point.x, _report(job.task, outputs, point)
+    if attach is not None:
+        x, report = attach(outcome, report)
     jac = None
     if isinstance(problem, LeastSquares) and model.dense:
         jac = problem.jacobian_columns(point.x).T
     return Result(
         x=layout.unpack(x),
-        fun=reported.fun,
+        fun=report.fun,
         jac=jac,
         success=outcome.status == Status.CONVERGED,
         status=outcome.status,
         nit=checkpoint.nit,
         nfev=checkpoint.nfev,
         optimality=outcome.error,
-        cost=reported.cost,
-        grad=layout.unpack(reported.grad),
-        aux=reported.aux,
+        cost=report.cost,
+        grad=layout.unpack(report.grad),
+        aux=report.aux,
         hess_inv=model.inverse_hessian(checkpoint.memory),
         history=outcome.history,
-        state=states.capture(checkpoint, label, variables),
-        tol=tol,
-        method=name,
-        _kind=task.kind,
+        state=states.capture(checkpoint, job.label, job.variables),
+        tol=job.typed_tol(),
+        method=job.method,
+        _kind=job.task.kind,
     )

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxqn.loop.monitor import History
 from jaxqn.loop.state import State
-from jaxqn.runtime.partition import is_array
+from jaxqn.numerics.partition import is_array
 from jaxqn.runtime.task import Kind
 from jaxqn.verdict.status import Status, explain
 

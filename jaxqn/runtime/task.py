@@ -1,21 +1,21 @@
 """The user's function, traced once, as a problem over packed vectors."""
 
 import enum
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.curvature.model import part, static
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import Box
+from jaxqn.numerics.partition import Packed
 from jaxqn.numerics.problem import Problem
+from jaxqn.numerics.pytrees import part, static
 from jaxqn.numerics.residuals import Equations, LeastSquares
-from jaxqn.numerics.tracing import Traced, trace
+from jaxqn.numerics.tracing import Traced
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime.layout import Layout
-from jaxqn.runtime.partition import Packed
 
 
 class Kind(enum.Enum):
@@ -28,71 +28,58 @@ class Kind(enum.Enum):
         return "max|F|" if self is Kind.ROOT else "max|grad|"
 
 
-def _as_arrays(output: Any) -> Any:
-    """Read a flat list of scalars as one vector, as SciPy does."""
-    if type(output) in (list, tuple) and output and all(jnp.isscalar(v) for v in output):
-        return jnp.asarray(output)
-    return jax.tree.map(jnp.asarray, output)
-
-
-def _check_scalar(value: Any, has_aux: bool) -> Array:
-    if isinstance(value, tuple) and len(value) == 2 and not has_aux:
-        raise TypeError(
-            "The objective returned a pair. If it is (value, aux), pass has_aux=True; "
-            "if it is (value, gradient), return the value alone, as autodiff gives the gradient."
-        )
-    if not jax.tree_util.all_leaves([value]) or isinstance(value, str):
-        raise TypeError(f"The objective must return one real number; got {type(value).__name__}.")
-    value = jnp.asarray(value)
-    if value.size != 1:
-        raise ValueError(
-            f"The objective must return a scalar; got shape {value.shape}. "
-            "Sum it, or use jaxqn.least_squares if these are residuals."
-        )
-    if jnp.iscomplexobj(value):
-        raise TypeError("The objective must be real; got a complex value. Take its .real or abs().")
-    return value.reshape(())
-
-
-def trace_function(
-    fun: Callable[[list[Array]], Any], arrays: list[Array], kind: Kind, has_aux: bool
-) -> tuple[Traced, Any]:
-    """Trace `fun` into a map from arrays to (output, aux); also return the output's shapes."""
-
-    def checked(arrays: list[Array]) -> tuple[Any, Packed]:
-        output, aux = fun(arrays), None
-        if has_aux:
-            if not (isinstance(output, tuple | list) and len(output) == 2):
-                raise TypeError("With has_aux=True the function must return a pair (value, aux).")
-            output, aux = output
-        output = _check_scalar(output, has_aux) if kind is Kind.MINIMIZE else _as_arrays(output)
-        if not sum(leaf.size for leaf in jax.tree.leaves(output)):
-            raise ValueError("The function returned no residuals. Return at least one.")
-        return output, Packed.of(aux)
-
-    try:
-        traced, (shapes, _) = trace(checked, arrays)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        error.add_note(
-            "jaxqn compiles the function. Write it with jax.numpy in place of numpy or math, and "
-            "with jnp.where in place of an `if` or a boolean index on the variables or data."
-        )
-        raise
-    return traced, shapes
-
-
 @part
 class Task:
     """Everything that the solution depends on, as one pytree."""
 
     function: Traced
-    box: Box
-    f_scale: Array | None
+    sides: Box  # for each of the user's arrays, bounds that broadcast to it
+    f_scale: Any
     kind: Kind = static()
     layout: Layout = static()
     eps: float = static()
-    loss: str = static("linear")
-    is_complex: bool = static(False)
+    loss: str = static()
+    is_complex: bool = static()
+    residual_count: int = static()
+    # That of the output, if it is one array that a `Point` holds without change.
+    output_shape: tuple[int, ...] | None = static()
+    has_aux: bool = static(False)
+
+    @staticmethod
+    def of(
+        function: Traced,
+        shapes: Any,
+        kind: Kind,
+        layout: Layout,
+        sides: Box,
+        loss: str,
+        f_scale: Any,
+    ) -> "Task":
+        outputs = jax.tree.leaves(shapes)
+        inexact = [leaf.dtype for leaf in outputs if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+        is_complex = any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in inexact)
+        count = sum(leaf.size for leaf in outputs) * (2 if is_complex else 1)
+        unchanged = outputs[0] is shapes and shapes.dtype == layout.dtype
+        return Task(
+            function=function,
+            sides=sides,
+            f_scale=f_scale,
+            kind=kind,
+            layout=layout,
+            eps=max([layout.eps, *(float(jnp.finfo(dtype).eps) for dtype in inexact)]),
+            loss=loss,
+            is_complex=is_complex,
+            residual_count=0 if kind is Kind.MINIMIZE else count,
+            output_shape=shapes.shape if unchanged else None,
+        )
+
+    def box(self, like: Vector) -> Box:
+        def spread_out(side: list[Array]) -> Vector:
+            pairs = zip(self.layout.unpack(like), side, strict=True)
+            return self.layout.pack([xp.zeros_like(v) + xp.asarray(bound) for v, bound in pairs])
+
+        sides = self.sides
+        return Box(spread_out(sides.lower), spread_out(sides.upper)) if sides.bounded else sides
 
     def outputs(self, x: Vector) -> tuple[Any, Packed]:
         return self.function(self.layout.unpack(x))
@@ -107,10 +94,10 @@ class Task:
         return jnp.concatenate([leaf.astype(self.layout.dtype) for leaf in leaves])
 
     def problem(self, like: Vector) -> Problem:
-        shared = (self._flat_output, like, self.box, self.eps)
+        shared = (self._flat_output, like, self.box(like), self.eps)
         if self.kind is Kind.MINIMIZE:
             return Problem(*shared)
         if self.kind is Kind.ROOT:
-            return Equations(*shared)
-        assert self.f_scale is not None
-        return LeastSquares(*shared, self.loss, self.f_scale, self.is_complex)
+            return Equations(*shared, self.residual_count)
+        f_scale = xp.asarray(self.f_scale, self.layout.dtype)
+        return LeastSquares(*shared, self.residual_count, self.loss, f_scale, self.is_complex)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.numerics.checks import is_traced
-from jaxqn.runtime.partition import Skeleton, is_array
+from jaxqn.numerics.partition import Skeleton, is_array
 from jaxqn.solvers.start import from_table, is_plain_number
 
 

@@ -1,7 +1,6 @@
 """Fit a model to data, with the covariance of its parameters."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,10 +13,12 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxqn.numerics import linalg, sharding
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.checks import is_traced, unknown_name
-from jaxqn.numerics.residuals import loss_derivatives
+from jaxqn.numerics.residuals import LOSSES
 from jaxqn.runtime.layout import Layout
 from jaxqn.runtime.result import Printable, Result, brief
+from jaxqn.runtime.solve import compute
 from jaxqn.solvers.fit_data import Data, omit_missing, read_data
 from jaxqn.solvers.least_squares import least_squares
 from jaxqn.solvers.start import from_table, read_start
@@ -59,7 +60,7 @@ class Fit(Printable):
 
 def predict(model: Callable[..., Any], xdata: Any, params: Any) -> Array:
     is_vector = isinstance(params, jax.Array | np.ndarray)
-    return jnp.asarray(model(xdata, *params) if is_vector else model(xdata, params))
+    return jnp.asarray(model(xdata, *jnp.unstack(params)) if is_vector else model(xdata, params))
 
 
 def _residuals(model: Callable[..., Any], params: Any, data: Data) -> Array:
@@ -72,7 +73,6 @@ def _residuals(model: Callable[..., Any], params: Any, data: Data) -> Array:
     return data.whiten(predicted - data.y)
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "loss", "absolute"))
 def _covariance(
     jacobian: Array,
     residuals: Array,
@@ -86,28 +86,30 @@ def _covariance(
     """Return (JᵀJ)⁻¹ times the residual variance, and the standard errors as parameter arrays."""
     rows, n = jacobian.shape
     parts = rows // residuals.size  # 2 for complex data
-    columns, eps = jacobian.T, max(layout.eps, float(jnp.finfo(residuals.dtype).eps))
+    columns, eps = jacobian.T, max(layout.eps, float(xp.finfo(residuals.dtype).eps))
     if loss != "linear":
-        _, bend = loss_derivatives(loss, jnp.abs(residuals.ravel() / f_scale) ** 2)
-        columns = columns * jnp.tile(jnp.sqrt(jnp.maximum(bend, eps)), parts).astype(columns.dtype)
+        bend = LOSSES[loss].bend(xp.abs(residuals.ravel() / f_scale) ** 2)
+        columns = columns * xp.tile(xp.sqrt(xp.maximum(bend, eps)), parts).astype(columns.dtype)
     # With columns of unit length, the rank does not depend on the parameters' units.
-    peak = linalg.positive_or(jnp.max(jnp.abs(columns), axis=1), 1)
+    peak = linalg.positive_or(xp.max(xp.abs(columns), axis=1), 1)
     columns = columns / peak[:, None]
-    norm = linalg.positive_or(jnp.sqrt(jnp.sum(columns**2, axis=1)), 1)
+    norm = linalg.positive_or(xp.sqrt(xp.sum(columns**2, axis=1)), 1)
     with sharding.explicit_mesh_of(columns):
-        upper, _ = linalg.triangularize(columns / norm[:, None], jnp.zeros_like(columns[0]))
-    _, singular, axes = jnp.linalg.svd(upper)
+        upper, _ = linalg.triangularize(columns / norm[:, None], xp.zeros_like(columns[0]))
+    _, singular, axes = xp.linalg.svd(upper)
     null = ~(singular > 16 * eps * singular[0])
-    undecided = ~(jnp.sum(jnp.where(null[:, None], axes**2, 0), axis=0) <= eps)
+    undecided = ~(xp.sum(xp.where(null[:, None], axes**2, 0), axis=0) <= eps)
 
-    freedom = (rows if kept is None else parts * jnp.sum(kept)) - n
-    deviation = 1 if absolute else jnp.sqrt(2 * cost / jnp.maximum(freedom, 1).astype(cost.dtype))
+    freedom = (rows if kept is None else parts * xp.sum(kept)) - n
+    deviation: Any = (
+        1 if absolute else xp.sqrt(2 * cost / xp.maximum(freedom, 1).astype(cost.dtype))
+    )
     undecided |= (freedom <= 0) & (not absolute)
-    root = jnp.where(null[:, None], 0, axes / singular[:, None]) / norm
+    root = xp.where(null[:, None], 0, axes / singular[:, None]) / norm
     spread = deviation / peak
     covariance = linalg.matmul(root.T, root) * spread * spread[:, None]
-    stderr = jnp.where(undecided, jnp.inf, jnp.sqrt(jnp.sum(root**2, axis=0)) * spread)
-    return jnp.where(undecided | undecided[:, None], jnp.inf, covariance), layout.unpack(stderr)
+    stderr = xp.where(undecided, xp.inf, xp.sqrt(xp.sum(root**2, axis=0)) * spread)
+    return xp.where(undecided | undecided[:, None], xp.inf, covariance), layout.unpack(stderr)
 
 
 _omit_missing = jax.jit(omit_missing)
@@ -179,6 +181,6 @@ def curve_fit(
         raise ValueError(
             "A covariance needs the Jacobian; for a matrix-free fit use least_squares."
         )
-    ingredients = jax.lax.stop_gradient((result.jac, result.fun, result.cost, data.kept, f_scale))
-    pcov, stderr = _covariance(*ingredients, layout, loss, bool(absolute_sigma))
+    ingredients = (result.jac, result.fun, result.cost, data.kept, f_scale)
+    pcov, stderr = compute(_covariance, ingredients, layout, loss, bool(absolute_sigma))
     return Fit(result.x, pcov, skeleton.fill(stderr), result)

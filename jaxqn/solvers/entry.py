@@ -1,7 +1,6 @@
-"""What every entry point does: check the arguments, find the compiled solve, and run it."""
+"""What every entry point does: check the arguments, and hand them to the runtime."""
 
 import dataclasses
-import functools
 import importlib.util
 import warnings
 from collections.abc import Callable, Mapping
@@ -10,12 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn.loop.monitor import Callback
 from jaxqn.loop.state import State
 from jaxqn.numerics.checks import require
+from jaxqn.numerics.partition import Fixed, Skeleton, is_array, is_number
+from jaxqn.runtime.function import Call
+from jaxqn.runtime.job import Request
 from jaxqn.runtime.layout import Layout
-from jaxqn.runtime.partition import Fixed, Packed, Skeleton, is_array, is_number
 from jaxqn.runtime.result import Result
-from jaxqn.runtime.solve import Inputs, Options, solve
+from jaxqn.runtime.solve import solve
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers import table
 from jaxqn.solvers.bounds import read_bounds
@@ -27,46 +29,6 @@ DEFAULT_MAXITER_WITH_HISTORY = 1_000
 
 # Options of jax.scipy.optimize.minimize, accepted so that its callers run.
 _WITHOUT_COUNTERPART = ("line_search_maxiter", "maxls", "ftol", "maxfun", "maxgrad")
-
-
-class _Program:
-    """The compiled solves of one function.
-
-    Python numbers in `args` are traced, so that new values compile nothing. A
-    function that needs them as plain numbers, for a shape or an `if`, fails to
-    trace that way, and from then on gets its integers, or all, as they are.
-    """
-
-    _TRACED: tuple[Callable[[Any], bool], ...] = (
-        lambda leaf: is_array(leaf) or is_number(leaf),
-        lambda leaf: is_array(leaf) or isinstance(leaf, float | complex),
-        is_array,
-    )
-
-    def __init__(self, options: Options):
-        self._solve = jax.jit(functools.partial(solve, options))
-        self._level = 0
-
-    def __call__(self, fun: Any, args: tuple, inputs: Inputs) -> Result:
-        level = self._level
-        while True:
-            call = (Packed.of(fun), Packed.of(args, self._TRACED[level]))
-            try:
-                result = self._solve(inputs._replace(call=call))
-            except Exception:
-                counts = [len(Packed.of(args, traced).arrays) for traced in self._TRACED]
-                if counts[level] == counts[-1]:
-                    raise
-                level = next(i for i, count in enumerate(counts) if count < counts[level])
-            else:
-                self._level = level
-                return result
-
-
-# Bounded, so that a program which makes a new closure for each solve does not keep them all.
-@functools.lru_cache(maxsize=64)
-def _program(options: Options, function: Skeleton) -> _Program:
-    return _Program(options)
 
 
 def _scalar(name: str, value: Any) -> Any:
@@ -113,6 +75,7 @@ def run(
     progress: bool,
     state: State | None,
     options: Mapping[str, Any] | None,
+    compiled: bool | None,
     loss: str = "linear",
     f_scale: Any = None,
 ) -> Result:
@@ -126,6 +89,8 @@ def run(
         )
     if progress and importlib.util.find_spec("tqdm") is None:
         raise ImportError("progress=True needs tqdm: pip install tqdm")
+    if not (compiled is None or isinstance(compiled, bool)):
+        raise TypeError(f"compiled must be True, False or None; got {compiled!r}.")
     variables, skeleton = read_start(x0)
     settings = dict(options or {})
     # As in SciPy, an option overrides the keyword.
@@ -144,22 +109,23 @@ def run(
     if method is None:
         method = table.default_method(kind, size)
     chosen = table.with_options(table.find_method(method, kind), settings, ("maxiter", "gtol"))
-    inputs = Inputs(
+    args = tuple(map(from_table, args if isinstance(args, tuple) else (args,)))
+    request = Request(
+        call=Call(fun, args, skeleton, kind, bool(has_aux)),
         x0=variables,
-        call=None,
-        method=Packed.of(chosen),
+        method=chosen,
         bounds=read_bounds(bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE),
+        loss=loss,
         f_scale=f_scale,
         tol=tol,
         maxiter=maxiter,
         state=state,
+        history_rows=maxiter + 1 if history else 0,
+        callback=None if callback is None else Callback(Fixed(callback), skeleton),
+        progress=bool(progress),
+        compiled=compiled,
     )
-    rows = maxiter + 1 if history else 0
-    shape = Options(kind, skeleton, bool(has_aux), rows, Fixed(callback), bool(progress), loss)
-    args = tuple(map(from_table, args if isinstance(args, tuple) else (args,)))
-    return _in_users_structure(
-        _program(shape, Packed.of(fun).skeleton)(fun, args, inputs), skeleton, kind
-    )
+    return _in_users_structure(solve(request), skeleton, kind)
 
 
 def _in_users_structure(result: Result, skeleton: Skeleton, kind: Kind) -> Result:

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxqn.numerics import sharding
 from jaxqn.numerics.checks import is_traced
-from jaxqn.runtime.partition import is_array
+from jaxqn.numerics.partition import is_array
 
 
 class Data(NamedTuple):

@@ -31,6 +31,7 @@ def least_squares(
     progress: bool = False,
     state: State | None = None,
     options: Mapping[str, Any] | None = None,
+    compiled: bool | None = None,
 ) -> Result:
     """Minimise half the sum of squares of `residuals(x, *args)`.
 
@@ -70,6 +71,7 @@ def least_squares(
         progress=progress,
         state=state,
         options=options,
+        compiled=compiled,
         loss=loss,
         f_scale=f_scale,
     )

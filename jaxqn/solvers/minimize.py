@@ -27,6 +27,7 @@ def minimize(
     progress: bool = False,
     state: State | None = None,
     options: Mapping[str, Any] | None = None,
+    compiled: bool | None = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`.
 
@@ -49,6 +50,8 @@ def minimize(
         progress: Whether to show a progress bar.
         state: An earlier `result.state` to go on from; `x0` then gives only the structure.
         options: `maxiter`, `gtol` (the same as `tol`), and the method's own options.
+        compiled: True compiles the whole solver at once, and False never does. By default
+            a plain call starts on the host, and compiles once it has done enough work there.
 
     >>> import jax.numpy as jnp, jaxqn
     >>> result = jaxqn.minimize(lambda x: jnp.sum((x - 3) ** 2), [0.0, 1.0])
@@ -70,4 +73,5 @@ def minimize(
         progress=progress,
         state=state,
         options=options,
+        compiled=compiled,
     )

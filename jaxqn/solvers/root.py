@@ -26,6 +26,7 @@ def root(
     progress: bool = False,
     state: State | None = None,
     options: Mapping[str, Any] | None = None,
+    compiled: bool | None = None,
 ) -> Result:
     """Find x for which `fun(x, *args)` is zero.
 
@@ -57,4 +58,5 @@ def root(
         progress=progress,
         state=state,
         options=options,
+        compiled=compiled,
     )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxqn.loop.monitor import Iterate, wants_result
-from jaxqn.runtime.partition import Fixed
+from jaxqn.numerics.partition import Fixed
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers import table
 from jaxqn.solvers.bounds import Bounds

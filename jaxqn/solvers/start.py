@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqn.runtime.partition import Skeleton, is_array, is_number, split_leaves
+from jaxqn.numerics.partition import Skeleton, is_array, is_number, split_leaves
 
 
 def is_plain_number(value: Any) -> bool:

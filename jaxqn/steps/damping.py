@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.curvature.model import part, static
 from jaxqn.numerics import linalg, loops
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.pytrees import part, static
 from jaxqn.steps.ratio import ByRatio
 from jaxqn.steps.rule import Plan, Search
 
@@ -29,7 +29,7 @@ class Damping(ByRatio):
     geodesic: bool = static(False)
 
     def init(self, dtype: Any) -> Damper:
-        return Damper(*(jnp.asarray(value, dtype) for value in (self.initial, 2, 0, 0)))
+        return Damper(*(xp.asarray(value, dtype) for value in (self.initial, 2, 0, 0)))
 
     def plan(
         self, control: Damper, model: Any, memory: Any, problem: Problem, point: Point
@@ -45,14 +45,14 @@ class Damping(ByRatio):
         def corrected() -> Plan:
             correction, relative = bend()
             # The relative correction shrinks with the step, and the prediction with its square.
-            threshold = jnp.abs(plan.predicted) * (_NEGLIGIBLE_CORRECTION / relative) ** 2
+            threshold = xp.abs(plan.predicted) * (_NEGLIGIBLE_CORRECTION / relative) ** 2
             # A large correction shows that the step outruns the model: reject it unevaluated.
             outruns = (relative > _LARGEST_CORRECTION) & (
                 plan.predicted > problem.noise(point.value)
             )
             return plan._replace(
-                direction=step + jnp.where(relative <= _LARGEST_CORRECTION, correction, 0),
-                predicted=jnp.where(outruns, -plan.predicted, plan.predicted),
+                direction=step + xp.where(relative <= _LARGEST_CORRECTION, correction, 0),
+                predicted=xp.where(outruns, -plan.predicted, plan.predicted),
                 control=plan.control._replace(measured=linalg.positive_or(threshold, 0)),
             )
 
@@ -61,14 +61,14 @@ class Damping(ByRatio):
     def adapt(self, plan: Plan, search: Search, noise: Array) -> tuple[Damper, Array]:
         damping, growth, _, measured = plan.control
         # Nielsen's rule: smooth in the ratio, so μ settles rather than oscillates.
-        relaxed = damping * jnp.maximum(0.1, 1 - (2 * self.ratio(plan, search) - 1) ** 3)
-        limits = jnp.finfo(damping.dtype)
+        relaxed = damping * xp.maximum(0.1, 1 - (2 * self.ratio(plan, search) - 1) ** 3)
+        limits = xp.finfo(damping.dtype)
         damper = Damper(
-            jnp.where(
-                search.accepted, jnp.maximum(relaxed, (64 * limits.eps) ** 2), damping * growth
+            xp.where(
+                search.accepted, xp.maximum(relaxed, (64 * limits.eps) ** 2), damping * growth
             ),
-            jnp.where(search.accepted, 2, 2 * growth),
-            jnp.where(jnp.abs(self.ratio(plan, search) - 1) < 0.5, measured, 0),
+            xp.where(search.accepted, 2, 2 * growth),
+            xp.where(xp.abs(self.ratio(plan, search) - 1) < 0.5, measured, 0),
             measured,
         )
         return damper, self.is_spent(plan, search, noise) | ~(damper.damping < limits.max**0.5)

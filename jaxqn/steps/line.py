@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
-from jaxqn.curvature.model import part
 from jaxqn.numerics import vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.pytrees import part
 from jaxqn.numerics.vector import Vector, dot
 from jaxqn.steps.rule import Plan, Rule, Sample, Search, Slack, measured_change
 from jaxqn.steps.searches import Line, LineSearch
@@ -15,7 +14,7 @@ from jaxqn.steps.searches import Line, LineSearch
 def plan_along(direction: Vector, problem: Problem, point: Point) -> Plan:
     direction = problem.box.inward(point.x, direction)
     slope = dot(direction, point.grad)
-    return Plan(direction, slope, jnp.abs(slope) / 2, ())
+    return Plan(direction, slope, xp.abs(slope) / 2, ())
 
 
 @part
@@ -30,7 +29,7 @@ class AlongLine(Rule):
         return plan_along(model.direction(memory, problem, point), problem, point)
 
     def start(self, plan: Plan) -> Search:
-        sound = jnp.isfinite(plan.slope) & ((plan.slope < 0) | (not self.descends))
+        sound = xp.isfinite(plan.slope) & ((plan.slope < 0) | (not self.descends))
         return Search.start(plan.slope, self.search.first_length())._replace(done=~sound)
 
     def review(

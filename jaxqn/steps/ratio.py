@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.numerics import vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector, dot
 from jaxqn.steps.rule import Plan, Rule, Sample, Search, Slack, measured_change
@@ -20,7 +20,7 @@ class ByRatio(Rule):
         taken = step
         if problem.box.bounded:
             taken = vector.subtract(
-                problem.move(point.x, jnp.ones((), vector.dtype(step)), step), point.x
+                problem.move(point.x, xp.ones((), vector.dtype(step)), step), point.x
             )
         slope = dot(taken, point.grad)
         return Plan(
@@ -39,14 +39,14 @@ class ByRatio(Rule):
         return search._replace(
             low=Sample(search.length, change, slope),
             trials=search.trials + 1,
-            done=jnp.array(True),
+            done=xp.array(True),
             accepted=-change > 1e-4 * plan.predicted,
         )
 
     @staticmethod
     def ratio(plan: Plan, search: Search) -> Array:
         """Return the actual decrease over the predicted one, or 0 for a rejected step."""
-        return jnp.where(search.accepted, -search.low.change / plan.predicted, 0)
+        return xp.where(search.accepted, -search.low.change / plan.predicted, 0)
 
     @staticmethod
     def is_spent(plan: Plan, search: Search, noise: Array) -> Array:

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
 
@@ -38,11 +38,9 @@ class Search(NamedTuple):
 
     @staticmethod
     def start(slope: Array, length: Any = 1.0) -> "Search":
-        zero, no = jnp.zeros_like(slope), jnp.array(False)
+        zero, no = xp.zeros_like(slope), xp.array(False)
         origin = Sample(zero, zero, slope)
-        return Search(
-            zero + length, origin, Sample(zero + jnp.inf, zero, zero), jnp.int32(0), no, no
-        )
+        return Search(zero + length, origin, Sample(zero + xp.inf, zero, zero), xp.int32(0), no, no)
 
 
 class Rule:
@@ -90,6 +88,6 @@ def measured_change(
     accurate, and there the trapezoid rule on the slopes measures the change.
     """
     change = after - before
-    flat = (jnp.abs(change) <= slack.noise) & (after <= slack.ceiling)
-    change = jnp.where(flat, (linear_before + linear_after) / 2, change)
-    return jnp.where(jnp.isfinite(after) & jnp.isfinite(linear_after), change, jnp.inf)
+    flat = (xp.abs(change) <= slack.noise) & (after <= slack.ceiling)
+    change = xp.where(flat, (linear_before + linear_after) / 2, change)
+    return xp.where(xp.isfinite(after) & xp.isfinite(linear_after), change, xp.inf)

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.curvature.model import part
 from jaxqn.numerics import loops, vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.checks import require
+from jaxqn.numerics.pytrees import part
 from jaxqn.steps.rule import Sample, Search
 
 # Enough to cross the exponent range of float64 at the rates below.
@@ -22,7 +22,7 @@ class Line(NamedTuple):
     linear: Array  # the change that this slope predicts for the sample, after any projection
     noise: Array
     unmoved: Array  # the sample is indistinguishable from length 0
-    contact: Any = jnp.inf  # the length at which the path first bends at a bound
+    contact: Any = xp.inf  # the length at which the path first bends at a bound
 
 
 class LineSearch:
@@ -42,27 +42,27 @@ def _decreases(sample: Sample, line: Line, c1: Any) -> Array:
 
 def _stop_at_contact(length: Array, previous: Array, line: Line) -> Array:
     """Try the first bound before any shorter step, so that a variable cannot creep towards it."""
-    return jnp.where((length < line.contact) & (line.contact < previous), line.contact, length)
+    return xp.where((length < line.contact) & (line.contact < previous), line.contact, length)
 
 
 def _cubic_minimum(a: Sample, b: Sample) -> Array:
     """Return the minimiser of the cubic through two samples, as a fraction of the way a to b."""
     width = b.length - a.length
     start, end, rise = a.slope * width, b.slope * width, b.change - a.change
-    size = jnp.maximum(jnp.maximum(jnp.abs(start), jnp.abs(end)), jnp.abs(rise))
+    size = xp.maximum(xp.maximum(xp.abs(start), xp.abs(end)), xp.abs(rise))
     start, end, rise = start / size, end / size, rise / size
     square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
-    return -start / (square + jnp.sqrt(square**2 - 3 * cube * start))
+    return -start / (square + xp.sqrt(square**2 - 3 * cube * start))
 
 
 def _extrapolate(previous: Sample, latest: Sample) -> Array:
     """Go to where the slope, continued in a straight line, reaches zero."""
     ahead = (latest.length - previous.length) * (latest.slope / (previous.slope - latest.slope))
     steepening = latest.slope <= previous.slope
-    return jnp.where(
+    return xp.where(
         steepening,
         10 * latest.length,
-        jnp.minimum(latest.length + ahead, _LARGEST_GROWTH * latest.length),
+        xp.minimum(latest.length + ahead, _LARGEST_GROWTH * latest.length),
     )
 
 
@@ -72,12 +72,12 @@ def _interpolate(low: Sample, high: Sample, stuck: Array) -> Array:
     cubic = _cubic_minimum(low, high)
     quadratic = 0.5 / (1 - (high.change - low.change) / (low.slope * width))
     # Against a steep wall the cubic retreats too little and the quadratic too much.
-    fraction = jnp.where(cubic <= quadratic, cubic, (cubic + quadratic) / 2)
-    fraction = jnp.where(high.change > low.change, fraction, cubic)
+    fraction = xp.where(cubic <= quadratic, cubic, (cubic + quadratic) / 2)
+    fraction = xp.where(high.change > low.change, fraction, cubic)
     from_origin = low.length == 0
-    blind = jnp.where(from_origin, 0.1, 0.5)
-    fraction = jnp.where((fraction > 0) & (fraction < 1), jnp.maximum(fraction, 1e-4), blind)
-    fraction = jnp.where(stuck, jnp.where(from_origin, jnp.minimum(fraction, 0.1), 0.5), fraction)
+    blind = xp.where(from_origin, 0.1, 0.5)
+    fraction = xp.where((fraction > 0) & (fraction < 1), xp.maximum(fraction, 1e-4), blind)
+    fraction = xp.where(stuck, xp.where(from_origin, xp.minimum(fraction, 0.1), 0.5), fraction)
     return low.length + fraction * width
 
 
@@ -86,31 +86,31 @@ def _bracket_and_zoom(search: Search, sample: Sample, line: Line, c1: Any, c2: A
     decreases = _decreases(sample, line, c1)
     improves = decreases & (sample.change <= search.low.change)
     # Past a bound the path has corners, where the slope need never be small.
-    levelled = (jnp.abs(sample.slope) <= -c2 * line.slope) | (sample.length >= line.contact)
+    levelled = (xp.abs(sample.slope) <= -c2 * line.slope) | (sample.length >= line.contact)
     overshot = sample.slope * (search.high.length - search.low.length) >= 0
     low = vector.select(improves, sample, search.low)
     high = vector.select(improves, vector.select(overshot, search.low, search.high), sample)
 
-    bracketed = high.length < jnp.inf
-    width = jnp.abs(high.length - low.length)
-    limits = jnp.finfo(width.dtype)
+    bracketed = high.length < xp.inf
+    width = xp.abs(high.length - low.length)
+    limits = xp.finfo(width.dtype)
     in_noise = (-line.slope * width <= line.noise) & (search.trials >= 6)
     collapsed = (width <= 4 * limits.eps * low.length) | in_noise | line.unmoved
     overflows = sample.length > limits.max / _LARGEST_GROWTH
-    exhausted = jnp.where(bracketed, collapsed, overflows) | (search.trials >= _MAX_TRIALS)
+    exhausted = xp.where(bracketed, collapsed, overflows) | (search.trials >= _MAX_TRIALS)
     # The driver keeps only the last point, so settling for an earlier one takes a last trial.
     revisited = sample.length == search.low.length
     accepted = (decreases & levelled) | ((improves & exhausted) & ~line.unmoved) | revisited
     done = accepted | (exhausted & ((low.length == 0) | line.unmoved))
 
     def next_length() -> Array:
-        slow = width > 0.66 * jnp.abs(search.high.length - search.low.length)
+        slow = width > 0.66 * xp.abs(search.high.length - search.low.length)
         stuck = (search.trials >= 3) & ((low.length == 0) | (slow & (search.trials % 2 == 0)))
-        guess = jnp.where(
+        guess = xp.where(
             bracketed, _interpolate(low, high, stuck), _extrapolate(search.low, sample)
         )
-        guess = _stop_at_contact(guess, jnp.where(low.length == 0, sample.length, 0), line)
-        return jnp.where(exhausted, low.length, guess)
+        guess = _stop_at_contact(guess, xp.where(low.length == 0, sample.length, 0), line)
+        return xp.where(exhausted, low.length, guess)
 
     length = loops.replace_if(~done, next_length, sample.length)
     return Search(length, low, high, search.trials + 1, done, accepted & decreases)
@@ -138,7 +138,7 @@ class ExactSearch(LineSearch):
     """Find a minimum along the line, until the slope has lost three quarters of its digits."""
 
     def review(self, search: Search, sample: Sample, line: Line) -> Search:
-        return _bracket_and_zoom(search, sample, line, 0.0, jnp.finfo(line.slope.dtype).eps ** 0.75)
+        return _bracket_and_zoom(search, sample, line, 0.0, xp.finfo(line.slope.dtype).eps ** 0.75)
 
 
 @part
@@ -164,15 +164,15 @@ class Backtracking(LineSearch):
         low = vector.select(decreases & (search.low.length == 0), sample, search.low)
         accepted, length = decreases, self.shrink * sample.length
         if self.c2 is not None:
-            levelled = jnp.abs(sample.slope) <= -self.c2 * line.slope
+            levelled = xp.abs(sample.slope) <= -self.c2 * line.slope
             hopeless = decreases & ~levelled & (sample.slope < 0) | line.unmoved
             revisited = sample.length == search.low.length
             accepted &= levelled | revisited | (hopeless & (low.length == sample.length))
-            length = jnp.where(hopeless & (low.length > 0), low.length, length)
+            length = xp.where(hopeless & (low.length > 0), low.length, length)
         length = _stop_at_contact(length, sample.length, line)
-        vanished = line.unmoved | (length < jnp.finfo(length.dtype).eps ** 2)
+        vanished = line.unmoved | (length < xp.finfo(length.dtype).eps ** 2)
         done = accepted | (vanished & (low.length == 0)) | (sample.length == search.low.length)
-        length = jnp.where(done, sample.length, length)
+        length = xp.where(done, sample.length, length)
         return Search(length, low, search.high, search.trials + 1, done, accepted)
 
 
@@ -190,9 +190,9 @@ class FixedStep(LineSearch):
         return self.size
 
     def review(self, search: Search, sample: Sample, line: Line) -> Search:
-        accepted = sample.change < jnp.inf
+        accepted = sample.change < xp.inf
         done = accepted | (search.trials >= _MAX_TRIALS)
-        length = jnp.where(done, sample.length, sample.length / 2)
+        length = xp.where(done, sample.length, sample.length / 2)
         return search._replace(
             length=length, trials=search.trials + 1, done=done, accepted=accepted
         )

@@ -8,11 +8,11 @@ solve goes on from there. It has converged only if nothing is to be gained.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.curvature.model import Survey
 from jaxqn.numerics import linalg, vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.residuals import Equations
 from jaxqn.numerics.vector import Vector, dot
@@ -37,16 +37,16 @@ def _escape(
 ) -> tuple[Vector, Ladder]:
     """Try the direction of negative curvature, starting as far out as x is large."""
     peak = vector.max_abs(survey.escape)
-    stretch = jnp.maximum(vector.max_abs(point.x), 1) / linalg.positive_or(peak, 1)
+    stretch = xp.maximum(vector.max_abs(point.x), 1) / linalg.positive_or(peak, 1)
     forward, backward = (
         problem.box.inward(point.x, vector.scale(sign * stretch, survey.escape)) for sign in (1, -1)
     )
     # Go downhill, unless a bound blocks more of that way.
     room = dot(forward, forward) - dot(backward, backward)
-    go_forward = jnp.where(room == 0, dot(forward, point.grad) <= 0, room > 0)
+    go_forward = xp.where(room == 0, dot(forward, point.grad) <= 0, room > 0)
     direction = vector.select(go_forward, forward, backward)
     assert survey.escape_curvature is not None
-    promise = jnp.abs(survey.escape_curvature) * stretch**2 / 2
+    promise = xp.abs(survey.escape_curvature) * stretch**2 / 2
     return direction, descend(problem, watch, point, direction, promise, 2, skip | (peak == 0))
 
 
@@ -55,23 +55,23 @@ def _is_harmless(
 ) -> Array:
     """Tell whether the full Newton step raises f by no more than rounding."""
     slack = stopping.slack(watch, problem, point, limits)
-    rounding = jnp.minimum(slack.noise + 2 * ladder.jitter, far_off(watch, problem, point))
-    return ladder.first_change <= jnp.minimum(rounding, slack.ceiling - point.value)
+    rounding = xp.minimum(slack.noise + 2 * ladder.jitter, far_off(watch, problem, point))
+    return ladder.first_change <= xp.minimum(rounding, slack.ceiling - point.value)
 
 
 def _after_probe(watch: Watch, point: Point, gain: Array, routine: Array) -> Watch:
     """Probe sooner next time if this outdid the method, and later if it found nothing."""
     outdid = (gain > 0) & (gain > watch.probed_value - watch.probed_gain - point.value)
-    patience = jnp.where(
-        routine & (gain == 0), 2 * jnp.minimum(watch.patience, 2**29), watch.patience
+    patience = xp.where(
+        routine & (gain == 0), 2 * xp.minimum(watch.patience, 2**29), watch.patience
     )
     return watch._replace(
-        idle=jnp.int32(0),
-        failures=jnp.int32(0),
-        probed_value=jnp.minimum(point.value, watch.probed_value),
+        idle=xp.int32(0),
+        failures=xp.int32(0),
+        probed_value=xp.minimum(point.value, watch.probed_value),
         probed_gain=gain,
-        unprobed=jnp.int32(0),
-        patience=jnp.where(outdid, jnp.maximum(patience // 4, 10), patience),
+        unprobed=xp.int32(0),
+        patience=xp.where(outdid, xp.maximum(patience // 4, 10), patience),
     )
 
 
@@ -110,22 +110,22 @@ def probe(
 
     # Where f is too coarse to confirm a Newton step, take it on trust while Newton closes in.
     trusted = _is_harmless(ladder, watch, problem, point, limits) & ~survey.singular
-    distance, contraction = decrement, jnp.full_like(decrement, 0.25)
+    distance, contraction = decrement, xp.full_like(decrement, 0.25)
     rootless: Any = False
     if isinstance(problem, Equations):
         spread = roots.rounding_spread(problem, point, newton, watch.start_extent)
         nfev += roots.SAMPLES
-        rootless = jnp.any(~(jnp.abs(jnp.asarray(point.residuals)) <= spread))
+        rootless = xp.any(~(xp.abs(xp.asarray(point.residuals)) <= spread))
         # The rounding of one equation can drown another, which only the step's length shows.
-        drowned = rootless & (point.value + ladder.first_change <= jnp.sum(spread**2))
-        distance = jnp.where(drowned, vector.max_abs(newton), distance)
-        contraction = jnp.where(drowned, 0.9, contraction)
+        drowned = rootless & (point.value + ladder.first_change <= xp.sum(spread**2))
+        distance = xp.where(drowned, vector.max_abs(newton), distance)
+        contraction = xp.where(drowned, 0.9, contraction)
         trusted, obstructed = trusted | drowned, obstructed & ~drowned
         rootless &= limits.tol is None or ~settled
     trusted &= (distance < contraction * watch.trusted_distance) & ~(gained | obstructed) & may_move
 
     unfinished = gained | trusted | (routine & ~settled)
-    failed = obstructed | ~jnp.isfinite(decrement) if limits.tol is None else ~settled
+    failed = obstructed | ~xp.isfinite(decrement) if limits.tol is None else ~settled
     status = stopping.first_case(
         [
             (unfinished & has_budget & may_move, RUNNING),
@@ -137,13 +137,13 @@ def probe(
         ],
         Status.CONVERGED,
     )
-    going_on = _after_probe(watch, point, jnp.where(gained, -best.change, 0), routine)._replace(
-        trusted_distance=jnp.where(trusted, distance, watch.trusted_distance)
+    going_on = _after_probe(watch, point, xp.where(gained, -best.change, 0), routine)._replace(
+        trusted_distance=xp.where(trusted, distance, watch.trusted_distance)
     )
     return Finding(
         status=status,
         direction=vector.finite_or_zero(direction),
-        length=jnp.where(gained, best.length, jnp.where(trusted, 1, 0)),
+        length=xp.where(gained, best.length, xp.where(trusted, 1, 0)),
         watch=vector.select(status == RUNNING, going_on, watch),
         nfev=nfev,
     )

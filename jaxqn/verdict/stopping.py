@@ -9,10 +9,10 @@ with f or x with x, so none depends on their units.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.numerics import vector
+from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Plan, Slack
@@ -36,19 +36,19 @@ class Watch(NamedTuple):
 
     @staticmethod
     def begin(problem: Problem, point: Point) -> "Watch":
-        zero = jnp.int32(0)
+        zero = xp.int32(0)
         return Watch(
             start_value=point.value,
             start_extent=vector.max_abs(point.x),
             value=point.value,
-            best_error=jnp.full_like(point.value, jnp.inf),
+            best_error=xp.full_like(point.value, xp.inf),
             idle=zero,
             failures=zero,
             probed_value=point.value,
-            probed_gain=jnp.zeros_like(point.value),
-            trusted_distance=jnp.full_like(point.value, jnp.inf),
+            probed_gain=xp.zeros_like(point.value),
+            trusted_distance=xp.full_like(point.value, xp.inf),
             unprobed=zero,
-            patience=jnp.int32(min(100 + 10 * vector.size(point.x), 2**30)),
+            patience=xp.int32(min(100 + 10 * vector.size(point.x), 2**30)),
         )
 
 
@@ -61,8 +61,8 @@ def slack(watch: Watch, problem: Problem, point: Point, limits: Limits) -> Slack
     if limits.tol is None:
         return Slack(problem.noise(point.value), watch.start_value)
     # A failed search may mean that f is a small difference of terms as large as at the start.
-    magnitude = jnp.maximum(
-        jnp.abs(point.value), jnp.where(watch.failures > 0, jnp.abs(watch.start_value), 0)
+    magnitude = xp.maximum(
+        xp.abs(point.value), xp.where(watch.failures > 0, xp.abs(watch.start_value), 0)
     )
     return Slack(problem.noise(magnitude), watch.start_value + problem.noise(watch.start_value))
 
@@ -86,20 +86,20 @@ def record(
     A pure iteration may wander, so for it any change in f will do.
     """
     fall = watch.value - point.value
-    changed = (fall if descends else jnp.abs(fall)) > problem.noise(point.value)
+    changed = (fall if descends else xp.abs(fall)) > problem.noise(point.value)
     progress = moved & (changed | (error < watch.best_error))
     return watch._replace(
-        value=jnp.where(changed, point.value, watch.value),
-        best_error=jnp.where(changed, error, jnp.minimum(error, watch.best_error)),
-        idle=jnp.where(progress | failed, 0, watch.idle + moved),
-        failures=jnp.where(progress, 0, watch.failures) + failed,
+        value=xp.where(changed, point.value, watch.value),
+        best_error=xp.where(changed, error, xp.minimum(error, watch.best_error)),
+        idle=xp.where(progress | failed, 0, watch.idle + moved),
+        failures=xp.where(progress, 0, watch.failures) + failed,
         unprobed=watch.unprobed + moved,
     )
 
 
 def _modest_extent(watch: Watch, point: Point) -> Array:
     """Return the scale of x, but at most 1, so that a wild start cannot loosen a test."""
-    return jnp.minimum(jnp.maximum(watch.start_extent, vector.max_abs(point.x)), 1)
+    return xp.minimum(xp.maximum(watch.start_extent, vector.max_abs(point.x)), 1)
 
 
 def is_creeping(
@@ -109,7 +109,7 @@ def is_creeping(
 
     Steps there are short and still lower f, for ever, by amounts below all significance.
     """
-    extent = jnp.maximum(_modest_extent(watch, point), vector.max_abs(point.x))
+    extent = xp.maximum(_modest_extent(watch, point), vector.max_abs(point.x))
     short = vector.max_abs(step) <= problem.eps**0.5 * extent
     return short & (decrease <= problem.eps**2 * (watch.start_value - point.value))
 
@@ -119,25 +119,25 @@ def is_negligible(
 ) -> Array:
     """Tell whether a step, which should lower f by `decrease`, is beyond working precision."""
     eps = problem.eps
-    invisible = decrease <= eps**problem.digits_of_f * jnp.abs(point.value)
+    invisible = decrease <= eps**problem.digits_of_f * xp.abs(point.value)
     # A variable that tends to zero never gains relative digits. It is done once both
     # it and f have fallen by far more than the precision, compared with the start.
     collapsed = decrease <= eps**3 * (watch.start_value - point.value)
-    floor = jnp.where(collapsed, eps**1.5 * _modest_extent(watch, point), 0)
-    unmoved = jax.tree.map(lambda d, x: jnp.abs(d) <= 2 * eps * jnp.abs(x) + floor, step, point.x)
+    floor = xp.where(collapsed, eps**1.5 * _modest_extent(watch, point), 0)
+    unmoved = jax.tree.map(lambda d, x: xp.abs(d) <= 2 * eps * xp.abs(x) + floor, step, point.x)
     return invisible | vector.all_true(unmoved)
 
 
 def has_run_away(watch: Watch, problem: Problem, point: Point) -> Array:
     """Tell whether x is so far out that the start rounds away, with f still on a slope."""
-    far = vector.max_abs(point.x) * problem.eps > jnp.maximum(watch.start_extent, 1)
-    sloping = sensitivity(problem, point) > problem.eps**0.5 * jnp.abs(point.value)
-    return far & sloping & (point.value < -jnp.abs(watch.start_value))
+    far = vector.max_abs(point.x) * problem.eps > xp.maximum(watch.start_extent, 1)
+    sloping = sensitivity(problem, point) > problem.eps**0.5 * xp.abs(point.value)
+    return far & sloping & (point.value < -xp.abs(watch.start_value))
 
 
 def sensitivity(problem: Problem, point: Point) -> Array:
     """Return Σ|gᵢxᵢ|, which bounds the change in f for a relative change in x."""
-    return vector.dot(*jax.tree.map(jnp.abs, (problem.free_gradient(point), point.x)))
+    return vector.dot(*jax.tree.map(xp.abs, (problem.free_gradient(point), point.x)))
 
 
 def decide(
@@ -152,14 +152,14 @@ def decide(
     checkups: bool,
 ) -> Array:
     """Return the status after a search, given the plan for the next one."""
-    huge = float(jnp.finfo(point.value.dtype).max) ** 0.75
-    abyss = -jnp.maximum(huge, jnp.abs(watch.start_value) / problem.eps)
+    huge = float(xp.finfo(point.value.dtype).max) ** 0.75
+    abyss = -xp.maximum(huge, xp.abs(watch.start_value) / problem.eps)
     cases: list[tuple[Array, int]] = [
-        (~(jnp.isfinite(point.value) & jnp.isfinite(error)), Status.NONFINITE),
+        (~(xp.isfinite(point.value) & xp.isfinite(error)), Status.NONFINITE),
         (point.value < abyss, Status.UNBOUNDED),
     ]
     if limits.tol is None:
-        done = is_negligible(plan.direction, jnp.abs(plan.predicted), watch, problem, point)
+        done = is_negligible(plan.direction, xp.abs(plan.predicted), watch, problem, point)
     else:
         done = error <= limits.tol
     if probes:
@@ -174,7 +174,7 @@ def decide(
 
 
 def first_case(cases: list, otherwise: Array | int) -> Array:
-    status = jnp.int32(otherwise)
+    status = xp.asarray(otherwise, xp.int32)
     for holds, code in reversed(cases):
-        status = jnp.where(holds, jnp.int32(code), status)
+        status = xp.where(holds, xp.int32(code), status)
     return status

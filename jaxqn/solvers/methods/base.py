@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, ClassVar
 
 from jaxqn.curvature.model import Model
-from jaxqn.runtime.solve import Setting
+from jaxqn.runtime.job import Setting
 from jaxqn.runtime.task import Kind
 from jaxqn.steps.line import AlongLine
 from jaxqn.steps.rule import Rule

@@ -6,9 +6,9 @@ from typing import Any
 from jaxqn.curvature.gauss_newton import GaussNewtonFactor
 from jaxqn.curvature.hessian import ExactHessian
 from jaxqn.curvature.matrix_free import HessianProducts
-from jaxqn.curvature.model import part
 from jaxqn.numerics.checks import require
-from jaxqn.runtime.solve import Setting
+from jaxqn.numerics.pytrees import part
+from jaxqn.runtime.job import Setting
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers.methods.base import Method, Parts, along, keyword
 from jaxqn.steps.damping import Damping

@@ -1,7 +1,6 @@
 """Methods that estimate curvature from the steps taken."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -14,9 +13,9 @@ from jaxqn.curvature import secant
 from jaxqn.curvature.dense import InverseSecant, SR1Hessian
 from jaxqn.curvature.gauss_newton import BroydenJacobian
 from jaxqn.curvature.limited import LimitedSecant
-from jaxqn.curvature.model import part
-from jaxqn.numerics.checks import require
-from jaxqn.runtime.solve import Setting
+from jaxqn.numerics.checks import is_traced, require
+from jaxqn.numerics.pytrees import part
+from jaxqn.runtime.job import Setting
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers.methods.base import Method, Parts, along, keyword
 from jaxqn.steps.searches import Backtracking, LineSearch, Wolfe
@@ -49,10 +48,10 @@ class LBFGS(Method):
         return model, along(self.line_search, Wolfe())
 
 
-def _checked_matrix(name: str, given: Any, n: int) -> Array | None:
+def _checked_matrix(name: str, given: Any, n: int) -> Any:
     if given is None:
         return None
-    matrix = jnp.asarray(given)
+    matrix = jnp.asarray(given) if is_traced(given) else np.asarray(given)
     if matrix.shape not in ((), (n, n)):
         raise ValueError(f"{name} must be a scalar or of shape {(n, n)}; got shape {matrix.shape}.")
     return matrix
@@ -72,18 +71,24 @@ class DenseSecant(Method):
             object.__setattr__(self, "initial_hess_inv", np.asarray(self.initial_hess_inv))
         require(lambda h: h > 0, "initial_hess_inv must be positive", self.initial_hess_inv)
 
-    def formula(self, n: int) -> Callable[..., Array]:
+    def formula(self, setting: Setting) -> Callable[..., Array]:
         """Return the map (H, s, y, sbs=) -> H⁺, as a pytree."""
         raise NotImplementedError
 
     def parts(self, setting: Setting) -> Parts:
         initial = _checked_matrix("initial_hess_inv", self.initial_hess_inv, setting.variables)
-        model = InverseSecant(self.formula(setting.variables), initial, self.definite)
+        model = InverseSecant(self.formula(setting), initial, self.definite)
         return model, along(self.line_search, self.default_search)
 
 
+def _ignore_sbs(
+    update: Callable[..., Array], inverse: Array, s: Array, y: Array, sbs: Array
+) -> Array:
+    return update(inverse, s, y)
+
+
 def _without_sbs(update: Callable[..., Array], **options: Any) -> Partial:
-    return Partial(lambda inverse, s, y, sbs, **kept: update(inverse, s, y, **kept), **options)
+    return Partial(_ignore_sbs, Partial(update, **options))
 
 
 @part
@@ -92,7 +97,7 @@ class BFGS(DenseSecant):
 
     name = "bfgs"
 
-    def formula(self, n: int) -> Callable[..., Array]:
+    def formula(self, setting: Setting) -> Callable[..., Array]:
         return _without_sbs(secant.bfgs_inverse)
 
 
@@ -103,7 +108,7 @@ class DFP(DenseSecant):
     name = "dfp"
     default_search = Wolfe(c2=0.1)
 
-    def formula(self, n: int) -> Callable[..., Array]:
+    def formula(self, setting: Setting) -> Callable[..., Array]:
         return _without_sbs(secant.dfp_inverse)
 
 
@@ -114,7 +119,7 @@ class SR1(DenseSecant):
     name = "sr1"
     definite = False
 
-    def formula(self, n: int) -> Callable[..., Array]:
+    def formula(self, setting: Setting) -> Callable[..., Array]:
         return _without_sbs(secant.sr1_inverse)
 
     def parts(self, setting: Setting) -> Parts:
@@ -139,7 +144,7 @@ class Broyden(DenseSecant):
         super().__post_init__()
         require(np.isfinite, "phi must be finite", self.phi)
 
-    def formula(self, n: int) -> Callable[..., Array]:
+    def formula(self, setting: Setting) -> Callable[..., Array]:
         return Partial(secant.broyden_inverse, phi=self.phi)
 
     def parts(self, setting: Setting) -> Parts:
@@ -165,10 +170,9 @@ class Greenstadt(DenseSecant):
         if isinstance(self.weight, list):
             object.__setattr__(self, "weight", np.asarray(self.weight))
 
-    def formula(self, n: int) -> Callable[..., Array]:
-        if isinstance(self.weight, str):
-            return _without_sbs(functools.partial(secant.greenstadt_inverse, weight=self.weight))
-        if jnp.shape(self.weight) != (n, n):
+    def formula(self, setting: Setting) -> Callable[..., Array]:
+        n = setting.variables
+        if not isinstance(self.weight, str) and jnp.shape(self.weight) != (n, n):
             raise ValueError(f"weight must have shape {(n, n)}; got {jnp.shape(self.weight)}.")
         return _without_sbs(secant.greenstadt_inverse, weight=self.weight)
 
@@ -179,7 +183,7 @@ class SSBFGS(DenseSecant):
 
     name = "ssbfgs"
 
-    def formula(self, n: int) -> Callable[..., Array]:
+    def formula(self, setting: Setting) -> Callable[..., Array]:
         return Partial(secant.ssbfgs_inverse)
 
 
@@ -189,7 +193,7 @@ class SSBroyden(DenseSecant):
 
     name = "ssbroyden"
 
-    def formula(self, n: int) -> Callable[..., Array]:
+    def formula(self, setting: Setting) -> Callable[..., Array]:
         return Partial(secant.ssbroyden_inverse)
 
 
@@ -203,8 +207,8 @@ class QuasiNewton(DenseSecant):
     update: Callable[[Array, Array, Array], Array]
     name = "quasi-newton"
 
-    def formula(self, n: int) -> Callable[..., Array]:
-        return _without_sbs(self.update)
+    def formula(self, setting: Setting) -> Callable[..., Array]:
+        return Partial(_ignore_sbs, setting.update(self.update))
 
 
 @part

@@ -1,0 +1,102 @@
+"""The functions of `xp` that differ from NumPy's own when a solve runs on the host.
+
+They differ in two ways. Like JAX, they answer a failed factorisation with NaN
+and not with an exception. And they keep a scalar as a NumPy scalar, since most
+of a solver's operations are on scalars and a 0-d array is ten times slower.
+"""
+
+import builtins
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+abs = builtins.abs
+
+
+def where(condition: Any, a: Any, b: Any) -> Any:
+    if type(condition) is not np.ndarray:
+        # Two Python numbers give a Python number, which like JAX's weak type widens nothing.
+        if type(a) in (int, float) and type(b) in (int, float):
+            return a if condition else b
+        if isinstance(a, np.generic) and type(b) in (type(a), int):
+            return a if condition else type(a)(b)
+    return np.where(condition, a, b)[()]
+
+
+def array(value: Any, dtype: Any = None) -> Any:
+    return np.array(value, dtype)[()]
+
+
+def asarray(value: Any, dtype: Any = None) -> Any:
+    return np.asarray(value, dtype)[()]
+
+
+def full(shape: Any, value: Any, dtype: Any) -> Any:
+    return np.full(shape, value, dtype)[()]
+
+
+def zeros(shape: Any, dtype: Any) -> Any:
+    return np.zeros(shape, dtype)[()]
+
+
+def ones(shape: Any, dtype: Any) -> Any:
+    return full(shape, 1, dtype)
+
+
+def full_like(like: Any, value: Any, dtype: Any = None) -> Any:
+    dtype = np.dtype(dtype or like.dtype)
+    return np.full(like.shape, value, dtype) if like.ndim else dtype.type(value)
+
+
+def zeros_like(like: Any) -> Any:
+    return full_like(like, 0)
+
+
+def ones_like(like: Any) -> Any:
+    return full_like(like, 1)
+
+
+def sum(values: Any, axis: Any = None) -> Any:
+    return np.add.reduce(values, axis)
+
+
+def max(values: Any, axis: Any = None) -> Any:
+    return np.maximum.reduce(values, axis)
+
+
+def all(flags: Any, axis: Any = None) -> Any:
+    return np.logical_and.reduce(flags, axis)
+
+
+def clip(values: Any, lower: Any, upper: Any) -> Any:
+    return np.minimum(np.maximum(values, lower), upper)
+
+
+def matmul(a: Any, b: Any, precision: Any = None) -> Any:
+    return a @ b
+
+
+def _nan_on_failure(
+    factorise: Callable[..., Any], failed: Callable[..., Any]
+) -> Callable[..., Any]:
+    def attempt(matrix: Any, *others: Any) -> Any:
+        # LAPACK's iterations need not end on a matrix that is not finite.
+        if np.isfinite(matrix).all():
+            try:
+                return factorise(matrix, *others)
+            except np.linalg.LinAlgError:
+                pass
+        return failed(np.full_like(matrix, np.nan))
+
+    return attempt
+
+
+linalg = types.SimpleNamespace(
+    cholesky=_nan_on_failure(np.linalg.cholesky, lambda nan: nan),
+    eigh=_nan_on_failure(np.linalg.eigh, lambda nan: (nan[0], nan)),
+    qr=np.linalg.qr,
+    solve=_nan_on_failure(np.linalg.solve, lambda nan: nan[0]),
+    svd=_nan_on_failure(np.linalg.svd, lambda nan: (nan, nan[0], nan)),
+)

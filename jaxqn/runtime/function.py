@@ -1,0 +1,183 @@
+"""Trace the user's function as it is now, and check what it returns."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.numerics import sharding
+from jaxqn.numerics.partition import Packed, Skeleton, is_array, is_number
+from jaxqn.numerics.tracing import Traced, first_supported, trace
+from jaxqn.runtime import cache
+from jaxqn.runtime.signature import content, signature
+from jaxqn.runtime.task import Kind
+
+
+def _as_arrays(output: Any) -> Any:
+    """Read a flat list of scalars as one vector, as SciPy does."""
+    if type(output) in (list, tuple) and output and all(jnp.isscalar(v) for v in output):
+        return jnp.asarray(output)
+    return jax.tree.map(lambda v: v if isinstance(v, Array) else jnp.asarray(v), output)
+
+
+def _check_scalar(value: Any, has_aux: bool) -> Array:
+    if isinstance(value, tuple) and len(value) == 2 and not has_aux:
+        raise TypeError(
+            "The objective returned a pair. If it is (value, aux), pass has_aux=True; "
+            "if it is (value, gradient), return the value alone, as autodiff gives the gradient."
+        )
+    if not jax.tree_util.all_leaves([value]) or isinstance(value, str):
+        raise TypeError(f"The objective must return one real number; got {type(value).__name__}.")
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise ValueError(
+            f"The objective must return a scalar; got shape {value.shape}. "
+            "Sum it, or use jaxqn.least_squares if these are residuals."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("The objective must be real; got a complex value. Take its .real or abs().")
+    return value.reshape(())
+
+
+def _checked(output: Any, kind: Kind, has_aux: bool) -> tuple[Any, Packed]:
+    aux = None
+    if has_aux:
+        if not (isinstance(output, tuple | list) and len(output) == 2):
+            raise TypeError("With has_aux=True the function must return a pair (value, aux).")
+        output, aux = output
+    output = _check_scalar(output, has_aux) if kind is Kind.MINIMIZE else _as_arrays(output)
+    if not sum(leaf.size for leaf in jax.tree.leaves(output)):
+        raise ValueError("The function returned no residuals. Return at least one.")
+    return output, Packed.of(aux)
+
+
+def _is_array_or_float(leaf: Any) -> bool:
+    if type(leaf) not in (float, complex):
+        return is_array(leaf)
+    limits = np.finfo(jax.dtypes.canonicalize_dtype(float))
+    return not (0 < abs(leaf) < float(limits.tiny) or float(limits.max) < abs(leaf) < np.inf)
+
+
+def _is_array_or_number(leaf: Any) -> bool:
+    return is_array(leaf) or is_number(leaf)
+
+
+class _RuleHoldsArgument(Exception):
+    """A custom derivative rule has closed over one of `args`, and is traced after it is gone."""
+
+
+def _rules(traced: Traced, x0: list[Array]) -> Hashable:
+    """Describe a function's own derivative rules, by the trace of a derivative that uses them."""
+
+    def values(function: Traced, arrays: list[Array]) -> list[Array]:
+        return jax.tree.leaves(function(arrays)[0])
+
+    def reverse(function: Traced, arrays: list[Array]) -> Any:
+        output, pull_back = jax.vjp(functools.partial(values, function), arrays)
+        return pull_back(output)
+
+    def forward(function: Traced, arrays: list[Array]) -> Any:
+        return jax.jvp(functools.partial(values, function), (arrays,), (arrays,))
+
+    try:
+        derivative = first_supported([reverse, forward], traced, x0)
+    except jax.errors.UnexpectedTracerError as error:
+        raise _RuleHoldsArgument from error
+    if any(isinstance(constant, jax.core.Tracer) for constant in derivative.constants):
+        raise _RuleHoldsArgument
+    return signature(derivative.jaxpr), tuple(map(content, derivative.constants))
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """The user's `fun(x, *args)`."""
+
+    fun: Callable[..., Any]
+    args: tuple
+    skeleton: Skeleton  # of x
+    kind: Kind
+    has_aux: bool
+
+    def trace(self, x0: list[Array], reuse: bool) -> tuple[Traced, Any]:
+        """Return the map from arrays like `x0` to (output, aux), and the output's shapes.
+
+        With `reuse`, the trace is the one seen before, if it still computes the same.
+        """
+        try:
+            try:
+                return self._trace_with_numbers(x0, reuse)
+            except _RuleHoldsArgument:
+                return self._trace_with_closure(x0)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            error.add_note(
+                "jaxqn compiles the function. Write it with jax.numpy in place of numpy or math, "
+                "and with jnp.where in place of an `if` or a boolean index on variables or data."
+            )
+            raise
+
+    def _trace_with_numbers(self, x0: list[Array], reuse: bool) -> tuple[Traced, Any]:
+        """Pass the Python numbers in `args` in the first form that the function can take.
+
+        A float is traced, so that a new value compiles nothing. An int is not, since a traced
+        one overflows and has no negative powers. Failing that, neither is traced, for an `if`
+        on a float; or both are, for a function that treats its numbers as arrays.
+        """
+        leaves = jax.tree.leaves(self.args)
+        forms: dict[tuple[bool, ...], Callable[[Any], bool]] = {}
+        for is_traced in (_is_array_or_float, is_array, _is_array_or_number):
+            forms.setdefault(tuple(map(is_traced, leaves)), is_traced)
+        errors: list[Exception] = []
+        for is_traced in forms.values():
+            try:
+                return self._trace(x0, is_traced, reuse)
+            except (OverflowError, _RuleHoldsArgument):
+                raise
+            except Exception as error:
+                if is_traced is not _is_array_or_number:
+                    errors.append(error)
+        raise errors[-1]
+
+    def _trace_with_closure(self, x0: list[Array]) -> tuple[Traced, Any]:
+        args = jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, self.args)
+        return trace_call(lambda x: self._output(self.fun, x, args), [], x0)
+
+    def _output(self, fun: Callable[..., Any], arrays: list[Array], args: tuple) -> Any:
+        return _checked(fun(self.skeleton.fill(arrays), *args), self.kind, self.has_aux)
+
+    def _trace(
+        self, x0: list[Array], is_traced: Callable[[Any], bool], reuse: bool
+    ) -> tuple[Traced, Any]:
+        def call(fun: Packed, args: Packed, arrays: list[Array]) -> Any:
+            return self._output(fun.open(), arrays, args.open())
+
+        traced, shapes = trace_call(
+            call, [Packed.of(self.fun), Packed.of(self.args, is_traced)], x0
+        )
+        found = signature(traced.jaxpr)
+        rules = _rules(traced, x0) if found.has_own_rule else None
+        return cache.recognised(traced, found, rules) if reuse else traced, shapes
+
+
+def trace_call(
+    call: Callable[..., Any], given: list[Packed], x0: list[Array]
+) -> tuple[Traced, Any]:
+    """Trace `call(*given, x0)` into a function of `x0` alone."""
+
+    # Only arrays cross into the trace: JAX would keep the user's other objects in its caches.
+    def on_arrays(arrays: list[list[Array]], x: list[Array]) -> Any:
+        return call(*(Packed(a, p.skeleton) for a, p in zip(arrays, given, strict=True)), x)
+
+    arrays = sharding.placed([packed.arrays for packed in given])
+    traced, (shapes, _) = trace(on_arrays, arrays, x0)
+    return traced.given(arrays), shapes
+
+
+def trace_helper(function: Callable[..., Any], reuse: bool, *examples: Any) -> Traced:
+    """Trace a function that is part of a method, such as a preconditioner."""
+    traced, _ = trace(lambda *arrays: function(*arrays), *examples)
+    return cache.recognised(traced, signature(traced.jaxpr)) if reuse else traced

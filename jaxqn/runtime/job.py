@@ -1,0 +1,151 @@
+"""Everything that a solve needs, as one pytree in which no Python of the user's is left."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqn.curvature.model import Model
+from jaxqn.loop import state as states
+from jaxqn.loop.monitor import Callback
+from jaxqn.numerics import sharding
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.box import Box
+from jaxqn.numerics.partition import Packed
+from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.tracing import Traced
+from jaxqn.numerics.vector import Vector
+from jaxqn.runtime import capacity
+from jaxqn.runtime.function import Call, trace_helper
+from jaxqn.runtime.layout import Layout, blocks_kept_in, blocks_to_keep
+from jaxqn.runtime.task import Kind, Task
+from jaxqn.steps.rule import Rule
+
+
+class Setting(NamedTuple):
+    """What a method may consult to choose its parts."""
+
+    kind: Kind
+    variables: int
+    residuals: int
+    operator: Callable[[Any], Any]  # turns a user's map of pytrees into one of packed vectors
+    update: Callable[[Any], Any] = jax.tree_util.Partial  # a user's secant update into a pytree
+
+
+class Method(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def is_dense(self, kind: Kind) -> bool: ...
+
+    def parts(self, setting: Setting) -> tuple[Model, Rule]: ...
+
+
+class Request(NamedTuple):
+    """The arguments of an entry point, read and checked."""
+
+    call: Call
+    x0: list[Array]
+    method: Method
+    bounds: tuple[list[Array], list[Array]] | None
+    loss: str
+    f_scale: Any
+    tol: Any
+    maxiter: Any
+    state: states.State | None
+    history_rows: int
+    callback: Callback | None
+    progress: bool
+    compiled: bool | None
+
+
+@part
+class Job:
+    task: Task
+    model: Packed
+    rule: Packed
+    x0: list[Array]
+    state: states.State | None
+    tol: Any
+    maxiter: Any
+    history_rows: int = static()
+    method: str = static()
+    variables: str = static()  # their dtypes and shapes
+
+    def typed_tol(self) -> Array | None:
+        return None if self.tol is None else xp.asarray(self.tol, self.task.layout.dtype)
+
+    @property
+    def label(self) -> str:
+        return f"{self.task.kind.value} by {self.method}"
+
+
+@part
+class _OnVectors:
+    """A map of the user's arrays, applied to packed vectors."""
+
+    function: Traced
+    layout: Layout = static()
+
+    def __call__(self, v: Vector) -> Vector:
+        return self.layout.pack(self.function(self.layout.unpack(v)))
+
+
+def _on_each_shard(call: Call, x0: list[Array], reuse: bool) -> tuple[list[Array], Traced, Any]:
+    """Trace the call. Inside `shard_map`, a device with its own function gets its own variables."""
+    function, shapes = call.trace(x0, reuse)
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return x0, function, shapes
+    axes = sharding.varying_axes(function(x0)[0])
+    if sharding.varying_axes(x0) - axes:
+        raise ValueError(
+            "x0 differs between devices but the function's value does not. To split the variables "
+            "of one solve, shard x0 and call the solver outside shard_map."
+        )
+    x0 = sharding.vary(x0, axes)
+    return x0, *call.trace(x0, reuse)
+
+
+def prepare(request: Request, reuse: bool) -> Job:
+    """Trace the user's functions. With `reuse`, equal functions give equal structures."""
+    call, method, state = request.call, request.method, request.state
+    kind, skeleton, dense = call.kind, call.skeleton, method.is_dense(call.kind)
+    x0 = sharding.placed(request.x0, whole=dense)
+    variables = ", ".join(f"{array.dtype.name}{list(array.shape)}" for array in x0)
+    kept = frozenset() if dense else blocks_to_keep(request.x0)
+    if state is not None:
+        states.check_suits(state, f"{kind.value} by {method.name}", variables)
+        kept = kept if dense else blocks_kept_in(states.stored_x(state), len(x0))
+    layout = Layout.of(x0, kept)
+
+    x0, function, shapes = _on_each_shard(call, x0, reuse)
+    sides = Box(*(request.bounds or ()))
+    task = Task.of(function, shapes, kind, layout, sides, request.loss, request.f_scale)
+    task = dataclasses.replace(task, has_aux=call.has_aux)
+
+    def operator(apply: Callable[[Any], Any] | None) -> Any:
+        return apply and _OnVectors(
+            trace_helper(lambda v: skeleton.extract(apply(skeleton.fill(v))), reuse, x0), layout
+        )
+
+    def update(formula: Callable[..., Array]) -> Traced:
+        matrix, v = (jax.ShapeDtypeStruct((layout.size,) * rank, layout.dtype) for rank in (2, 1))
+        return trace_helper(lambda *a: jnp.asarray(formula(*a), layout.dtype), reuse, matrix, v, v)
+
+    model, rule = method.parts(Setting(kind, layout.size, task.residual_count, operator, update))
+    capacity.check(method.name, model.dense, layout, task.residual_count, request.history_rows)
+    return Job(
+        task=task,
+        model=Packed.of(model),
+        rule=Packed.of(rule),
+        x0=x0,
+        state=state,
+        tol=request.tol,
+        maxiter=request.maxiter,
+        history_rows=request.history_rows,
+        method=method.name,
+        variables=variables,
+    )

@@ -1,0 +1,58 @@
+"""A solve as one compiled program, which JAX can batch, differentiate and shard."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from jaxqn.loop.monitor import Callback
+from jaxqn.loop.progress import Bar
+from jaxqn.numerics import sharding
+from jaxqn.runtime import batching, cache
+from jaxqn.runtime.job import Job
+from jaxqn.runtime.outcome import Outcome, assemble, with_derivatives
+from jaxqn.runtime.result import Result
+from jaxqn.runtime.stages import Stages
+
+
+def _solve(callback: Callback | None, progress: bool, job: Job) -> Result:
+    open_bar = functools.partial(Bar, job.task.kind.error_name)
+
+    def run(job: Job, lockstep: bool, progress: bool) -> Outcome:
+        stages = Stages(job, callback=callback, bar=open_bar() if progress else None)
+        return stages.finish(stages.advance(stages.begin(), lockstep=lockstep))
+
+    with sharding.explicit_mesh_of(job):
+        job = sharding.on_current_mesh(job)
+        fixed = lax.stop_gradient(job)
+        outcome = batching.batchable(run, callback is not None, open_bar if progress else None)(
+            fixed
+        )
+        problem = fixed.task.problem(outcome.point.x)
+        attach = functools.partial(with_derivatives, job.task)
+        return assemble(fixed, problem, fixed.task.outputs, outcome, attach)
+
+
+def _new_program(
+    structure: Any, callback: Callback | None, progress: bool
+) -> Callable[..., Result]:
+    program = jax.jit(functools.partial(_solve, callback, progress))
+
+    def run(job: Job) -> Result:
+        try:
+            return program(job)
+        except (jax.errors.JaxRuntimeError, ValueError):
+            if callback is not None and callback.raised:
+                raise callback.raised.pop() from None
+            raise
+
+    return run
+
+
+_program = functools.lru_cache(maxsize=cache.CAPACITY)(_new_program)
+
+
+def solve(job: Job, callback: Callback | None, progress: bool, reuse: bool) -> Result:
+    return (_program if reuse else _new_program)(jax.tree.structure(job), callback, progress)(job)
