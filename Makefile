@@ -11,8 +11,8 @@ demo: $(VENV)/has-demo
 test: $(VENV)/has-test
 	$(PYTEST)
 
-test-core: $(VENV)/has-test
-	$(PYTEST) -m core
+test-core: $(VENV)/has-test-core
+	XLA_FLAGS= $(PYTEST) -m core
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -29,5 +29,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$*]"
 	touch $@

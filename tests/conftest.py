@@ -1,8 +1,12 @@
+import os
+
 import jax
 import matplotlib
 import pytest
 
 matplotlib.use("agg")
+# The tests wait for the compiler and not for its code. The core run sets the usual level.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
 def pytest_collection_modifyitems(items):

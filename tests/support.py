@@ -46,7 +46,7 @@ def family(x, index, scale, offset, unit):
 
 def case(name, scale=1.0, offset=0.0, unit=1.0):
     """Return the `args` that make `family` the named function."""
-    return list(CASES).index(name), scale, offset, unit
+    return np.int32(list(CASES).index(name)), scale, offset, unit
 
 
 def grouped(values, core=()):

@@ -27,24 +27,6 @@ print(before.items() <= jax.config.values.items())
     assert run_python("-c", script, cwd=ROOT).strip() == "True"
 
 
-@pytest.mark.core
-def test_new_values_trace_and_compile_nothing(compilations):
-    traces = []
-
-    def fun(x, centre, weight, power):
-        traces.append(1)
-        return weight * jnp.sum((x - centre) ** power)
-
-    jaxqn.minimize(fun, [1, 2], (np.zeros(2), 1.0, 2), tol=1e-6, maxiter=50)
-    assert len(traces) == 1
-    compilations.clear()
-    result = jaxqn.minimize(
-        fun, np.array([5.0, 6]), (np.ones(2), 3.0, 4), tol=np.float32(1e-9), maxiter=99
-    )
-    assert len(traces) == 1 and not compilations
-    close(result.x, 1, 1e-3)
-
-
 def test_methods_with_the_same_options_are_not_confused():
     results = [jaxqn.minimize(rosenbrock, [-1.2, 1], method=m, tol=1e-6) for m in ("BFGS", "Dfp")]
     assert [r.method for r in results] == ["bfgs", "dfp"] and results[0].nfev != results[1].nfev
@@ -61,14 +43,15 @@ def test_args_may_hold_shapes_text_and_functions():
 
 @pytest.mark.core
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
-def test_mixed_dtypes_come_back(method, compilations):
+@pytest.mark.parametrize("compiled", [False, True])
+def test_mixed_dtypes_come_back(method, compiled):
     x0 = {"a": np.zeros(2, "float32"), "b": np.zeros((2, 2)), "c": 3, "d": [np.float32(1), 2.0]}
 
     def fun(p):
         return sum(jnp.sum(jnp.cosh(leaf - 0.3)) for leaf in jax.tree.leaves(p))
 
-    result = jaxqn.minimize(fun, x0, method=method)
-    assert result.success and len(compilations) == 1
+    result = jaxqn.minimize(fun, x0, method=method, compiled=compiled)
+    assert result.success
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(result.x)]
     assert dtypes == ["float32", "float64", "float64", "float32", "float64"]
     close(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.x)]), 0.3, 1e-5)

@@ -40,7 +40,7 @@ def system(x, index):
 @pytest.mark.parametrize("scale", [1.0, 1e-10, 1e10])
 class TestScalar:
     def solve(self, name, x0, method, scale):
-        return jaxqn.root(scalar, x0, (list(SCALARS).index(name), scale), method=method)
+        return jaxqn.root(scalar, x0, (np.int32(list(SCALARS).index(name)), scale), method=method)
 
     @pytest.mark.parametrize(
         ("name", "x0", "root", "tol"),
@@ -82,7 +82,7 @@ class TestScalar:
     ],
 )
 def test_systems(method, name, x0, root):
-    result = jaxqn.root(system, x0, (list(SYSTEMS).index(name),), method=method)
+    result = jaxqn.root(system, x0, (np.int32(list(SYSTEMS).index(name)),), method=method)
     assert result.success == (root is not None), result.message
     if root:
         close(result.x, root)

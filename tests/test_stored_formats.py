@@ -1,6 +1,7 @@
 """What users have stored must keep opening. Never regenerate these files; add a new folder."""
 
 import json
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -61,3 +62,9 @@ def test_config():
     assert [entrant.label for entrant in experiment.entrants] == ["short memory", "newton"]
     assert experiment.entrants[0].limits == {"tol": 1e-6, "maxiter": 50}
     assert experiment.keywords["bounds"].upper == [0.5, 2]
+
+
+def test_pickled_result():
+    result = pickle.loads((STORED.parent / "pickles" / "result-0.1.pickle").read_bytes())
+    assert "iteration limit" in result.message and result.history.length == 4
+    assert jaxqn.minimize(cost, X0, method="bfgs", tol=1e-10, state=result.state).success

@@ -19,12 +19,12 @@ from jax import Array
 
 from jaxqn.curvature.matrix_free import survey_products
 from jaxqn.curvature.model import Model, Move, Survey, capped_scale, is_curved, known_or_blind_scale
-from jaxqn.numerics import loops, rows, vector
+from jaxqn.numerics import linalg, loops, rows, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.pytrees import part, static
-from jaxqn.numerics.vector import Vector, at, dot
+from jaxqn.numerics.vector import Vector, dot
 
 
 class LimitedMemory(NamedTuple):
@@ -41,22 +41,13 @@ def two_loop(memory: LimitedMemory) -> Array:
     """Return the coefficients c for which Hg = γPg + c @ pairs."""
     m = len(memory.rho)
     sg, yg = memory.grad_products[:m], memory.grad_products[m:]
-    slots = xp.arange(m)
-
-    def newest_first(age: Array, alpha: Array) -> Array:
-        i = (memory.slot + (m - 1 - age)) % m
-        sq = at(sg, i) - dot(at(memory.sy, i), alpha)
-        return xp.where(slots == i, at(memory.rho, i) * sq, alpha)
-
-    alpha = loops.repeat(m, newest_first, xp.zeros_like(sg))
+    # Each of the two loops is a triangular solve: newest pair first, then oldest first.
+    alpha = linalg.substitute_cyclic(memory.sy, memory.rho, sg, memory.slot - 1, -1)
     yq = memory.gamma * (yg - xp.sum(memory.yy * alpha, axis=1))
-
-    def oldest_first(age: Array, weights: Array) -> Array:
-        i = (memory.slot + age) % m
-        beta = at(memory.rho, i) * (at(yq, i) + dot(at(memory.sy.T, i), weights))
-        return xp.where(slots == i, alpha - beta, weights)
-
-    weights = loops.repeat(m, oldest_first, xp.zeros_like(sg))
+    sy_diagonal = xp.where(memory.rho == 0, 0, 1 / memory.rho)
+    weights = linalg.substitute_cyclic(
+        memory.sy.T, memory.rho, sy_diagonal * alpha - yq, memory.slot, 1
+    )
     return xp.concatenate([weights, -memory.gamma * alpha])
 
 

@@ -58,23 +58,35 @@ class _Recorder:
         return History(None if x[0] is None else np.array(x), *columns)
 
 
+def _timed(experiment: Experiment, entrant: Entrant, x0: np.ndarray) -> tuple[Any, float, float]:
+    """Return a result, the seconds spent in tracing and compiling, and the rest."""
+    spans: list[tuple[float, float]] = []
+
+    def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start_time, end_time))
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    began = time.perf_counter()
+    try:
+        result = jax.block_until_ready(_solve(experiment, entrant, x0))
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise ConfigError(
+            f"Cannot run {entrant.label!r} on this problem. {type(error).__name__}: {reason}"
+        ) from None
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
+    seconds, compiling, reached = time.perf_counter() - began, 0.0, 0.0
+    for start, end in sorted(spans):  # traces nest, and each moment counts once
+        compiling, reached = compiling + max(end - max(start, reached), 0), max(end, reached)
+    return result, compiling, max(seconds - compiling, 0)
+
+
 def run_experiment(experiment: Experiment, traced: bool) -> Iterator[Trial]:
     recorder = _Recorder()
     for entrant in experiment.entrants:
-        began = time.perf_counter()
-        try:
-            solve = jax.jit(lambda x0, entrant=entrant: _solve(experiment, entrant, x0))
-            compiled = solve.lower(experiment.starts[0]).compile()
-        except Exception as error:
-            reason = str(error).strip().partition("\n")[0]
-            raise ConfigError(
-                f"Cannot run {entrant.label!r} on this problem. {type(error).__name__}: {reason}"
-            ) from None
-        compile_seconds = time.perf_counter() - began
         for number, x0 in enumerate(experiment.starts, 1):
-            began = time.perf_counter()
-            result = jax.block_until_ready(compiled(x0))
-            run_seconds = time.perf_counter() - began
+            timed = _timed(experiment, entrant, x0)
             trace = recorder.trace(experiment, entrant, x0) if traced else None
-            yield Trial(entrant.label, number, result, compile_seconds, run_seconds, trace)
-            compile_seconds = 0.0
+            yield Trial(entrant.label, number, *timed, trace)

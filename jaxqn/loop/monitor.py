@@ -117,13 +117,11 @@ class Monitor:
         if self.bar is not None:
             next_report = self.bar.report(next_report, nit, point.value, error)
         halt = xp.array(False)
-        if self.callback is not None:
+        if (callback := self.callback) is not None:
             flag = jax.ShapeDtypeStruct((), bool)
             halt = loops.replace_if(
                 moved,
-                lambda: io_callback(
-                    self.callback, flag, self.unpack(point.x), point.value, error, nit
-                ),
+                lambda: io_callback(callback, flag, self.unpack(point.x), point.value, error, nit),
                 halt,
             )
         return Log(history, next_report), halt

@@ -37,7 +37,7 @@ class Bar:
     def close(self, due: Any, count: Array, value: Array, error: Array) -> None:
         io_callback(lambda due, *news: self.stop(*news), None, due, count, value, error)
 
-    def start(self, count: Array) -> np.int32:
+    def start(self, count: Any) -> np.int32:
         # The text bar, unlike the widget, needs no extension to show in a notebook.
         from tqdm import tqdm
 

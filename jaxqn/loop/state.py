@@ -1,6 +1,7 @@
 """The state from which a solve resumes, and its file format."""
 
 import dataclasses
+import functools
 import json
 import os
 import tempfile
@@ -33,9 +34,15 @@ class State:
         return f"State({self.method} on {self.variables[:60]})"
 
 
+@functools.lru_cache(maxsize=64)
+def _names(structure: Any) -> list[str]:
+    paths = jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]
+
+
 def _named(tree: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+    leaves, structure = jax.tree.flatten(tree)
+    return dict(zip(_names(structure), leaves, strict=True))
 
 
 def capture(checkpoint: Any, method: str, variables: str) -> State:

@@ -12,16 +12,21 @@ from typing import Any
 
 import numpy as np
 
+_WEAK, _FLOATS = (int, float), (np.float64, np.float32)
+
 abs = builtins.abs
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
     if type(condition) is not np.ndarray:
+        first, second = type(a), type(b)
         # Two Python numbers give a Python number, which like JAX's weak type widens nothing.
-        if type(a) in (int, float) and type(b) in (int, float):
+        if first is second is not np.ndarray or (first in _WEAK and second in _WEAK):
             return a if condition else b
-        if isinstance(a, np.generic) and type(b) in (type(a), int):
-            return a if condition else type(a)(b)
+        if first in _FLOATS and second in _WEAK:
+            return a if condition else first(b)
+        if first in _WEAK and second in _FLOATS:
+            return second(a) if condition else b
     return np.where(condition, a, b)[()]
 
 
@@ -46,7 +51,7 @@ def ones(shape: Any, dtype: Any) -> Any:
 
 
 def full_like(like: Any, value: Any, dtype: Any = None) -> Any:
-    dtype = np.dtype(dtype or like.dtype)
+    dtype = like.dtype if dtype is None else np.dtype(dtype)
     return np.full(like.shape, value, dtype) if like.ndim else dtype.type(value)
 
 

@@ -1,5 +1,7 @@
 """Dense linear algebra: products, triangular factors and scaling."""
 
+from typing import Any
+
 import jax.scipy.linalg
 import scipy.linalg
 from jax import Array, lax
@@ -101,6 +103,15 @@ def _gram_schmidt(columns: Array) -> Array:
     return loops.repeat(n, eliminate, (columns, columns[0], factor[0], factor))[-1]
 
 
+def _householder(columns: Array) -> Array:
+    n = len(columns) - 1
+    if not is_host():
+        return xp.linalg.qr(columns.T, mode="r")[:n]
+    # NumPy's own wrapper takes five times as long as a small factorisation.
+    packed = scipy.linalg.get_lapack_funcs("geqrf", (columns,))(columns.T, 64 * n + 64)[0][:n]
+    return xp.where(xp.arange(n + 1) >= xp.arange(n)[:, None], packed, 0)
+
+
 def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
     """Return R and Qᵀb for the matrix QR whose columns are the rows of `columns`.
 
@@ -113,8 +124,8 @@ def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
     if (n <= 4 * SMALL and not is_host()) or m < n or sharding.is_split(augmented):
         factor = _gram_schmidt(augmented)
     else:
-        factor = xp.linalg.qr(augmented.T, mode="r")[:n]
-        explained = xp.sum(xp.triu(factor[:, :n], 1) ** 2, axis=0)
+        factor = _householder(augmented)
+        explained = xp.sum(factor[:, :n] ** 2, axis=0)
         dependent = ~xp.all(_is_independent(xp.diagonal(factor) ** 2, explained))
         factor = loops.replace_if(dependent, lambda: _gram_schmidt(augmented), factor)
     return factor[:, :n], factor[:, n]
@@ -140,3 +151,25 @@ def solve_normal(upper: Array, rhs: Array) -> Array:
     """Solve RᵀR x = rhs."""
     # Reversing both axes of Rᵀ makes it upper triangular again.
     return solve_upper(upper, solve_upper(upper.T[::-1, ::-1], rhs[::-1])[::-1])
+
+
+def substitute_cyclic(
+    matrix: Array, reciprocals: Array, rhs: Array, first: Array, step: int
+) -> Array:
+    """Solve a system that is triangular in the order first, first + step, ... modulo its size.
+
+    `reciprocals` are those of the diagonal; where one is 0, so is the unknown.
+    """
+    n = len(rhs)
+    if is_host():
+        order = (first + step * xp.arange(n)) % n
+        lower: Any = (matrix * reciprocals[:, None])[order][:, order]
+        lower.flat[:: n + 1] = 1
+        return _solve_triangular(lower.T, (rhs * reciprocals)[order], True)[order.argsort()]
+
+    def eliminate(k: Array, x: Array) -> Array:
+        i = (first + n + step * k) % n
+        unknown = at(reciprocals, i) * (at(rhs, i) - vector.dot(at(matrix, i), x))
+        return xp.where(xp.arange(n) == i, unknown, x)
+
+    return loops.repeat(n, eliminate, xp.zeros_like(rhs))

@@ -50,6 +50,11 @@ class Skeleton:
             next(remaining) if leaf is None else leaf.value for leaf in self.leaves
         )
 
+    def outline(self) -> tuple[Any, list[bool]]:
+        """Return the tree with None in its holes, and flags for which leaves those are."""
+        holes = [leaf is None for leaf in self.leaves]
+        return self.fill([None] * sum(holes)), holes
+
     def extract(self, tree: Any) -> list[Any]:
         """Return what a tree of the same structure has where this one has holes."""
         found = self.structure.flatten_up_to(tree)

@@ -110,6 +110,13 @@ class LeastSquares(Problem):
         weights = xp.sqrt(xp.maximum(bend, 0.1 * slope))
         return weights, xp.where(weights > 0, slope * residuals / weights, 0)
 
+    def hessian_weights(self, residuals: Array) -> Array | float:
+        """Return row weights w for which (wJ)ᵀ(wJ) is the curvature that the loss leaves."""
+        if self.loss == "linear":
+            return 1.0
+        bend = LOSSES[self.loss].bend(self._scaled_squares(residuals))
+        return xp.tile(xp.sqrt(xp.maximum(bend, self.eps)), 2 if self.is_complex else 1)
+
     def transposed_product(self, x: Vector, u: Array) -> Vector:
         """Return Jᵀu."""
 

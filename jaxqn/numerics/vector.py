@@ -32,11 +32,11 @@ def blocks(v: Vector) -> list[Array]:
 
 
 def size(v: Vector) -> int:
-    return sum(block.size for block in jax.tree.leaves(v))
+    return sum(block.size for block in blocks(v))
 
 
 def dtype(v: Vector) -> jnp.dtype:
-    return jax.tree.leaves(v)[0].dtype
+    return blocks(v)[0].dtype
 
 
 def at(array: Array, index: Array) -> Array:
@@ -77,6 +77,8 @@ def total(parts: Any) -> Array:
 
 
 def dot(u: Vector, v: Vector) -> Array:
+    if is_host():
+        return total(each(xp.vdot, u, v))
     # A sum, unlike a matrix product, is at full precision on every device.
     return total(each(lambda a, b: xp.sum(a * b), u, v))
 

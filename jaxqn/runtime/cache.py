@@ -1,13 +1,15 @@
 """Recognise a function that has been compiled before, by its trace.
 
 A function object says nothing of the globals, arrays and attributes that it
-reads, so every call traces it afresh. If an earlier trace computed the same,
-that one takes its place, and with it come all the programs compiled from it.
+reads, so a call traces it afresh, unless a snapshot shows that nothing has
+changed. If an earlier trace computed the same, that one takes its place, and
+with it come all the programs compiled from it.
 """
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+import operator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -20,10 +22,14 @@ from jaxqn.runtime.signature import Signature
 # Of each cache in this package. A compiled solver holds a few megabytes.
 CAPACITY = 32
 
+with jax.core.eval_context():
+    _UNTRANSFORMED = core.get_opaque_trace_state()
+
 
 def is_staging() -> bool:
     """Tell whether operations are being recorded, as under `jit`, and not run."""
-    return isinstance(jax.device_put(False), jax.core.Tracer)
+    transformed = core.get_opaque_trace_state() != _UNTRANSFORMED
+    return transformed and isinstance(jax.device_put(False), jax.core.Tracer)
 
 
 def _literals(jaxpr: core.Jaxpr) -> list[Any]:
@@ -44,6 +50,34 @@ def _with_literals_as_inputs(jaxpr: core.Jaxpr, chosen: list[int]) -> core.Jaxpr
     steps = [step.replace(invars=list(map(replace, step.invars))) for step in jaxpr.eqns]
     outputs = list(map(replace, jaxpr.outvars))
     return jaxpr.replace(constvars=[*inputs, *jaxpr.constvars], eqns=steps, outvars=outputs)
+
+
+def _copied(constants: Any) -> list[Any]:
+    """Copy NumPy constants.
+
+    While its float32 copy of a float64 array is alive, JAX gives that copy out
+    again, even after the array has changed. So no cache may hold on to it.
+    """
+    return [c if isinstance(c, jax.Array) else np.array(c) for c in constants]
+
+
+def _with_own_constants(value: Any) -> Any:
+    """Copy the constants inside a jaxpr, or a parameter of one of its operations."""
+    if type(value) is tuple:
+        entries = tuple(map(_with_own_constants, value))
+        return value if all(map(operator.is_, entries, value)) else entries
+    if not isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        return value
+    jaxpr: Any = getattr(value, "jaxpr", value)
+    constants = getattr(value, "consts", ())
+    before = tuple(tuple(step.params.values()) for step in jaxpr.eqns)
+    after = _with_own_constants(before)
+    if after is before and not constants:
+        return value
+    pairs = zip(jaxpr.eqns, after, strict=True)
+    steps = [step.replace(params=dict(zip(step.params, new, strict=True))) for step, new in pairs]
+    jaxpr = jaxpr.replace(eqns=steps)
+    return core.ClosedJaxpr(jaxpr, _copied(constants)) if hasattr(value, "consts") else jaxpr
 
 
 @dataclasses.dataclass
@@ -72,7 +106,24 @@ def recognised(traced: Traced, found: Signature, rules: Hashable = None) -> Trac
     if known.jaxpr is None or not changed.issubset(known.changing):
         known.changing = sorted(changed.union(known.changing))
         known.numbers = found.numbers
-        known.jaxpr = _with_literals_as_inputs(traced.jaxpr, known.changing)
+        known.jaxpr = _with_literals_as_inputs(_with_own_constants(traced.jaxpr), known.changing)
     literals = _literals(traced.jaxpr) if known.changing else []
     inputs = [np.asarray(literals[i].val, literals[i].aval.dtype) for i in known.changing]
-    return Traced([*inputs, *traced.constants], known.jaxpr, traced.output)
+    return Traced([*inputs, *_copied(traced.constants)], known.jaxpr, traced.output)
+
+
+@functools.lru_cache(maxsize=CAPACITY)
+def _slot(key: Hashable) -> dict[str, Any]:
+    return {}
+
+
+def remembered(
+    snapshot: Hashable, inputs: Any, afresh: Callable[[], tuple[Traced, Any]]
+) -> tuple[Traced, Any]:
+    """Return `afresh()`, or what it gave for this snapshot, inputs of these types and settings."""
+    types = tuple(map(jax.typeof, jax.tree.leaves(inputs)))
+    slot = _slot((snapshot, types, jax.sharding.get_abstract_mesh()))
+    settings = (jax.config.values, core.get_opaque_trace_state() == _UNTRANSFORMED)
+    if slot.get("settings") != settings:
+        slot.update(settings=settings, found=afresh())
+    return slot["found"]

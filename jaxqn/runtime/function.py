@@ -15,6 +15,7 @@ from jaxqn.numerics.partition import Packed, Skeleton, is_array, is_number
 from jaxqn.numerics.tracing import Traced, first_supported, trace
 from jaxqn.runtime import cache
 from jaxqn.runtime.signature import content, signature
+from jaxqn.runtime.snapshot import snapshot
 from jaxqn.runtime.task import Kind
 
 
@@ -129,8 +130,8 @@ class Call:
         """
         leaves = jax.tree.leaves(self.args)
         forms: dict[tuple[bool, ...], Callable[[Any], bool]] = {}
-        for is_traced in (_is_array_or_float, is_array, _is_array_or_number):
-            forms.setdefault(tuple(map(is_traced, leaves)), is_traced)
+        for form in (_is_array_or_float, is_array, _is_array_or_number):
+            forms.setdefault(tuple(map(form, leaves)), form)
         errors: list[Exception] = []
         for is_traced in forms.values():
             try:
@@ -144,7 +145,8 @@ class Call:
 
     def _trace_with_closure(self, x0: list[Array]) -> tuple[Traced, Any]:
         args = jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, self.args)
-        return trace_call(lambda x: self._output(self.fun, x, args), [], x0)
+        traced, (shapes, _) = trace(lambda x: self._output(self.fun, x, args), x0)
+        return traced, shapes
 
     def _output(self, fun: Callable[..., Any], arrays: list[Array], args: tuple) -> Any:
         return _checked(fun(self.skeleton.fill(arrays), *args), self.kind, self.has_aux)
@@ -152,29 +154,28 @@ class Call:
     def _trace(
         self, x0: list[Array], is_traced: Callable[[Any], bool], reuse: bool
     ) -> tuple[Traced, Any]:
-        def call(fun: Packed, args: Packed, arrays: list[Array]) -> Any:
-            return self._output(fun.open(), arrays, args.open())
+        given = (Packed.of(self.fun), Packed.of(self.args, is_traced))
+        # A new view escapes any stale float32 copy that JAX holds of a NumPy array.
+        views = [[v.view() if type(v) is np.ndarray else v for v in p.arrays] for p in given]
+        inputs = sharding.placed(views)
 
-        traced, shapes = trace_call(
-            call, [Packed.of(self.fun), Packed.of(self.args, is_traced)], x0
-        )
-        found = signature(traced.jaxpr)
-        rules = _rules(traced, x0) if found.has_own_rule else None
-        return cache.recognised(traced, found, rules) if reuse else traced, shapes
+        # Only arrays cross into the trace: JAX would keep the user's other objects in its caches.
+        def call(inputs: list[list[Array]], x: list[Array]) -> Any:
+            fun, args = (p.skeleton.fill(arrays) for p, arrays in zip(given, inputs, strict=True))
+            return self._output(fun, x, args)
 
+        def afresh() -> tuple[Traced, Any]:
+            traced, (shapes, _) = trace(call, inputs, x0)
+            found = signature(traced.jaxpr)
+            rules = _rules(traced.given(inputs), x0) if found.has_own_rule else None
+            return cache.recognised(traced, found, rules) if reuse else traced, shapes
 
-def trace_call(
-    call: Callable[..., Any], given: list[Packed], x0: list[Array]
-) -> tuple[Traced, Any]:
-    """Trace `call(*given, x0)` into a function of `x0` alone."""
-
-    # Only arrays cross into the trace: JAX would keep the user's other objects in its caches.
-    def on_arrays(arrays: list[list[Array]], x: list[Array]) -> Any:
-        return call(*(Packed(a, p.skeleton) for a, p in zip(arrays, given, strict=True)), x)
-
-    arrays = sharding.placed([packed.arrays for packed in given])
-    traced, (shapes, _) = trace(on_arrays, arrays, x0)
-    return traced.given(arrays), shapes
+        key = None
+        if reuse:
+            skeletons = (given[0].skeleton, given[1].skeleton, self.skeleton)
+            key = snapshot(([s.outline() for s in skeletons], self.kind.value, self.has_aux))
+        traced, shapes = afresh() if key is None else cache.remembered(key, (inputs, x0), afresh)
+        return traced.given(inputs), shapes
 
 
 def trace_helper(function: Callable[..., Any], reuse: bool, *examples: Any) -> Traced:

@@ -60,6 +60,7 @@ class Request(NamedTuple):
     callback: Callback | None
     progress: bool
     compiled: bool | None
+    summary: Any
 
 
 @part
@@ -124,7 +125,7 @@ def prepare(request: Request, reuse: bool) -> Job:
     x0, function, shapes = _on_each_shard(call, x0, reuse)
     sides = Box(*(request.bounds or ()))
     task = Task.of(function, shapes, kind, layout, sides, request.loss, request.f_scale)
-    task = dataclasses.replace(task, has_aux=call.has_aux)
+    task = dataclasses.replace(task, has_aux=call.has_aux, summary=request.summary)
 
     def operator(apply: Callable[[Any], Any] | None) -> Any:
         return apply and _OnVectors(

@@ -97,4 +97,5 @@ def assemble(
         tol=job.typed_tol(),
         method=job.method,
         _kind=job.task.kind,
+        _summary=job.task.summary and job.task.summary(problem, point, jac),
     )

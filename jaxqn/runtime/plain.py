@@ -4,6 +4,7 @@ Either way Python regains control between stretches of iterations. That is when
 it calls back, moves the progress bar and notices Ctrl-C.
 """
 
+import dataclasses
 import functools
 import time
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from jaxqn.loop.driver import Run
 from jaxqn.loop.monitor import Callback
 from jaxqn.loop.progress import Bar
+from jaxqn.loop.state import State, capture
 from jaxqn.numerics import arrays
 from jaxqn.runtime import cache, host
 from jaxqn.runtime.fusion import fused
@@ -24,13 +26,15 @@ from jaxqn.runtime.stages import Stages
 from jaxqn.runtime.task import Task
 from jaxqn.verdict.status import Status
 
-# Host work is counted in calls of a small function, which with the solver's own arithmetic take
-# about 0.25 ms. Compiling takes 2 to 3 s, so it is done once the host has spent half of that.
-WORK_BEFORE_COMPILING = 5_000
-# Beyond that, NumPy takes 0.25 ms for about this many entries of the method's memory.
-_ENTRIES_PER_CALL = 50_000
+# Host work is counted in calls of a small function, each of which takes about 0.6 ms with the
+# solver's own arithmetic. Compiling takes 2 to 3 s, and is done once the host has spent half that.
+WORK_BEFORE_COMPILING = 2_000
+# In the time of one such call, NumPy updates about this many entries of the method's memory.
+_ENTRIES_PER_CALL = 100_000
 # At this size some twenty iterations would use up all the work allowed.
 _ENTRIES_TO_COMPILE_AT_ONCE = 10_000_000
+# Iterations between looks at the work done.
+_HOST_STRETCH = 10
 # The vectors that a limited-memory method keeps or makes in an iteration.
 _VECTORS = 30
 # The length of a compiled stretch follows the clock, which is safe as it changes no result.
@@ -59,11 +63,13 @@ class _Program:
 
         def finish(job: Job, run: Run) -> Result:
             stages = Stages(job)
-            return assemble(job, stages.problem, job.task.outputs, stages.finish(run))
+            result = assemble(job, stages.problem, job.task.outputs, stages.finish(run))
+            # The state is the run's own arrays, which would be copied on their way out.
+            return dataclasses.replace(result, state=State({}, job.label, job.variables))
 
         self.begin = jax.jit(fused(lambda job: _strongly_typed(Stages(job).begin())))
         self.advance = jax.jit(advance, donate_argnums=1)
-        self.finish = jax.jit(finish, donate_argnums=1)
+        self.finish = jax.jit(fused(lambda pair: finish(*pair)))
 
     def take_stretch(self, job: Job, run: Run, nit: int, length: int) -> Run:
         began = time.perf_counter()
@@ -95,11 +101,12 @@ class _Watchers:
             x = self._stages.job.task.layout.unpack(point.x)
         if self._bar is not None:
             if self._news is None:
-                self._bar.start(np.int32(previous_nit))
+                self._bar.start(previous_nit)
             self._news = (nit, point.value, error)
             self._bar.show(*self._news)
         halt = self._callback and nit > previous_nit and self._callback(x, point.value, error, nit)
-        return run._replace(status=np.int32(Status.CALLBACK)) if halt and _goes_on(run) else run
+        stopped: Any = np.int32(Status.CALLBACK)
+        return run._replace(status=stopped) if halt and _goes_on(run) else run
 
     def close(self) -> None:
         if self._bar is not None and self._news is not None:
@@ -136,11 +143,13 @@ def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | 
     try:
         while _goes_on(run):
             nit, calls = int(run.nit), kernels.calls
-            if on_host and should_compile():
+            if on_host and nit % _HOST_STRETCH == 0 and should_compile():
                 on_host, job = False, _with_large_arrays_on_device(job)
             if on_host:
                 with arrays.on_host():
-                    run = stages.advance(run, nit + 1)
+                    run = stages.advance(
+                        run, nit + (1 if watchers else _HOST_STRETCH - nit % _HOST_STRETCH)
+                    )
                 program.host_work += (kernels.calls - calls) * (1 + entries / _ENTRIES_PER_CALL)
             else:
                 run = program.take_stretch(job, run, nit, 1 if callback else program.stretch)
@@ -150,7 +159,8 @@ def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | 
             watchers.close()
 
     if not on_host:
-        return program.finish(job, run)
+        state = capture(run.checkpoint(), job.label, job.variables)
+        return dataclasses.replace(program.finish((job, run)), state=state)
     with arrays.on_host():
         result = assemble(job, stages.problem, kernels.of(Task.outputs), stages.finish(run))
     return jax.device_put(result)

@@ -99,6 +99,7 @@ class Result(Printable):
     tol: Array | None
     method: str = dataclasses.field(metadata={"static": True})
     _kind: Kind = dataclasses.field(metadata={"static": True})
+    _summary: Any = None
 
     @property
     def njev(self) -> Array:

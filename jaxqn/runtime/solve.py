@@ -1,17 +1,13 @@
 """Choose how a solve runs."""
 
-import functools
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
-from jaxqn.numerics import arrays, sharding
-from jaxqn.runtime import cache, host, plain, whole
+from jaxqn.numerics import sharding
+from jaxqn.runtime import cache, plain, whole
 from jaxqn.runtime.job import Request, prepare
 from jaxqn.runtime.result import Result
-
-T = TypeVar("T")
 
 
 def is_plain(tree: Any) -> bool:
@@ -37,16 +33,3 @@ def solve(request: Request) -> Result:
             "vmap or grad, or whose arrays are sharded. Leave compiled= out."
         )
     return whole.solve(job, request.callback, request.progress, reuse=not staging)
-
-
-def compute(formula: Callable[..., T], inputs: tuple, *settings: Hashable) -> T:
-    """Return `formula(*inputs, *settings)`, a one-off sum after a solve, without derivatives."""
-    if is_plain(inputs) and not cache.is_staging() and jax.default_backend() == "cpu":
-        with arrays.on_host():
-            return jax.device_put(formula(*host.to_numpy(inputs), *settings))
-    return _compute(formula, settings, jax.lax.stop_gradient(inputs))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _compute(formula: Callable[..., T], settings: tuple, inputs: tuple) -> T:
-    return formula(*inputs, *settings)

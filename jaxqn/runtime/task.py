@@ -44,6 +44,8 @@ class Task:
     # That of the output, if it is one array that a `Point` holds without change.
     output_shape: tuple[int, ...] | None = static()
     has_aux: bool = static(False)
+    # Maps (problem, point, Jacobian) to more that an entry point wants to know of the solution.
+    summary: Any = None
 
     @staticmethod
     def of(

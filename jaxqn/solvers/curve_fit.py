@@ -12,15 +12,13 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxqn.numerics import linalg, sharding
-from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.checks import is_traced, unknown_name
-from jaxqn.numerics.residuals import LOSSES
 from jaxqn.runtime.layout import Layout
 from jaxqn.runtime.result import Printable, Result, brief
-from jaxqn.runtime.solve import compute
+from jaxqn.runtime.task import Kind
+from jaxqn.solvers import entry
 from jaxqn.solvers.fit_data import Data, omit_missing, read_data
-from jaxqn.solvers.least_squares import least_squares
+from jaxqn.solvers.fit_errors import FitErrors
 from jaxqn.solvers.start import from_table, read_start
 
 
@@ -71,45 +69,6 @@ def _residuals(model: Callable[..., Any], params: Any, data: Data) -> Array:
             "Check that xdata and ydata have the same points."
         )
     return data.whiten(predicted - data.y)
-
-
-def _covariance(
-    jacobian: Array,
-    residuals: Array,
-    cost: Array,
-    kept: Any,
-    f_scale: Any,
-    layout: Layout,
-    loss: str,
-    absolute: bool,
-) -> tuple[Array, list[Array]]:
-    """Return (JᵀJ)⁻¹ times the residual variance, and the standard errors as parameter arrays."""
-    rows, n = jacobian.shape
-    parts = rows // residuals.size  # 2 for complex data
-    columns, eps = jacobian.T, max(layout.eps, float(xp.finfo(residuals.dtype).eps))
-    if loss != "linear":
-        bend = LOSSES[loss].bend(xp.abs(residuals.ravel() / f_scale) ** 2)
-        columns = columns * xp.tile(xp.sqrt(xp.maximum(bend, eps)), parts).astype(columns.dtype)
-    # With columns of unit length, the rank does not depend on the parameters' units.
-    peak = linalg.positive_or(xp.max(xp.abs(columns), axis=1), 1)
-    columns = columns / peak[:, None]
-    norm = linalg.positive_or(xp.sqrt(xp.sum(columns**2, axis=1)), 1)
-    with sharding.explicit_mesh_of(columns):
-        upper, _ = linalg.triangularize(columns / norm[:, None], xp.zeros_like(columns[0]))
-    _, singular, axes = xp.linalg.svd(upper)
-    null = ~(singular > 16 * eps * singular[0])
-    undecided = ~(xp.sum(xp.where(null[:, None], axes**2, 0), axis=0) <= eps)
-
-    freedom = (rows if kept is None else parts * xp.sum(kept)) - n
-    deviation: Any = (
-        1 if absolute else xp.sqrt(2 * cost / xp.maximum(freedom, 1).astype(cost.dtype))
-    )
-    undecided |= (freedom <= 0) & (not absolute)
-    root = xp.where(null[:, None], 0, axes / singular[:, None]) / norm
-    spread = deviation / peak
-    covariance = linalg.matmul(root.T, root) * spread * spread[:, None]
-    stderr = xp.where(undecided, xp.inf, xp.sqrt(xp.sum(root**2, axis=0)) * spread)
-    return xp.where(undecided | undecided[:, None], xp.inf, covariance), layout.unpack(stderr)
 
 
 _omit_missing = jax.jit(omit_missing)
@@ -174,13 +133,16 @@ def curve_fit(
     data = read_data(xdata, ydata, sigma, layout.dtype, omit=nan_policy == "omit")
     if nan_policy == "omit":
         data = _omit_missing(data)
-    result = least_squares(
-        Partial(_residuals, model), p0, (data,), loss=loss, f_scale=f_scale, **keywords
+    result = entry.run(
+        Kind.LEAST_SQUARES,
+        Partial(_residuals, model),
+        p0,
+        (data,),
+        loss=loss,
+        f_scale=f_scale,
+        summary=FitErrors(data.kept, layout, bool(absolute_sigma)),
+        **keywords,
     )
-    if result.jac is None:
-        raise ValueError(
-            "A covariance needs the Jacobian; for a matrix-free fit use least_squares."
-        )
-    ingredients = (result.jac, result.fun, result.cost, data.kept, f_scale)
-    pcov, stderr = compute(_covariance, ingredients, layout, loss, bool(absolute_sigma))
+    pcov, stderr = result._summary
+    result = dataclasses.replace(result, _summary=None)
     return Fit(result.x, pcov, skeleton.fill(stderr), result)

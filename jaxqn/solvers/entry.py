@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxqn.loop.monitor import Callback
 from jaxqn.loop.state import State
-from jaxqn.numerics.checks import require
+from jaxqn.numerics.checks import require, unknown_name
 from jaxqn.numerics.partition import Fixed, Skeleton, is_array, is_number
+from jaxqn.numerics.residuals import LOSSES
 from jaxqn.runtime.function import Call
 from jaxqn.runtime.job import Request
 from jaxqn.runtime.layout import Layout
@@ -65,19 +66,20 @@ def run(
     x0: Any,
     args: Any,
     *,
-    method: str | Method | None,
-    bounds: Any,
-    has_aux: bool,
-    tol: Any,
-    maxiter: Any,
-    history: bool,
-    callback: Callable[..., Any] | None,
-    progress: bool,
-    state: State | None,
-    options: Mapping[str, Any] | None,
-    compiled: bool | None,
+    method: str | Method | None = None,
+    bounds: Any = None,
+    has_aux: bool = False,
+    tol: Any = None,
+    maxiter: Any = None,
+    history: bool = False,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
+    state: State | None = None,
+    options: Mapping[str, Any] | None = None,
+    compiled: bool | None = None,
     loss: str = "linear",
-    f_scale: Any = None,
+    f_scale: Any = 1.0,
+    summary: Any = None,
 ) -> Result:
     if not callable(fun):
         raise TypeError(f"The first argument must be the function; got {type(fun).__name__}.")
@@ -91,6 +93,9 @@ def run(
         raise ImportError("progress=True needs tqdm: pip install tqdm")
     if not (compiled is None or isinstance(compiled, bool)):
         raise TypeError(f"compiled must be True, False or None; got {compiled!r}.")
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(unknown_name("loss", loss, LOSSES))
+    require(lambda c: 0 < c < float("inf"), "f_scale must be positive", f_scale)
     variables, skeleton = read_start(x0)
     settings = dict(options or {})
     # As in SciPy, an option overrides the keyword.
@@ -116,7 +121,7 @@ def run(
         method=chosen,
         bounds=read_bounds(bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE),
         loss=loss,
-        f_scale=f_scale,
+        f_scale=f_scale if kind is Kind.LEAST_SQUARES else None,
         tol=tol,
         maxiter=maxiter,
         state=state,
@@ -124,6 +129,7 @@ def run(
         callback=None if callback is None else Callback(Fixed(callback), skeleton),
         progress=bool(progress),
         compiled=compiled,
+        summary=summary,
     )
     return _in_users_structure(solve(request), skeleton, kind)
 

@@ -6,8 +6,6 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jaxqn.loop.state import State
-from jaxqn.numerics.checks import require, unknown_name
-from jaxqn.numerics.residuals import LOSSES
 from jaxqn.runtime.result import Result
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers import entry
@@ -53,9 +51,6 @@ def least_squares(
     >>> print(f"{result.x:.4f}")
     0.6931
     """
-    if not isinstance(loss, str) or loss not in LOSSES:
-        raise ValueError(unknown_name("loss", loss, LOSSES))
-    require(lambda c: 0 < c < float("inf"), "f_scale must be positive", f_scale)
     return entry.run(
         Kind.LEAST_SQUARES,
         residuals,
