@@ -1,8 +1,4 @@
-"""The Gauss-Newton model ½‖r + Jd‖², held as the triangular factor of J.
-
-Working from a QR factorisation avoids the normal equations, which would square
-the condition number.
-"""
+"""Models of a Jacobian: the true one, factored, and Broyden's estimate."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +6,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxqn.curvature import secant
+from jaxqn.curvature.fit_survey import survey_fit
 from jaxqn.curvature.model import Model, Move, Survey
+from jaxqn.curvature.triangle import Factored, damp, factor, newton_for_equations, undamped_step
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
@@ -18,59 +16,6 @@ from jaxqn.numerics.linalg import matmul
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.pytrees import part
 from jaxqn.numerics.residuals import Equations, LeastSquares
-
-
-class Factored(NamedTuple):
-    upper: Array  # R
-    projected: Array  # Qᵀr
-    scale: Array  # the longest that each column of J has been
-
-
-def _column_norms(upper: Array) -> Array:
-    return xp.sqrt(xp.sum(upper**2, axis=0))
-
-
-def factor(columns: Array, problem: Problem, point: Point, scale: Array) -> Factored:
-    assert isinstance(problem, LeastSquares) and point.residuals is not None
-    weights, residuals = problem.reweight(point.residuals)
-    upper, projected = linalg.triangularize(columns * weights, residuals)
-    return Factored(upper, projected, xp.maximum(scale, _column_norms(upper)))
-
-
-def _damp(
-    factored: Factored, scale: Array, damping: Array | float, free: Array | None
-) -> tuple[Array, Array]:
-    """Return the step that minimises ‖r + Jd‖² + μ‖Dd‖², and the factor of JᵀJ + μD² scaled."""
-    scale = linalg.positive_or(scale, 1)
-    scaled = restrict(factored.upper / scale, free)
-    ridge = xp.sqrt(damping) * xp.eye(len(scale), dtype=scale.dtype)
-    upper, projected = linalg.triangularize(
-        xp.concatenate([scaled.T, ridge], axis=1),
-        xp.concatenate([factored.projected, xp.zeros_like(scale)]),
-    )
-    return -linalg.solve_upper(upper, projected) / scale, upper
-
-
-def undamped_step(factored: Factored, problem: Problem, point: Point) -> Array:
-    """Return the Gauss-Newton step; a trace of damping picks the shortest if there are many."""
-    trace = (64 * float(xp.finfo(factored.upper.dtype).eps)) ** 2
-    return _damp(factored, _column_norms(factored.upper), trace, problem.free(point))[0]
-
-
-def newton_for_equations(columns: Array, problem: Problem, point: Point) -> Array:
-    """Solve Jd = −F. Scaling each equation first changes no solution, and saves small ones."""
-    assert point.residuals is not None
-    n, m = columns.shape
-    peaks = linalg.positive_or(xp.max(xp.abs(columns), axis=0), 1) if m <= n else 1
-    scaled = point._replace(residuals=point.residuals / peaks)
-    return undamped_step(
-        factor(columns / peaks, problem, scaled, xp.zeros_like(point.x)), problem, point
-    )
-
-
-def _survey(newton: Array) -> Survey:
-    # A sum of squares is bounded below, so a singular Jacobian is no sign of running away.
-    return Survey(newton, singular=xp.array(False))
 
 
 @part
@@ -90,7 +35,7 @@ class GaussNewtonFactor(Model):
         )
 
     def survey(self, memory: Factored, problem: Problem, point: Point) -> Survey:
-        return _survey(self.direction(memory, problem, point))
+        return survey_fit(memory, self.direction(memory, problem, point), problem, point)
 
     def restart(self, memory: Factored, learnt: Any, when: Array) -> Factored:
         return memory._replace(scale=xp.where(when, 0, memory.scale))
@@ -103,7 +48,7 @@ class GaussNewtonFactor(Model):
     def damped_step(
         self, memory: Factored, problem: Problem, point: Point, damping: Array
     ) -> tuple[Array, Array]:
-        return _damp(memory, memory.scale, damping, problem.free(point))[0], damping
+        return damp(memory, memory.scale, damping, problem.free(point))[0], damping
 
     def curvature(self, memory: Factored, problem: Problem, point: Point, s: Array) -> Array:
         return xp.sum(matmul(memory.upper, s) ** 2)
@@ -117,7 +62,7 @@ class GaussNewtonFactor(Model):
         It comes with its length relative to the step's.
         """
         free, scale = problem.free(point), linalg.positive_or(memory.scale, 1)
-        step, upper = _damp(memory, scale, damping, free)
+        step, upper = damp(memory, scale, damping, free)
 
         def correction() -> tuple[Array, Array]:
             assert isinstance(problem, LeastSquares) and point.residuals is not None
@@ -157,7 +102,9 @@ class BroydenJacobian(Model):
 
     def survey(self, memory: BroydenMemory, problem: Problem, point: Point) -> Survey:
         assert isinstance(problem, LeastSquares)
-        return _survey(newton_for_equations(problem.jacobian_columns(point.x), problem, point))
+        columns = problem.jacobian_columns(point.x)
+        factored = factor(columns, problem, point, xp.zeros_like(point.x))
+        return survey_fit(factored, newton_for_equations(columns, problem, point), problem, point)
 
     def restart(self, memory: BroydenMemory, learnt: Any, when: Array) -> BroydenMemory:
         return memory._replace(blank=when)

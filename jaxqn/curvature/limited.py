@@ -145,4 +145,6 @@ class LimitedSecant(Model):
         product = functools.partial(problem.hessian_product, point.x)
         # Symmetric starts lead small problems to saddles; for large ones the search is dear.
         seek_escape = vector.size(point.x) <= 256
-        return survey_products(product, problem, point, self.preconditioner, seek_escape)
+        return survey_products(
+            product, problem, point, self.preconditioner, product if seek_escape else None
+        )

@@ -1,5 +1,6 @@
 """Curvature known only through its products with vectors."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
 from jaxqn.numerics.problem import Point, Problem
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.pytrees import part
 from jaxqn.numerics.residuals import LeastSquares
 from jaxqn.numerics.vector import Vector
 
@@ -37,16 +38,17 @@ def survey_products(
     problem: Problem,
     point: Point,
     preconditioner: Operator | None,
-    seek_escape: bool = False,
+    escape_product: Operator | None = None,
 ) -> Survey:
-    """Survey a point by conjugate gradients; `learnt` is the diagonal that scaled them."""
+    """Survey a point by conjugate gradients; `learnt` is the diagonal that scaled them.
+
+    With `escape_product`, also seek a direction in which that operator curves down.
+    """
     free, grad = problem.free(point), problem.free_gradient(point)
     product = _on_free(product, free)
-    diagonal = None
-    if preconditioner is None:
-        diagonal = diagonal_scale(product, grad)
-        largest = linalg.positive_or(vector.max_abs(vector.finite_or_zero(diagonal)), 1)
-        diagonal = jax.tree.map(lambda d: linalg.positive_or(d, largest), diagonal)
+    measured = diagonal_scale(product, grad)
+    largest = linalg.positive_or(vector.max_abs(vector.finite_or_zero(measured)), 1)
+    diagonal = vector.each(lambda d: linalg.positive_or(d, largest), measured)
     precondition = _on_free(preconditioner or (lambda v: vector.divide(v, diagonal)), free)
     limit = _step_limit(grad)
     solved = conjugate_gradient(
@@ -56,15 +58,18 @@ def survey_products(
     # Against the diagonal, the step's own curvature shows whether it runs along a flat valley.
     stiffness = vector.dot(grad, precondition(grad))
     singular = ~(solved.curvature > 0) | (-vector.dot(newton, grad) * problem.eps**0.75 > stiffness)
-    if not seek_escape:
-        return Survey(newton, singular, learnt=diagonal)
-    # At a saddle the gradient has no part along the way down, but a random vector has.
-    noise = restrict(vector.random_entries(0, grad), free)
-    if diagonal is not None:
-        noise = vector.multiply(noise, jax.tree.map(xp.sqrt, diagonal))
-    sought = conjugate_gradient(product, noise, precondition, problem.eps**0.5, min(limit, 100))
-    escape = vector.select(sought.curvature < 0, sought.direction, vector.zeros_like(grad))
-    return Survey(newton, singular, escape, sought.curvature, diagonal)
+    doubtful, found = newton, singular
+    if escape_product is not None:
+        # At a saddle the gradient has no part along the way down, but a random vector has.
+        noise = restrict(vector.random_entries(0, grad), free)
+        noise = vector.multiply(noise, vector.each(xp.sqrt, diagonal))
+        sought = conjugate_gradient(
+            _on_free(escape_product, free), noise, precondition, problem.eps**0.5, min(limit, 100)
+        )
+        escapes = sought.curvature <= 0
+        doubtful, found = vector.select(escapes, sought.direction, newton), singular | escapes
+    learnt = diagonal if preconditioner is None else None
+    return Survey(newton, singular, measured, lambda k: doubtful, found.astype(xp.int32), learnt)
 
 
 class ProductMemory(NamedTuple):
@@ -77,7 +82,6 @@ class HessianProducts(Model):
     """Truncated Newton: conjugate gradients on the true Hessian."""
 
     preconditioner: Callable[[Vector], Vector] | None = None
-    convex: bool = static(False)
     dense = False
     exact = True
 
@@ -113,7 +117,13 @@ class HessianProducts(Model):
 
     def survey(self, memory: ProductMemory, problem: Problem, point: Point) -> Survey:
         product = self.operator(problem, point)
-        return survey_products(product, problem, point, self.preconditioner, not self.convex)
+        return survey_products(
+            product,
+            problem,
+            point,
+            self.preconditioner,
+            functools.partial(problem.hessian_product, point.x),
+        )
 
     def restart(self, memory: ProductMemory, learnt: Any, when: Array) -> ProductMemory:
         if learnt is None:
@@ -124,8 +134,6 @@ class HessianProducts(Model):
 @part
 class GaussNewtonProducts(HessianProducts):
     """Conjugate gradients on JᵀJ, for a Jacobian too large to form."""
-
-    convex: bool = static(True)
 
     def operator(self, problem: Problem, point: Point) -> Operator:
         assert isinstance(problem, LeastSquares) and point.residuals is not None

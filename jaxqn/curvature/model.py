@@ -1,5 +1,6 @@
 """What the driver and the step rules ask of a curvature model."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
@@ -27,14 +28,25 @@ class Move(NamedTuple):
         return vector.subtract(end.x, self.old.x), restrict(change, problem.free(self.old))
 
 
+class Degeneracy(NamedTuple):
+    """The combinations of a fit's parameters that neither Jacobian nor Hessian determines."""
+
+    variables: Array  # flags for those that take part
+    axes: Array  # how many combinations there are
+    is_valley: Array  # Gauss-Newton promises a fall along one, which it cannot deliver
+
+
 class Survey(NamedTuple):
     """What the true curvature says about a point."""
 
     newton: Vector  # the Newton step, with negative curvature taken as positive
     singular: Array  # some direction has no curvature to speak of, or a negative one
-    escape: Vector = None  # a direction of negative curvature, or zeros
-    escape_curvature: Array | None = None
+    diagonal: Vector  # the curvature along each variable
+    doubtful: Callable[[Array], Vector]  # the k-th direction of negative or no curvature
+    doubtful_count: Array
     learnt: Any = None  # whatever lets the model restart from the truth
+    is_exact: Any = False  # f is at its least possible value
+    degeneracy: Degeneracy | None = None
 
 
 class Model:

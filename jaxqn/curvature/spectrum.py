@@ -1,15 +1,19 @@
 """A dense quadratic model in the eigenbasis of its scaled Hessian."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from jaxqn.curvature.model import Survey
-from jaxqn.numerics import linalg
+from jaxqn.numerics import linalg, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict, restrict_matrix
 from jaxqn.numerics.linalg import matmul
 from jaxqn.numerics.problem import Point, Problem
+
+# The error in an eigenvalue of a matrix with entries of order 1, and how far above that one
+# must be for its sign to be sure, given the rounding in the matrix itself.
+_ULPS_OF_AN_EIGENVALUE, _SURE_MARGIN = 4, 100
 
 
 class Spectrum(NamedTuple):
@@ -32,19 +36,40 @@ def flat_curvature(point: Point) -> Array:
     return linalg.positive_or(xp.abs(point.grad) / xp.maximum(xp.abs(point.x), 1), 1)
 
 
+def second_order(
+    hessian: Array, grad: Array, free: Array | None, fallback: Any, eps: float
+) -> tuple[Array, Array, Array, Array]:
+    """Return the Newton step, the axes, their curvatures and a positive definite inverse.
+
+    The curvatures ascend, and are in units of the least that is surely not rounding.
+    """
+    scale = linalg.equilibrate(restrict_matrix(hessian, free), fallback)
+    # A held variable gets a curvature of 1, so that it is never taken for a flat direction.
+    held = (
+        0
+        if free is None
+        else xp.diag(
+            xp.where(free, 0, scale**2 + xp.abs(xp.diagonal(hessian)) - xp.diagonal(hessian))
+        )
+    )
+    curvatures, slopes, axes = decompose(hessian + held, grad, scale, free)
+    rounding = _ULPS_OF_AN_EIGENVALUE * eps * xp.maximum(xp.max(xp.abs(curvatures)), 1)
+    magnitudes = xp.maximum(xp.abs(curvatures), rounding)
+    newton = restrict(-matmul(axes, slopes / magnitudes), free)
+    inverse = matmul(axes / magnitudes, axes.T)
+    return newton, restrict(axes.T, free).T, curvatures / (_SURE_MARGIN * rounding), inverse
+
+
 def survey_hessian(hessian: Array, problem: Problem, point: Point) -> Survey:
     """Survey a point given its dense Hessian; `learnt` is a positive definite inverse."""
-    free = problem.free(point)
-    scale = linalg.equilibrate(restrict_matrix(hessian, free), flat_curvature(point))
-    curvatures, slopes, axes = decompose(hessian, point.grad, scale, free)
-    # Eigenvalues below this are rounding error; the scaled matrix has entries of order 1.
-    floor = 4 * problem.eps * xp.maximum(xp.max(xp.abs(curvatures)), 1)
-    magnitudes = xp.maximum(xp.abs(curvatures), floor)
-    negative = curvatures[0] < -100 * floor
+    newton, axes, curvatures, inverse = second_order(
+        hessian, point.grad, problem.free(point), flat_curvature(point), problem.eps
+    )
     return Survey(
-        newton=restrict(-matmul(axes, slopes / magnitudes), free),
-        singular=curvatures[0] < 100 * floor,
-        escape=xp.where(negative, restrict(axes[:, 0], free), 0),
-        escape_curvature=curvatures[0],
-        learnt=matmul(axes / magnitudes, axes.T),
+        newton=newton,
+        singular=curvatures[0] < 1,
+        diagonal=xp.diagonal(hessian),
+        doubtful=lambda k: vector.at(axes.T, k),
+        doubtful_count=xp.sum(curvatures < 1, dtype=xp.int32),
+        learnt=inverse,
     )

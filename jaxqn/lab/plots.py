@@ -9,7 +9,9 @@ import numpy as np
 from jaxqn.lab.traces import recorded
 from jaxqn.loop.monitor import History
 from jaxqn.runtime.result import Result
-from jaxqn.solvers.curve_fit import Fit, predict
+from jaxqn.solvers.curve_fit import Fit
+from jaxqn.solvers.fitting.data import as_floats
+from jaxqn.solvers.fitting.model import predict
 
 Results = Result | Sequence[Result] | Mapping[str, Result | History]
 
@@ -136,7 +138,7 @@ def plot_fit(
     axes: Any = None,
 ) -> Any:
     """Plot the data and the fitted curve above the residuals; return both axes."""
-    x, y = np.asarray(xdata, float), np.asarray(ydata, float)
+    x, y = (np.asarray(as_floats(*named), float) for named in (("xdata", xdata), ("ydata", ydata)))
     if x.ndim != 1 or x.shape != y.shape:
         raise ValueError(
             f"xdata and ydata must be vectors of one length; got {x.shape}, {y.shape}."

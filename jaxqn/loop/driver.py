@@ -2,10 +2,11 @@
 
 An iteration is: try points along the plan until the step rule is content, let
 the model observe the move, plan the next step, and decide whether to go on.
-The start, and any step that the probe finds, enter as a move of imposed
+The start, and any step that the check finds, enter as a move of imposed
 length, so the function and the model are each compiled in one place only.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,11 +17,12 @@ from jaxqn.loop.monitor import Monitor
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.residuals import LeastSquares
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Plan, Rule, Search
 from jaxqn.verdict import stopping
-from jaxqn.verdict.probe import probe
-from jaxqn.verdict.status import CHECKUP, RUNNING, Status
+from jaxqn.verdict.check import Situation, check
+from jaxqn.verdict.status import CHECKUP, OUT_OF_RANGE, RUNNING, Cause, Status
 from jaxqn.verdict.stopping import Limits, Watch
 
 _NOT_IMPOSED = -1
@@ -48,6 +50,8 @@ class Run(NamedTuple):
     nit: Array
     nfev: Array
     log: Any
+    cause: Array
+    unit: Array | None  # of the residuals
 
     @property
     def is_unfinished(self) -> Array:
@@ -73,20 +77,34 @@ def first_checkpoint(problem: Problem, model: Model, rule: Rule, x: Vector) -> C
 
 
 class Driver:
+    """`problem_in(unit)` gives the problem with its residuals in that unit."""
+
     def __init__(
-        self, problem: Problem, model: Model, rule: Rule, limits: Limits, monitor: Monitor
+        self,
+        problem_in: Callable[[Array | None], Problem],
+        origin: Vector,
+        model: Model,
+        rule: Rule,
+        limits: Limits,
+        monitor: Monitor,
     ):
-        self.problem, self.model, self.rule = problem, model, rule
+        self.problem_in, self.problem = problem_in, problem_in(None)
+        self.origin, self.model, self.rule = origin, model, rule
         self.limits, self.monitor = limits, monitor
         # With a tol, a quasi-Newton method needs no verdict and so no second derivatives.
-        self.probes = limits.tol is None or model.exact or problem.residual_count > 0
+        self.checks = limits.tol is None or model.exact or self.problem.residual_count > 0
+
+    def in_unit(self, unit: Array | None) -> "Driver":
+        driver = copy.copy(self)
+        driver.problem = self.problem if unit is None else self.problem_in(unit)
+        return driver
 
     def advance(self, run: Run, until: Array | None = None, lockstep: bool = False) -> Run:
         """Go on until the solve ends, or has taken `until` steps.
 
         Stopping early changes nothing that follows.
         """
-        iterate = self.iterate_in_lockstep if lockstep else self.iterate
+        iterate = Driver.iterate_in_lockstep if lockstep else Driver.iterate
 
         def in_time(run: Run) -> Array | bool:
             return True if until is None else run.nit < until
@@ -95,14 +113,18 @@ class Driver:
             return (run.status == RUNNING) & in_time(run)
 
         def until_paused(run: Run) -> Run:
-            return iterate(loops.update_if(run.status < RUNNING, self.examine, run), is_running)
+            if run.unit is not None:
+                run = loops.update_if(run.status == OUT_OF_RANGE, self.change_unit, run)
+            driver = self.in_unit(run.unit)
+            run = loops.update_if(run.status < RUNNING, driver.examine, run)
+            return iterate(driver, run, is_running)
 
-        if not self.probes:
-            return iterate(run, is_running)
+        if not self.checks:
+            return iterate(self, run, is_running)
         return loops.while_loop(lambda run: run.is_unfinished & in_time(run), until_paused, run)
 
     def final_status(self, run: Run) -> Array:
-        if self.probes:
+        if self.checks:
             return run.status
         away = stopping.has_run_away(run.watch, self.problem, run.point)
         return xp.where(
@@ -123,6 +145,8 @@ class Driver:
             nit=start.nit,
             nfev=start.nfev,
             log=self.monitor.begin(x, start.nit),
+            cause=xp.int32(Cause.NONE),
+            unit=zero + 1 if self.problem.residual_count else None,
         )
 
     def iterate(self, run: Run, is_running: Callable[[Run], Array]) -> Run:
@@ -187,27 +211,27 @@ class Driver:
         watch = loops.replace_if(afresh, lambda: Watch.begin(problem, point), run.watch)
         watch = stopping.record(watch, problem, point, error, moved, failed, self.rule.descends)
         status = stopping.decide(
-            watch, problem, point, error, plan, limits, nit, self.probes, self.rule.descends
+            watch, problem, point, error, plan, limits, nit, self.checks, self.rule.descends
         )
 
-        log, halt = self.monitor.record(run.log, nit, point, error, search.length, moved)
+        shown = point._replace(value=problem.in_users_unit(point.value))
+        log, halt = self.monitor.record(run.log, nit, shown, error, search.length, moved)
         status = xp.where(halt & (status < 0), xp.int32(Status.CALLBACK), status)
         imposed = xp.full_like(run.imposed, _NOT_IMPOSED)
-        return Run(point, memory, plan, imposed, watch, status, nit, run.nfev + search.trials, log)
+        nfev = run.nfev + search.trials
+        return Run(point, memory, plan, imposed, watch, status, nit, nfev, log, run.cause, run.unit)
 
     def examine(self, run: Run) -> Run:
-        """Probe a paused solve, and either end it or impose the step that was found."""
-        survey = self.model.survey(run.memory, self.problem, run.point)
-        finding = probe(
-            survey,
-            run.watch,
-            self.problem,
-            run.point,
-            self.limits,
-            routine=run.status == CHECKUP,
-            nit=run.nit,
-            may_move=self.rule.descends,
+        """Check a paused solve, and either end it or impose the step that was found."""
+        problem, point = self.problem, run.point
+        has_gradient = vector.all_finite(point.grad)
+        point = point._replace(grad=vector.finite_or_zero(point.grad))
+        survey = self.model.survey(run.memory, problem, point)
+        is_checkup, may_move = run.status == CHECKUP, self.rule.descends
+        situation = Situation(
+            problem, point, self.origin, run.watch, self.limits, run.nit, is_checkup, may_move
         )
+        finding = check(survey, situation, has_gradient)
         restart = (finding.status == RUNNING) & (finding.length > 0)
         control = vector.select(restart, self.rule.init(finding.length.dtype), run.plan.control)
         return run._replace(
@@ -216,5 +240,22 @@ class Driver:
             imposed=xp.asarray(finding.length, run.imposed.dtype),
             watch=finding.watch,
             status=finding.status,
+            cause=finding.cause,
             nfev=run.nfev + finding.nfev,
+        )
+
+    def change_unit(self, run: Run) -> Run:
+        """Evaluate the same point again, with the residuals in a unit of about their own size."""
+        problem = self.problem_in(run.unit)
+        assert isinstance(problem, LeastSquares) and run.unit is not None
+        unit, yes = problem.better_unit(run.point), xp.array(True)
+        ratio = run.unit / unit
+        return run._replace(
+            point=run.point._replace(value=run.point.value * ratio * ratio),
+            memory=self.model.restart(run.memory, None, yes),
+            plan=run.plan._replace(direction=vector.zeros_like(run.point.x)),
+            imposed=xp.zeros_like(run.imposed),
+            watch=stopping.in_another_unit(run.watch, ratio),
+            status=xp.int32(RUNNING),
+            unit=unit,
         )

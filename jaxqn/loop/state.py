@@ -55,6 +55,10 @@ def stored_x(state: State) -> Any:
     return blocks or state.arrays.get("x")
 
 
+def resumed_x(state: State, like: Any) -> Any:
+    return restore(state, {"x": like})["x"]
+
+
 def steps_taken(state: State) -> Any:
     """Return the count of iterations; one that does not fit is left for `restore` to refuse."""
     count = state.arrays.get("nit", 0)

@@ -47,6 +47,16 @@ class Box:
 
         return jax.tree.map(movable, x, grad, self.lower, self.upper)
 
+    def with_finite_pressure(self, x: Vector, grad: Vector) -> Vector:
+        """Replace an infinite slope against a bound, as of √x at 0, by one that only holds x."""
+        if not self.bounded:
+            return grad
+
+        def limit(g: Array, free: Array) -> Array:
+            return xp.where(xp.isinf(g) & ~free, xp.sign(g) * xp.finfo(g.dtype).tiny ** 0.5, g)
+
+        return vector.each(limit, grad, self.free(x, grad))
+
     def inward(self, x: Vector, direction: Vector) -> Vector:
         """Drop the parts of a direction that leave the box at once."""
         if not self.bounded:
@@ -68,7 +78,11 @@ class Box:
 
 def restrict(v: Vector, free: Vector) -> Vector:
     """Zero the entries of held variables."""
-    return v if free is None else jax.tree.map(lambda b, keep: xp.where(keep, b, 0), v, free)
+    return (
+        v
+        if free is None
+        else jax.tree.map(lambda b, keep: xp.where(keep, b, b.dtype.type(0)), v, free)
+    )
 
 
 def restrict_matrix(matrix: Array, free: Array | None) -> Array:

@@ -63,8 +63,8 @@ def ones_like(like: Any) -> Any:
     return full_like(like, 1)
 
 
-def sum(values: Any, axis: Any = None) -> Any:
-    return np.add.reduce(values, axis)
+def sum(values: Any, axis: Any = None, dtype: Any = None) -> Any:
+    return np.add.reduce(values, axis, dtype)
 
 
 def max(values: Any, axis: Any = None) -> Any:
@@ -73,6 +73,10 @@ def max(values: Any, axis: Any = None) -> Any:
 
 def all(flags: Any, axis: Any = None) -> Any:
     return np.logical_and.reduce(flags, axis)
+
+
+def any(flags: Any, axis: Any = None) -> Any:
+    return np.logical_or.reduce(flags, axis)
 
 
 def clip(values: Any, lower: Any, upper: Any) -> Any:

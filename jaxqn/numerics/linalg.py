@@ -19,7 +19,7 @@ def matmul(a: Array, b: Array) -> Array:
     return xp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def _solve_triangular(upper: Array, rhs: Array, transposed: bool = False) -> Array:
+def solve_triangular(upper: Array, rhs: Array, transposed: bool = False) -> Array:
     if is_host():
         solve = scipy.linalg.get_lapack_funcs("trtrs", (upper,))
         x, singular = solve(upper, rhs, trans=transposed)
@@ -30,6 +30,12 @@ def _solve_triangular(upper: Array, rhs: Array, transposed: bool = False) -> Arr
 def positive_or(value: Array, fallback: Array | float) -> Array:
     """Return `value` where it is positive and finite, else `fallback`."""
     return xp.where((value > 0) & (value < xp.inf), value, fallback)
+
+
+def norm(array: Array, axis: int = 0) -> Array:
+    """Return Euclidean lengths along the first or last axis, with no overflow or underflow."""
+    peak = positive_or(xp.max(xp.abs(array), axis=axis), 1)
+    return peak * xp.sqrt(xp.sum((array / xp.expand_dims(peak, axis)) ** 2, axis=axis))
 
 
 def equilibrate(matrix: Array, fallback: Array) -> Array:
@@ -46,7 +52,7 @@ def equilibrate(matrix: Array, fallback: Array) -> Array:
 def invert(matrix: Array) -> Array:
     """Invert by QR. LU's pivoting needs a gather, which a sharded batch cannot do."""
     orthogonal, upper = xp.linalg.qr(matrix)
-    return _solve_triangular(upper, orthogonal.T)
+    return solve_triangular(upper, orthogonal.T)
 
 
 def solve_shifted(matrix: Array, rhs: Array, shift: Array, least: float) -> tuple[Array, Array]:
@@ -64,7 +70,7 @@ def solve_shifted(matrix: Array, rhs: Array, shift: Array, least: float) -> tupl
         return ~xp.all(xp.diagonal(carry[0]) > 0) & xp.isfinite(carry[2])
 
     lower, tau, _ = loops.while_loop(indefinite, factor, (xp.zeros_like(matrix), shift, shift))
-    return _solve_triangular(lower.T, _solve_triangular(lower.T, rhs, transposed=True)), tau
+    return solve_triangular(lower.T, solve_triangular(lower.T, rhs, transposed=True)), tau
 
 
 def _row_products(matrix: Array, v: Array) -> Array:
@@ -112,7 +118,7 @@ def _householder(columns: Array) -> Array:
     return xp.where(xp.arange(n + 1) >= xp.arange(n)[:, None], packed, 0)
 
 
-def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
+def triangularize(columns: Array, rhs: Array, balance: bool = False) -> tuple[Array, Array]:
     """Return R and Qᵀb for the matrix QR whose columns are the rows of `columns`.
 
     A column that is, to rounding, a combination of earlier ones gets a zero
@@ -120,7 +126,9 @@ def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
     solution of a rank-deficient problem far along the null space.
     """
     n, m = columns.shape
-    augmented = xp.concatenate([columns, rhs[None]])
+    # Squares of entries in the user's units could leave the range of the dtype.
+    peaks = positive_or(xp.max(xp.abs(columns), axis=1), 1) if balance else None
+    augmented = xp.concatenate([columns if peaks is None else columns / peaks[:, None], rhs[None]])
     if (n <= 4 * SMALL and not is_host()) or m < n or sharding.is_split(augmented):
         factor = _gram_schmidt(augmented)
     else:
@@ -128,7 +136,7 @@ def triangularize(columns: Array, rhs: Array) -> tuple[Array, Array]:
         explained = xp.sum(factor[:, :n] ** 2, axis=0)
         dependent = ~xp.all(_is_independent(xp.diagonal(factor) ** 2, explained))
         factor = loops.replace_if(dependent, lambda: _gram_schmidt(augmented), factor)
-    return factor[:, :n], factor[:, n]
+    return factor[:, :n] if peaks is None else factor[:, :n] * peaks, factor[:, n]
 
 
 def solve_upper(upper: Array, rhs: Array) -> Array:
@@ -138,13 +146,21 @@ def solve_upper(upper: Array, rhs: Array) -> Array:
     diagonal = xp.sum(xp.where(identity, upper, 0), axis=1)
     if n > SMALL or is_host():
         regular = xp.where(identity & (diagonal == 0), 1, upper)
-        return _solve_triangular(regular, xp.where(diagonal == 0, 0, rhs))
+        return solve_triangular(regular, xp.where(diagonal == 0, 0, rhs))
     inverse = vector.finite_or_zero(1 / diagonal)
 
     def substitute(k: Array, x: Array) -> Array:
         return xp.where(xp.arange(n) == n - 1 - k, (rhs - matmul(upper, x)) * inverse, x)
 
     return loops.repeat(n, substitute, xp.zeros_like(rhs))
+
+
+def invert_upper(upper: Array) -> Array:
+    """Invert a regular upper triangular matrix."""
+    identity = xp.eye(len(upper), dtype=upper.dtype)
+    if is_host() or len(upper) > SMALL:
+        return solve_triangular(upper, identity)
+    return jax.vmap(solve_upper, (None, 0), 1)(upper, identity)
 
 
 def solve_normal(upper: Array, rhs: Array) -> Array:
@@ -165,7 +181,7 @@ def substitute_cyclic(
         order = (first + step * xp.arange(n)) % n
         lower: Any = (matrix * reciprocals[:, None])[order][:, order]
         lower.flat[:: n + 1] = 1
-        return _solve_triangular(lower.T, (rhs * reciprocals)[order], True)[order.argsort()]
+        return solve_triangular(lower.T, (rhs * reciprocals)[order], True)[order.argsort()]
 
     def eliminate(k: Array, x: Array) -> Array:
         i = (first + n + step * k) % n

@@ -50,6 +50,13 @@ class Skeleton:
             next(remaining) if leaf is None else leaf.value for leaf in self.leaves
         )
 
+    def fill_alone(self, arrays: Sequence[Any]) -> Any:
+        """Return the tree with the arrays in their holes, and None for every other leaf."""
+        remaining = iter(arrays)
+        return self.structure.unflatten(
+            next(remaining) if leaf is None else None for leaf in self.leaves
+        )
+
     def outline(self) -> tuple[Any, list[bool]]:
         """Return the tree with None in its holes, and flags for which leaves those are."""
         holes = [leaf is None for leaf in self.leaves]

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.numerics import linalg, vector
+from jaxqn.numerics import linalg, strong_zero, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.box import Box, restrict
 from jaxqn.numerics.tracing import Traced, equations, first_supported, trace
@@ -17,6 +17,7 @@ from jaxqn.numerics.vector import Vector
 # Derivative columns computed together: enough to vectorise, few enough to bound memory.
 _COLUMNS_AT_ONCE = 32
 _LARGEST_BATCHED = 2**22
+_ULPS_OF_A_TERM = 4  # a few operations, each good to half an ulp
 
 
 class Point(NamedTuple):
@@ -35,10 +36,12 @@ def _can_batch(product: Traced) -> bool:
     )
 
 
-def stack_products(linear_map: Callable[[Array], Array], like: Array) -> Array:
-    """Apply a linear map to every coordinate vector, and return the images as rows."""
+def stack_products(
+    linear_map: Callable[[Array], Array], like: Array, rows: Array | None = None
+) -> Array:
+    """Apply a linear map to the `rows`, or to every coordinate vector; stack the images."""
     n = len(like)
-    basis = jnp.eye(n, dtype=like.dtype) + jnp.zeros_like(like)
+    basis = (jnp.eye(n, dtype=like.dtype) if rows is None else rows) + jnp.zeros_like(like)[None]
     product, _ = trace(linear_map, like)
     if not _can_batch(product):
         return jax.lax.map(product, basis)
@@ -49,6 +52,12 @@ def stack_products(linear_map: Callable[[Array], Array], like: Array) -> Array:
     return jax.lax.collapse(jax.lax.map(jax.vmap(product), batches), 0, 2)[:n]
 
 
+def size_of_terms(x: Vector, curvature: Vector) -> Array:
+    """Return √(Σ hᵢxᵢ²): for a sum of squares, the size of the terms that make up the residuals."""
+    terms = vector.each(lambda v, h: v * xp.sqrt(xp.abs(h)), x, curvature)
+    return xp.sqrt(vector.dot(terms, terms))
+
+
 class Problem:
     """A scalar function on a box.
 
@@ -57,14 +66,23 @@ class Problem:
     """
 
     # The methods that run the function. On the host they are compiled, and nothing else is.
-    KERNELS: tuple[str, ...] = ("evaluate", "hessian", "hessian_product")
+    KERNELS: tuple[str, ...] = ("evaluate", "hessian_products", "hessian_product")
     residual_count = 0
+    unit: Any = 1.0
+    has_singularities = False  # so its derivatives need the rule of `strong_zero`
     # f is quadratic near a minimum, so x has all its digits only when f has nearly twice as many.
     digits_of_f = 1.75
     sure_digits = 0.8  # the share of the digits of f that rounding cannot touch
 
     def __init__(self, function: Callable[[Vector], Array], like: Vector, box: Box, eps: float):
         self.function, self.like, self.box, self.eps = function, like, box, eps
+
+    def guarded(self, derivative: Callable[..., Any]) -> Callable[..., Any]:
+        return strong_zero.applied(derivative) if self.has_singularities else derivative
+
+    def in_users_unit(self, quantity: Any) -> Any:
+        """Convert a value or a gradient of f."""
+        return quantity
 
     def value(self, x: Vector) -> Array:
         # On the host, a gradient that goes unused costs less than one more compilation.
@@ -77,24 +95,42 @@ class Problem:
     def _value_and_residuals(self, x: Vector) -> tuple[Array, Array | None]:
         return self.function(x), None
 
-    @functools.cached_property
-    def evaluate(self) -> Callable[[Vector], Point]:
+    def _differentiate(self, guard: Callable[[Any], Any]) -> Traced:
         """Map x to its `Point`, in reverse mode unless only forward mode can work."""
 
         def reverse(x: Vector) -> Point:
-            (value, residuals), grad = jax.value_and_grad(self._value_and_residuals, has_aux=True)(
-                x
-            )
-            return Point(x, value, grad, residuals)
+            value, pull_back, residuals = jax.vjp(self._value_and_residuals, x, has_aux=True)
+            return Point(x, value, guard(pull_back)(jnp.ones_like(value))[0], residuals)
 
         def forward(x: Vector) -> Point:
             value, residuals = self._value_and_residuals(x)
-            return Point(x, value, jax.jacfwd(self.value)(x), residuals)
+            return Point(x, value, guard(jax.jacfwd(self.value))(x), residuals)
 
         return first_supported([reverse, forward], self.like)
 
+    @functools.cached_property
+    def _plain_point(self) -> Traced:
+        return self._differentiate(lambda derivative: derivative)
+
+    @functools.cached_property
+    def _guarded_point(self) -> Traced:
+        return self._differentiate(self.guarded) if self.has_singularities else self._plain_point
+
+    def evaluate(self, x: Vector) -> Point:
+        point = self._guarded_point(x)
+        if not self.has_singularities:
+            return point
+        return point._replace(grad=self.box.with_finite_pressure(x, point.grad))
+
     def gradient(self, x: Vector) -> Vector:
-        return self.evaluate(x).grad
+        """Return the gradient as autodiff gives it, for differentiating again."""
+        return self._plain_point(x).grad
+
+    def has_gradient(self, point: Point, error: Array) -> Array:
+        return xp.isfinite(error)
+
+    def is_out_of_range(self, point: Point) -> Array:
+        return xp.array(False)
 
     def free(self, point: Point) -> Vector:
         return self.box.free(point.x, point.grad)
@@ -114,6 +150,18 @@ class Problem:
         sums and some cancellation, yet far below any accuracy asked of f.
         """
         return self.eps**self.sure_digits * xp.abs(value)
+
+    def noise_away(self, point: Point, x: Vector, curvature: Vector) -> Array:
+        """Return the same for the change to a distant x, given each variable's curvature.
+
+        Out there f may be a difference of large terms, as in x² − 2xy + y².
+        """
+        terms = size_of_terms(vector.subtract(x, point.x), curvature)
+        return self._noise_of_terms(point, x, curvature) + self.eps * terms**2
+
+    def _noise_of_terms(self, point: Point, x: Vector, curvature: Vector) -> Array:
+        error = _ULPS_OF_A_TERM * self.eps * size_of_terms(x, curvature)
+        return self.noise(point.value) + error * (error + xp.sqrt(2 * xp.abs(point.value)))
 
     def move(self, x: Vector, length: Array, direction: Vector) -> Vector:
         return self.box.project(vector.add_scaled(x, length, direction))
@@ -136,9 +184,22 @@ class Problem:
             change = vector.subtract(self.gradient(self.move(x, h, v)), self.gradient(x))
             return vector.scale(1 / h, change)
 
-        return first_supported([forward, reverse, differences], self.like, self.like)
+        return first_supported(
+            [self.guarded(forward), self.guarded(reverse), differences], self.like, self.like
+        )
+
+    def hessian_products(self, x: Array, rows: Array) -> Array:
+        return stack_products(lambda v: self.hessian_product(x, v), x, rows)
+
+    def hessian_in(self, x: Array, basis: Array) -> Array:
+        """Return the Hessian in the coordinates whose axes are the columns of `basis`."""
+        images = vector.finite_or_zero(self.hessian_products(x, basis.T))
+        return _symmetric(linalg.matmul(images, basis))
 
     def hessian(self, x: Array) -> Array:
         """Return the dense Hessian, with zeros where it does not exist."""
-        rows = vector.finite_or_zero(stack_products(lambda v: self.hessian_product(x, v), x))
-        return (rows + rows.T) / 2
+        return _symmetric(self.hessian_products(x, xp.eye(len(x), dtype=x.dtype)))
+
+
+def _symmetric(matrix: Array) -> Array:
+    return vector.finite_or_zero(matrix / 2 + matrix.T / 2)

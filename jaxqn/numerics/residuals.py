@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 
-from jaxqn.numerics import linalg, vector
+from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.problem import Point, Problem, stack_products
 from jaxqn.numerics.tracing import Traced, first_supported
 from jaxqn.numerics.vector import Vector
+
+_LEAST_CHANGE_OF_UNIT = 8  # in binary digits; less would be a unit at the end of its own range
 
 
 class Loss(NamedTuple):
@@ -49,6 +51,8 @@ class LeastSquares(Problem):
 
     `is_complex` says that r is all the real parts and then all the imaginary
     ones, so that a robust loss can act on each modulus.
+
+    Residuals are measured in `unit`, a power of two, so that their squares stay in range.
     """
 
     KERNELS = (*Problem.KERNELS, "jacobian_columns", "normal_product", "bend_gradient")
@@ -67,10 +71,48 @@ class LeastSquares(Problem):
         loss: str = "linear",
         f_scale: Array | float = 1.0,
         is_complex: bool = False,
+        unit: Any = None,
     ):
-        super().__init__(function, like, box, eps)
+        super().__init__(function if unit is None else lambda x: function(x) / unit, like, box, eps)
+        self.unit = 1.0 if unit is None else unit
         self.residual_count = residual_count
-        self.loss, self.f_scale, self.is_complex = loss, f_scale, is_complex
+        self.loss, self.is_complex = loss, is_complex
+        # Beyond this every residual in range is an inlier, and the square would overflow.
+        self.f_scale = xp.minimum(
+            f_scale / self.unit, float(xp.finfo(vector.dtype(like)).max) ** 0.4
+        )
+
+    def in_users_unit(self, quantity: Any) -> Any:
+        return vector.each(lambda block: block * self.unit * self.unit, quantity)
+
+    def error(self, point: Point) -> Array:
+        return self.in_users_unit(super().error(point))
+
+    def has_gradient(self, point: Point, error: Array) -> Array:
+        return vector.all_finite(point.grad)
+
+    def better_unit(self, point: Point) -> Array:
+        peak = xp.max(xp.abs(xp.asarray(point.residuals)))
+        limits = xp.finfo(peak.dtype)
+        exponent = xp.floor(xp.log2(linalg.positive_or(peak, 1)) + xp.log2(self.unit))
+        exponent = xp.clip(exponent, limits.minexp + 2, limits.maxexp - 4)
+        return xp.ldexp(xp.ones_like(peak), exponent.astype(xp.int32))
+
+    def is_out_of_range(self, point: Point) -> Array:
+        """Tell whether the cost has used up half of the dtype's exponents, and a unit can help."""
+        limits = xp.finfo(point.value.dtype)
+        inside = (point.value > limits.tiny**0.5) & (point.value < limits.max**0.5)
+
+        def unit_helps() -> Array:
+            return (
+                xp.abs(xp.log2(self.better_unit(point)) - xp.log2(self.unit))
+                > _LEAST_CHANGE_OF_UNIT
+            )
+
+        return loops.replace_if(~inside, unit_helps, ~inside)
+
+    def noise_away(self, point: Point, x: Vector, curvature: Vector) -> Array:
+        return self._noise_of_terms(point, x, curvature)
 
     def _scaled_squares(self, residuals: Array) -> Array:
         squares = (residuals / self.f_scale) ** 2
@@ -126,10 +168,10 @@ class LeastSquares(Problem):
         def forward(x: Vector, u: Array) -> Vector:
             return jax.jacfwd(lambda x: vector.dot(self.function(x), u))(x)
 
-        return first_supported([reverse, forward], x, u)(x, u)
+        return first_supported([self.guarded(reverse), self.guarded(forward)], x, u)(x, u)
 
     @functools.cached_property
-    def jacobian_product(self) -> Traced:
+    def plain_jacobian_product(self) -> Traced:
         """Map (x, v) to Jv, also for residuals that support only reverse mode."""
 
         def forward(x: Vector, v: Vector) -> Array:
@@ -148,6 +190,9 @@ class LeastSquares(Problem):
 
         return first_supported([forward, transposed_reverse, row_by_row], self.like, self.like)
 
+    def jacobian_product(self, x: Vector, v: Vector) -> Array:
+        return self.guarded(self.plain_jacobian_product)(x, v)
+
     def jacobian_columns(self, x: Array) -> Array:
         """Return Jᵀ."""
         return stack_products(lambda v: self.jacobian_product(x, v), x)
@@ -160,13 +205,13 @@ class LeastSquares(Problem):
         """Return JᵀW² times the residuals' second derivative along v; zeros if there is none."""
 
         def forward(x: Vector, v: Vector) -> Array:
-            return jax.jvp(lambda x: self.jacobian_product(x, v), (x,), (v,))[1]
+            return jax.jvp(lambda x: self.plain_jacobian_product(x, v), (x,), (v,))[1]
 
         def unknown(x: Vector, v: Vector) -> Array:
             return xp.zeros_like(self.function(x))
 
-        bend = first_supported([forward, unknown], x, v)(x, v)
-        return self.transposed_product(x, weights**2 * bend)
+        bend = first_supported([self.guarded(forward), unknown], x, v)(x, v)
+        return self.transposed_product(x, weights**2 * vector.finite_or_zero(bend))
 
 
 class Equations(LeastSquares):
@@ -175,4 +220,4 @@ class Equations(LeastSquares):
     sure_digits = Problem.sure_digits
 
     def error(self, point: Point) -> Array:
-        return vector.max_abs(point.residuals)
+        return vector.max_abs(point.residuals) * self.unit

@@ -94,6 +94,23 @@ def all_true(flags: Any) -> Array:
     return functools.reduce(operator.and_, map(xp.all, jax.tree.leaves(flags)), xp.array(True))
 
 
+def any_true(flags: Vector) -> Array:
+    return functools.reduce(operator.or_, map(xp.any, blocks(flags)))
+
+
+def first_true(flags: Vector) -> Vector:
+    """Keep only the first flag that is set."""
+    numbers = indices(flags)
+    last = xp.uint32(2**32 - 1)
+    firsts = each(lambda flag, i: xp.min(xp.where(flag, i, last)), flags, numbers)
+    first = functools.reduce(xp.minimum, blocks(firsts))
+    return each(lambda i: i == first, numbers)
+
+
+def equal(u: Vector, v: Vector) -> Array:
+    return all_true(each(operator.eq, u, v))
+
+
 def all_finite(tree: Any) -> Array:
     return all_true(jax.tree.map(xp.isfinite, tree))
 
@@ -129,14 +146,18 @@ def unit(index: ArrayLike, like: Vector) -> Vector:
     return jax.tree.map(lambda i: (i == xp.uint32(index)).astype(dtype(like)), indices(like))
 
 
-def random_entries(seed: ArrayLike, like: Vector) -> Vector:
-    """Return reproducible entries of size ½ to 1½; a hash compiles far faster than a PRNG."""
+def uniform(seed: ArrayLike, like: Vector) -> Vector:
+    """Return reproducible entries in [0, 1); a hash compiles far faster than a PRNG."""
 
     def entry(index: Array) -> Array:
         bits = index + (xp.uint32(seed) + 1) * xp.uint32(0x9E3779B9)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             bits = (bits ^ (bits >> 15)) * xp.uint32(multiplier)
-        centred = (bits >> 8).astype(dtype(like)) / 2**23 - 1
-        return xp.where(centred < 0, centred - 0.5, centred + 0.5)
+        return (bits >> 8).astype(dtype(like)) / 2**24
 
-    return jax.tree.map(entry, indices(like))
+    return each(entry, indices(like))
+
+
+def random_entries(seed: ArrayLike, like: Vector) -> Vector:
+    """Return reproducible entries of either sign, and of size ½ to 1½."""
+    return each(lambda u: xp.where(u < 0.5, 2 * u - 1.5, 2 * u - 0.5), uniform(seed, like))

@@ -9,9 +9,9 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxqn.numerics import arrays
+from jaxqn.numerics import arrays, strong_zero, vector
 from jaxqn.numerics.partition import Packed
-from jaxqn.numerics.problem import Problem
+from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.tracing import Traced
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime import cache
@@ -42,6 +42,7 @@ class Kernels:
     def __init__(self, tree: Any):
         self._leaves, self._structure = jax.tree.flatten(tree)
         self.calls = 0
+        self.guarded: set[str] = set()  # the problem's methods that have met a singular point
 
     @functools.cached_property
     def _on_device(self) -> list[Any]:
@@ -49,24 +50,49 @@ class Kernels:
 
     def of(self, function: Callable[..., Any], *settings: Any) -> Callable[..., Any]:
         """Return `function(tree, *settings, ...)` as a function from NumPy arrays to others."""
-        compiled = functools.cache(lambda: _compiled(function, self._structure, *settings))
+        compiled = None
 
         def call(*arguments: Any) -> Any:
+            nonlocal compiled
+            compiled = compiled or _compiled(function, self._structure, *settings)
             self.calls += 1
-            return to_numpy(compiled()(self._on_device, *arguments))
+            return to_numpy(compiled(self._on_device, *arguments))
 
         return call
 
 
-def _problem_method(task: Task, name: str, x: Vector, *others: Any) -> Any:
-    return getattr(task.problem(x), name)(x, *others)
+def _problem_method(
+    task: Task, name: str, guarded: bool, unit: Any, x: Vector, *others: Any
+) -> Any:
+    return getattr(task.problem(x, unit, guarded), name)(x, *others)
 
 
-def host_problem(task: Task, kernels: Kernels, like: Vector) -> Problem:
+def _may_be_mended(output: Any) -> bool:
+    if isinstance(output, Point):
+        return bool(np.isfinite(output.value)) and _may_be_mended(output.grad)
+    return not all(np.isfinite(block).all() for block in vector.blocks(output))
+
+
+def host_problem(task: Task, kernels: Kernels, like: Vector, unit: Any) -> Problem:
     """Return the task's problem, for NumPy. `kernels` must be those of the task."""
-    problem = task.problem(like)
+
+    def method(name: str) -> Callable[..., Any]:
+        plain, guarded = (kernels.of(_problem_method, name, guard) for guard in (False, True))
+
+        # Guarded derivatives take longer to compile, so they wait until one is needed.
+        def call(*arguments: Any) -> Any:
+            if name not in kernels.guarded:
+                output = plain(unit, *arguments)
+                if not (_may_be_mended(output) and strong_zero.may_need(task.function)):
+                    return output
+                kernels.guarded.add(name)
+            return guarded(unit, *arguments)
+
+        return call
+
+    problem = task.problem(like, unit, guarded=False)
     for name in problem.KERNELS:
-        setattr(problem, name, kernels.of(_problem_method, name))
+        setattr(problem, name, method(name))
     return problem
 
 
@@ -77,4 +103,5 @@ def for_host(job: Job) -> Job:
         return Kernels(node).of(Traced.__call__) if isinstance(node, Traced) else node
 
     model = jax.tree.map(compile_traced, job.model.open(), is_leaf=lambda n: isinstance(n, Traced))
-    return dataclasses.replace(job, model=Packed.of(model))
+    task = dataclasses.replace(job.task, summary=to_numpy(job.task.summary))
+    return dataclasses.replace(job, task=task, model=Packed.of(model))

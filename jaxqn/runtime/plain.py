@@ -63,7 +63,7 @@ class _Program:
 
         def finish(job: Job, run: Run) -> Result:
             stages = Stages(job)
-            result = assemble(job, stages.problem, job.task.outputs, stages.finish(run))
+            result = assemble(job, stages.problem(run.unit), job.task.outputs, stages.finish(run))
             # The state is the run's own arrays, which would be copied on their way out.
             return dataclasses.replace(result, state=State({}, job.label, job.variables))
 
@@ -95,16 +95,17 @@ class _Watchers:
     def see(self, run: Run, previous_nit: int) -> Run:
         if self._bar is None and self._callback is None:
             return run
-        point, nit = host.to_numpy((run.point, run.nit))
+        point, nit, unit = host.to_numpy((run.point, run.nit, run.unit))
         with arrays.on_host():
-            error = self._stages.problem.error(point)
+            problem = self._stages.problem(unit)
+            error, value = problem.error(point), problem.in_users_unit(point.value)
             x = self._stages.job.task.layout.unpack(point.x)
         if self._bar is not None:
             if self._news is None:
                 self._bar.start(previous_nit)
-            self._news = (nit, point.value, error)
+            self._news = (nit, value, error)
             self._bar.show(*self._news)
-        halt = self._callback and nit > previous_nit and self._callback(x, point.value, error, nit)
+        halt = self._callback and nit > previous_nit and self._callback(x, value, error, nit)
         stopped: Any = np.int32(Status.CALLBACK)
         return run._replace(status=stopped) if halt and _goes_on(run) else run
 
@@ -126,7 +127,7 @@ def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | 
         large = entries >= _ENTRIES_TO_COMPILE_AT_ONCE or jax.default_backend() != "cpu"
         return large or program.host_work >= WORK_BEFORE_COMPILING
 
-    kernels = host.Kernels(job.task)
+    kernels = host.Kernels(dataclasses.replace(job.task, summary=None))
     on_host = not should_compile()
     stages: Any = None
     if on_host or callback or progress:
@@ -162,7 +163,9 @@ def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | 
         state = capture(run.checkpoint(), job.label, job.variables)
         return dataclasses.replace(program.finish((job, run)), state=state)
     with arrays.on_host():
-        result = assemble(job, stages.problem, kernels.of(Task.outputs), stages.finish(run))
+        result = assemble(
+            stages.job, stages.problem(run.unit), kernels.of(Task.outputs), stages.finish(run)
+        )
     return jax.device_put(result)
 
 

@@ -12,7 +12,8 @@ from jaxqn.loop.monitor import History
 from jaxqn.loop.state import State
 from jaxqn.numerics.partition import is_array
 from jaxqn.runtime.task import Kind
-from jaxqn.verdict.status import Status, explain
+from jaxqn.verdict.messages import Facts, explain
+from jaxqn.verdict.status import Cause, Diagnosis, Status
 
 
 def _is_concrete(leaf: Any) -> bool:
@@ -100,6 +101,8 @@ class Result(Printable):
     method: str = dataclasses.field(metadata={"static": True})
     _kind: Kind = dataclasses.field(metadata={"static": True})
     _summary: Any = None
+    _diagnosis: Diagnosis | None = None
+    _labels: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
     @property
     def njev(self) -> Array:
@@ -115,9 +118,24 @@ class Result(Printable):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
             return f"Batch of {self.status.size}: {', '.join(tally)}."
-        tol = None if self.tol is None else float(self.tol)
-        figures = (int(self.nit), float(self.cost), self._kind.error_name, float(self.optimality))
-        return explain(Status(int(self.status)), *figures, tol)
+        cause, suspects = self._diagnosis or (Cause.NONE, None)
+        has_residuals = self._kind is not Kind.MINIMIZE
+        facts = Facts(
+            status=Status(int(self.status)),
+            cause=Cause(int(cause)),
+            nit=int(self.nit),
+            value=self.cost,
+            error_name=self._kind.error_name,
+            error=float(self.optimality),
+            tol=None if self.tol is None else float(self.tol),
+            x=self.x,
+            grad=self.grad,
+            residuals=self.fun if has_residuals else None,
+            jacobian=self.jac if has_residuals else None,
+            suspects=suspects,
+            labels=self._labels,
+        )
+        return explain(facts)
 
     def _rows(self) -> dict[str, str]:
         names = ["success", "x", "fun", "cost", "nit", "nfev", "aux"]

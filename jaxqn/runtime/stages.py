@@ -1,6 +1,8 @@
 """A job's three stages: begin, advance and finish. Each runs on the host or compiled."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 
@@ -8,11 +10,14 @@ from jaxqn.loop import state as states
 from jaxqn.loop.driver import Driver, Run, first_checkpoint
 from jaxqn.loop.monitor import Callback, Monitor
 from jaxqn.loop.progress import Bar
+from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Problem
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime.job import Job
 from jaxqn.runtime.outcome import Outcome
+from jaxqn.verdict import stopping
+from jaxqn.verdict.status import Status
 from jaxqn.verdict.stopping import Limits
 
 
@@ -22,21 +27,22 @@ class Stages:
     def __init__(
         self,
         job: Job,
-        make_problem: Callable[[Vector], Problem] | None = None,
+        make_problem: Callable[[Vector, Any], Problem] | None = None,
         callback: Callback | None = None,
         bar: Bar | None = None,
     ):
         layout = job.task.layout
         self.job, self.x0 = job, layout.pack(job.x0)
-        self.problem = (make_problem or job.task.problem)(self.x0)
+        problem_in = functools.partial(make_problem or job.task.problem, self.x0)
+        origin = self.x0 if job.state is None else states.resumed_x(job.state, self.x0)
         taken = xp.asarray(0 if job.state is None else states.steps_taken(job.state), xp.int32)
         further = xp.minimum(xp.asarray(job.maxiter, xp.int32), xp.iinfo(xp.int32).max - taken)
         limits = Limits(job.typed_tol(), taken + further)
         monitor = Monitor(layout.unpack, job.history_rows, callback, bar)
-        self.driver = Driver(self.problem, job.model.open(), job.rule.open(), limits, monitor)
+        self.driver = Driver(problem_in, origin, job.model.open(), job.rule.open(), limits, monitor)
 
     def begin(self) -> Run:
-        start = first_checkpoint(self.problem, self.driver.model, self.driver.rule, self.x0)
+        start = first_checkpoint(self.driver.problem, self.driver.model, self.driver.rule, self.x0)
         if self.job.state is not None:
             start = states.restore(self.job.state, start)
         return self.driver.resume(start)
@@ -44,7 +50,15 @@ class Stages:
     def advance(self, run: Run, until: Array | None = None, lockstep: bool = False) -> Run:
         return self.driver.advance(run, until, lockstep)
 
+    def problem(self, unit: Array | None) -> Problem:
+        return self.driver.in_unit(unit).problem
+
     def finish(self, run: Run) -> Outcome:
-        error = self.problem.error(run.point)
-        history = self.driver.monitor.finish(run.log, run.nit, run.point.value, error)
-        return Outcome(run.point, error, self.driver.final_status(run), run.checkpoint(), history)
+        problem, status = self.problem(run.unit), self.driver.final_status(run)
+        error, value = problem.error(run.point), problem.in_users_unit(run.point.value)
+        history = self.driver.monitor.finish(run.log, run.nit, value, error)
+        runaways = stopping.runaways(run.point, self.driver.origin)
+        at_fault = vector.select(status == Status.UNBOUNDED, runaways, run.plan.direction)
+        return Outcome(
+            run.point, run.unit, error, status, run.cause, at_fault, run.checkpoint(), history
+        )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.numerics import strong_zero
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.partition import Packed
@@ -95,11 +96,17 @@ class Task:
             leaves = [*map(jnp.real, leaves), *map(jnp.imag, leaves)]
         return jnp.concatenate([leaf.astype(self.layout.dtype) for leaf in leaves])
 
-    def problem(self, like: Vector) -> Problem:
+    def problem(self, like: Vector, unit: Any = None, guarded: bool = True) -> Problem:
         shared = (self._flat_output, like, self.box(like), self.eps)
+        problem: Problem
         if self.kind is Kind.MINIMIZE:
-            return Problem(*shared)
-        if self.kind is Kind.ROOT:
-            return Equations(*shared, self.residual_count)
-        f_scale = xp.asarray(self.f_scale, self.layout.dtype)
-        return LeastSquares(*shared, self.residual_count, self.loss, f_scale, self.is_complex)
+            problem = Problem(*shared)
+        elif self.kind is Kind.ROOT:
+            problem = Equations(*shared, self.residual_count, unit=unit)
+        else:
+            f_scale = xp.asarray(self.f_scale, self.layout.dtype)
+            problem = LeastSquares(
+                *shared, self.residual_count, self.loss, f_scale, self.is_complex, unit
+            )
+        problem.has_singularities = guarded and strong_zero.may_need(self.function)
+        return problem

@@ -30,7 +30,7 @@ def _solve(callback: Callback | None, progress: bool, job: Job) -> Result:
         outcome = batching.batchable(run, callback is not None, open_bar if progress else None)(
             fixed
         )
-        problem = fixed.task.problem(outcome.point.x)
+        problem = fixed.task.problem(outcome.point.x, outcome.unit)
         attach = functools.partial(with_derivatives, job.task)
         return assemble(fixed, problem, fixed.task.outputs, outcome, attach)
 

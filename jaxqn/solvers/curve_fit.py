@@ -1,7 +1,8 @@
 """Fit a model to data, with the covariance of its parameters."""
 
 import dataclasses
-import inspect
+import functools
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,13 +13,20 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxqn.numerics import arrays
 from jaxqn.numerics.checks import is_traced, unknown_name
+from jaxqn.numerics.partition import is_array
+from jaxqn.runtime.host import to_numpy
 from jaxqn.runtime.layout import Layout
 from jaxqn.runtime.result import Printable, Result, brief
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers import entry
-from jaxqn.solvers.fit_data import Data, omit_missing, read_data
-from jaxqn.solvers.fit_errors import FitErrors
+from jaxqn.solvers.bounds import read_bounds
+from jaxqn.solvers.fitting.data import Data, read_data
+from jaxqn.solvers.fitting.errors import FitErrors
+from jaxqn.solvers.fitting.missing import mask_missing, take_points
+from jaxqn.solvers.fitting.model import accepts, parameter_names, predicted_shape, residuals
+from jaxqn.solvers.fitting.search import find_start
 from jaxqn.solvers.start import from_table, read_start
 
 
@@ -33,18 +41,28 @@ class Fit(Printable):
         stderr: The root of its diagonal, like `p0`; infinite where the data do not decide.
         result: The `Result` of the solve. Its fields, such as `success`, `status`
             and `message`, can also be read from the fit.
+        p0: The start: the one given, or the one that the search found.
     """
 
     popt: Any
     pcov: Array
     stderr: Any
     result: Result
+    p0: Any = None
+
+    def _pair(self) -> tuple[Any, Array]:
+        """Whoever takes only `popt, pcov` will never see `success`, so warn of a failure."""
+        if not is_traced(self.result.success) and not np.all(self.result.success):
+            from scipy.optimize import OptimizeWarning
+
+            warnings.warn(f"The fit failed. {self.message}", OptimizeWarning, stacklevel=3)
+        return self.popt, self.pcov
 
     def __iter__(self) -> Iterator[Any]:
-        return iter((self.popt, self.pcov))
+        return iter(self._pair())
 
     def __getitem__(self, index: int) -> Any:
-        return (self.popt, self.pcov)[index]
+        return self._pair()[index]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "result":
@@ -56,31 +74,31 @@ class Fit(Printable):
         return {"message": self.message} | {name: brief(getattr(self, name)) for name in shown}
 
 
-def predict(model: Callable[..., Any], xdata: Any, params: Any) -> Array:
-    is_vector = isinstance(params, jax.Array | np.ndarray)
-    return jnp.asarray(model(xdata, *jnp.unstack(params)) if is_vector else model(xdata, params))
+_mask_missing = jax.jit(mask_missing)
 
 
-def _residuals(model: Callable[..., Any], params: Any, data: Data) -> Array:
-    predicted = predict(model, data.x, params)
-    if predicted.shape != data.y.shape and predicted.size != 1:
+def _omit_missing(model: Callable[..., Any], p0: Any, data: Data) -> Data:
+    """Take the points with a NaN out of the model's sight, or mask them if they are not known."""
+    if is_traced(data):
+        return _mask_missing(data)
+    with arrays.on_host():
+        masked = mask_missing(to_numpy(data))
+    rows = np.flatnonzero(masked.kept)
+    if not rows.size:
         raise ValueError(
-            f"The model returned shape {predicted.shape}, but ydata has shape {data.y.shape}. "
-            "Check that xdata and ydata have the same points."
+            "Every point has a NaN in xdata, ydata or sigma, so there is nothing to fit."
         )
-    return data.whiten(predicted - data.y)
+    if masked.y.ndim != 1 or masked.kept.all():
+        return masked
+    x = take_points(masked.x, masked.y, rows)
+    return masked._replace(x=x, rows=rows) if accepts(model, p0, x, len(rows)) else masked
 
 
-_omit_missing = jax.jit(omit_missing)
-
-
-def _read_p0(model: Callable[..., Any], p0: Any) -> Any:
+def _read_p0(p0: Any, names: tuple[str, ...]) -> Any:
     if p0 is None:
-        kinds = [p.kind for p in inspect.signature(model).parameters.values()]
-        count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
-        if count < 1 or inspect.Parameter.VAR_POSITIONAL in kinds:
+        if not names:
             raise ValueError("The model's signature does not show its parameters; pass p0.")
-        return np.ones(count)
+        return np.ones(len(names))
     p0 = from_table(p0)
     if type(p0) in (list, tuple) or jax.tree_util.all_leaves([p0]):
         return jnp.atleast_1d(jnp.asarray(p0)) if is_traced(p0) else np.atleast_1d(p0)
@@ -104,9 +122,10 @@ def curve_fit(
 
     Args:
         model: A jittable function that returns an array like `ydata`.
-        xdata: A list, an array, a pandas object or a pytree of them.
+        xdata: A list, an array, a pandas object or a pytree of them. Durations
+            become days, and dates days since the earliest.
         ydata: The observations, real or complex.
-        p0: The starting parameters; by default, a 1 for each in the model's signature.
+        p0: The starting parameters. Without it, a search of the model and the data finds some.
         sigma: The standard deviations of `ydata`, or its covariance matrix.
         absolute_sigma: Whether `sigma` is in true units. If not, the covariance
             is scaled by the residual variance.
@@ -127,22 +146,30 @@ def curve_fit(
         )
     if "maxfev" in keywords or "max_nfev" in keywords:
         raise TypeError("jaxqn limits iterations, not evaluations: pass maxiter=.")
-    p0 = _read_p0(model, p0)
+    names, is_given = parameter_names(model), p0 is not None
+    p0 = _read_p0(p0, names)
     variables, skeleton = read_start(p0)
-    layout = Layout.of(variables)
-    data = read_data(xdata, ydata, sigma, layout.dtype, omit=nan_policy == "omit")
-    if nan_policy == "omit":
-        data = _omit_missing(data)
+    layout, omit = Layout.of(variables), nan_policy == "omit"
+    shape_of = functools.partial(predicted_shape, model, skeleton.fill(variables))
+    data, spoilt = read_data(xdata, ydata, sigma, layout.dtype, omit, shape_of)
+    if omit:
+        data = _omit_missing(model, skeleton.fill(variables), data)
+    if not is_given and keywords.get("state") is None:
+        bounds = read_bounds(keywords.get("bounds"), variables, skeleton, allow_pairs=False)
+        variables = [find_start(model, data, variables[0], bounds)]
     result = entry.run(
         Kind.LEAST_SQUARES,
-        Partial(_residuals, model),
-        p0,
+        Partial(residuals, model),
+        skeleton.fill(variables),
         (data,),
         loss=loss,
         f_scale=f_scale,
-        summary=FitErrors(data.kept, layout, bool(absolute_sigma)),
+        summary=FitErrors(data._replace(x=None), np.bool_(spoilt), layout, bool(absolute_sigma)),
         **keywords,
     )
     pcov, stderr = result._summary
-    result = dataclasses.replace(result, _summary=None)
-    return Fit(result.x, pcov, skeleton.fill(stderr), result)
+    labels = (
+        names[: layout.size] if is_array(p0) and p0.ndim == 1 and len(names) >= layout.size else ()
+    )
+    result = dataclasses.replace(result, _summary=None, _labels=labels)
+    return Fit(result.x, pcov, skeleton.fill(stderr), result, skeleton.fill(variables))

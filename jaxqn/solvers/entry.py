@@ -23,6 +23,7 @@ from jaxqn.runtime.task import Kind
 from jaxqn.solvers import table
 from jaxqn.solvers.bounds import read_bounds
 from jaxqn.solvers.methods import Method
+from jaxqn.solvers.precision import read_args
 from jaxqn.solvers.start import from_table, read_start
 
 DEFAULT_MAXITER = 10_000
@@ -114,7 +115,7 @@ def run(
     if method is None:
         method = table.default_method(kind, size)
     chosen = table.with_options(table.find_method(method, kind), settings, ("maxiter", "gtol"))
-    args = tuple(map(from_table, args if isinstance(args, tuple) else (args,)))
+    args = read_args(tuple(map(from_table, args if isinstance(args, tuple) else (args,))))
     request = Request(
         call=Call(fun, args, skeleton, kind, bool(has_aux)),
         x0=variables,
@@ -136,12 +137,14 @@ def run(
 
 def _in_users_structure(result: Result, skeleton: Skeleton, kind: Kind) -> Result:
     """Put back the leaves that cannot pass through `jit`."""
-    grad, history = skeleton.fill(result.grad), result.history
+    grad, history, diagnosis = skeleton.fill(result.grad), result.history, result._diagnosis
     return dataclasses.replace(
         result,
         x=skeleton.fill(result.x),
         grad=grad,
         jac=grad if kind is Kind.MINIMIZE else result.jac,
+        _diagnosis=diagnosis
+        and diagnosis._replace(suspects=skeleton.fill_alone(diagnosis.suspects)),
         aux=result.aux and result.aux.open(),
         history=history and history._replace(x=skeleton.fill(history.x)),
     )

@@ -1,6 +1,11 @@
-"""Why a solve stopped, as a code and in words."""
+"""Why a solve stopped."""
 
 import enum
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxqn.numerics.arrays import xp
 
 
 class Status(enum.IntEnum):
@@ -15,56 +20,35 @@ class Status(enum.IntEnum):
     CALLBACK = 6
     INVALID_BOUNDS = 7
     NOT_A_ROOT = 8
+    UNDETERMINED = 9
 
 
 # Codes of a solve in progress, which a user never sees.
 RUNNING = -1
-PAUSED = -2  # the method can do no more; the probe must go on or give a verdict
-CHECKUP = -3  # the method has run for long; the probe may help it along
-
-_EXPLANATIONS = {
-    Status.CONVERGED: "Converged {after}: {error}{accuracy}.",
-    Status.MAX_ITERATIONS: (
-        "Reached the iteration limit {after}, with {error}{target}. "
-        "Raise maxiter, or continue with state=result.state."
-    ),
-    Status.STALLED: (
-        "Stalled {after}, with {error}{target}: no step makes progress. {remedy}"
-        "Check for a kink, a jump, a region of NaN or a wrong custom gradient here; "
-        "if the function has a limited domain, give bounds."
-    ),
-    Status.NONFINITE: (
-        "The start, or the function or its gradient there, is NaN or infinite. "
-        "Check the data, and choose a start where all are finite."
-    ),
-    Status.UNBOUNDED: (
-        "The function seems unbounded below: it fell to {value:.3g} {after}. "
-        "Check its sign, or give bounds."
-    ),
-    Status.SADDLE: (
-        "Stopped at a saddle or maximum {after}, with {error}. "
-        "Use a line search or method='trust-region', which go on downhill."
-    ),
-    Status.CALLBACK: "Stopped by the callback {after}, with {error}.",
-    Status.INVALID_BOUNDS: "Some lower bound is above its upper bound, or NaN. Correct the bounds.",
-    Status.NOT_A_ROOT: (
-        "Found no root: {after}, {error} is at a local minimum{target}. "
-        "Try another start; there may be no root."
-    ),
-}
+PAUSED = -2  # the method can do no more; the check must go on or give a verdict
+CHECKUP = -3  # the method has run for long; the check may help it along
+OUT_OF_RANGE = -4  # the sum of squares needs another unit
 
 
-def explain(
-    status: Status, nit: int, value: float, error_name: str, error: float, tol: float | None
-) -> str:
-    no_tol = tol is None
-    return _EXPLANATIONS[status].format(
-        after=f"after {nit} iteration{'' if nit == 1 else 's'}",
-        value=value,
-        error=f"{error_name} = {error:.3g}",
-        accuracy=", and no step gains more than rounding error"
-        if no_tol
-        else f" <= tol = {tol:.3g}",
-        target="" if no_tol else f" (tol = {tol:.3g})",
-        remedy="" if no_tol else "The dtype may not reach this tol: omit it, or use float64. ",
-    )
+class Cause(enum.IntEnum):
+    """What the check saw, where a status can have several reasons."""
+
+    NONE = 0
+    KINK = 1
+    JUMP = 2
+    RAN_OFF = 3
+    LOST_EFFECT = 4
+    PRECISION = 5
+
+
+class Diagnosis(NamedTuple):
+    cause: Array
+    suspects: Any  # flags for the variables to name
+
+
+def first_case(cases: list, otherwise: Array | int) -> Array:
+    """Return the code of the first (condition, code) pair that holds."""
+    chosen = xp.asarray(otherwise, xp.int32)
+    for holds, code in reversed(cases):
+        chosen = xp.where(holds, xp.int32(code), chosen)
+    return chosen

@@ -2,7 +2,7 @@
 
 Nothing here declares convergence unless the user gave `tol`. A small step, a
 small predicted decrease or a failed search only pauses the method, and
-`probe.py` then decides from the true curvature. Every threshold compares f
+`check.py` then decides from the true curvature. Every threshold compares f
 with f or x with x, so none depends on their units.
 """
 
@@ -16,11 +16,22 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Plan, Slack
-from jaxqn.verdict.status import CHECKUP, PAUSED, RUNNING, Status
+from jaxqn.verdict.status import CHECKUP, OUT_OF_RANGE, PAUSED, RUNNING, Status, first_case
+
+# Iterations after which a creeping solve may end. On CUTEst, those that converge take fewer.
+LONG_SOLVE = 500
+# A dense check costs about as much as n iterations, so it adds at most a tenth to a long solve.
+_FIRST_CHECKUP, _CHECKUP_PER_VARIABLE = 100, 10
+_SOONEST_CHECKUP, _LATEST_CHECKUP = 10, 2**30
+# Iterations without progress before a pause. To meet a tol the method must go on by slopes
+# alone, and its gradient falls unevenly, so then it gets more, and a tenth of its count so far.
+_IDLE, _IDLE_WITH_TOL = 4, 20
+# A step that leaves more of a variable than this is not heading for zero: x²⁰ leaves 0.95.
+_LEFT_OF_A_VANISHING_VARIABLE = 0.95
 
 
 class Watch(NamedTuple):
-    """A record of progress."""
+    """A record of progress. Its field names are a stored format, in which a check is a probe."""
 
     start_value: Array
     start_extent: Array  # the largest magnitude in the start
@@ -48,7 +59,9 @@ class Watch(NamedTuple):
             probed_gain=xp.zeros_like(point.value),
             trusted_distance=xp.full_like(point.value, xp.inf),
             unprobed=zero,
-            patience=xp.int32(min(100 + 10 * vector.size(point.x), 2**30)),
+            patience=xp.int32(
+                min(_FIRST_CHECKUP + _CHECKUP_PER_VARIABLE * vector.size(point.x), _LATEST_CHECKUP)
+            ),
         )
 
 
@@ -68,8 +81,7 @@ def slack(watch: Watch, problem: Problem, point: Point, limits: Limits) -> Slack
 
 
 def has_idled(watch: Watch, limits: Limits, nit: Array) -> Array:
-    # To meet a tol the method must go on by slopes alone, and its gradient falls unevenly.
-    return watch.idle >= (4 if limits.tol is None else 20 + nit // 10)
+    return watch.idle >= (_IDLE if limits.tol is None else _IDLE_WITH_TOL + nit // 10)
 
 
 def record(
@@ -97,6 +109,29 @@ def record(
     )
 
 
+def after_check(watch: Watch, point: Point, gain: Array, was_checkup: Array) -> Watch:
+    """Check sooner next time if this outdid the method, and later if it found nothing."""
+    outdid = (gain > 0) & (gain > watch.probed_value - watch.probed_gain - point.value)
+    later = 2 * xp.minimum(watch.patience, _LATEST_CHECKUP // 2)
+    patience = xp.where(was_checkup & (gain == 0), later, watch.patience)
+    return watch._replace(
+        idle=xp.int32(0),
+        failures=xp.int32(0),
+        probed_value=xp.minimum(point.value, watch.probed_value),
+        probed_gain=gain,
+        unprobed=xp.int32(0),
+        patience=xp.where(outdid, xp.maximum(patience // 4, _SOONEST_CHECKUP), patience),
+    )
+
+
+def in_another_unit(watch: Watch, ratio: Array) -> Watch:
+    """Convert the record for residuals multiplied by `ratio`."""
+    largest = xp.finfo(ratio.dtype).max / 4
+    names = ("start_value", "value", "probed_value", "probed_gain")
+    converted = {name: xp.minimum(getattr(watch, name) * ratio * ratio, largest) for name in names}
+    return watch._replace(**converted, trusted_distance=xp.full_like(ratio, xp.inf))
+
+
 def _modest_extent(watch: Watch, point: Point) -> Array:
     """Return the scale of x, but at most 1, so that a wild start cannot loosen a test."""
     return xp.minimum(xp.maximum(watch.start_extent, vector.max_abs(point.x)), 1)
@@ -115,17 +150,41 @@ def is_creeping(
 
 
 def is_negligible(
-    step: Vector, decrease: Array, watch: Watch, problem: Problem, point: Point
+    step: Vector, decrease: Array, problem: Problem, point: Point, floor: Array | float = 0
 ) -> Array:
     """Tell whether a step, which should lower f by `decrease`, is beyond working precision."""
     eps = problem.eps
     invisible = decrease <= eps**problem.digits_of_f * xp.abs(point.value)
-    # A variable that tends to zero never gains relative digits. It is done once both
-    # it and f have fallen by far more than the precision, compared with the start.
-    collapsed = decrease <= eps**3 * (watch.start_value - point.value)
-    floor = xp.where(collapsed, eps**1.5 * _modest_extent(watch, point), 0)
-    unmoved = jax.tree.map(lambda d, x: xp.abs(d) <= 2 * eps * xp.abs(x) + floor, step, point.x)
+    unmoved = vector.each(lambda d, x: xp.abs(d) <= 2 * eps * xp.abs(x) + floor, step, point.x)
     return invisible | vector.all_true(unmoved)
+
+
+def _vanishing_size(decrease: Array, watch: Watch, problem: Problem, point: Point) -> Array:
+    """Return the size below which a variable seems to tend to zero, or 0 if none does.
+
+    Such a variable never gains relative digits. It shows once both it and the
+    steps in f have fallen by far more than the precision, compared with the start.
+    """
+    collapsed = decrease <= problem.eps**3 * (watch.start_value - point.value)
+    return xp.where(collapsed, problem.eps * _modest_extent(watch, point), 0)
+
+
+def with_vanishing_at_zero(
+    step: Vector, decrease: Array, watch: Watch, problem: Problem, point: Point
+) -> Vector:
+    """Lengthen a step so that it takes the variables that tend to zero all the way.
+
+    If their solution is tiny and not zero, it is then in reach with all its digits.
+    """
+    size = _vanishing_size(decrease, watch, problem, point)
+    size = xp.where(xp.abs(point.value) <= 4 * decrease, size, 0)
+
+    def lengthen(d: Array, x: Array) -> Array:
+        shrinks = xp.abs(x + d) <= _LEFT_OF_A_VANISHING_VARIABLE * xp.abs(x)
+        return xp.where(shrinks & (xp.abs(x) < size), -x, d)
+
+    lengthened = vector.each(lengthen, step, point.x)
+    return vector.select(vector.dot(lengthened, point.grad) < 0, lengthened, step)
 
 
 def has_run_away(watch: Watch, problem: Problem, point: Point) -> Array:
@@ -133,6 +192,13 @@ def has_run_away(watch: Watch, problem: Problem, point: Point) -> Array:
     far = vector.max_abs(point.x) * problem.eps > xp.maximum(watch.start_extent, 1)
     sloping = sensitivity(problem, point) > problem.eps**0.5 * xp.abs(point.value)
     return far & sloping & (point.value < -xp.abs(watch.start_value))
+
+
+def runaways(point: Point, origin: Vector) -> Vector:
+    """Return 1 for each variable that has gone at least a tenth as far as the farthest."""
+    travelled = vector.each(lambda x, x0: xp.abs(x - x0), point.x, origin)
+    farthest = vector.max_abs(travelled)
+    return vector.each(lambda way: (way >= farthest / 10).astype(way.dtype), travelled)
 
 
 def sensitivity(problem: Problem, point: Point) -> Array:
@@ -155,11 +221,16 @@ def decide(
     huge = float(xp.finfo(point.value.dtype).max) ** 0.75
     abyss = -xp.maximum(huge, xp.abs(watch.start_value) / problem.eps)
     cases: list[tuple[Array, int]] = [
-        (~(xp.isfinite(point.value) & xp.isfinite(error)), Status.NONFINITE),
+        *([(problem.is_out_of_range(point), OUT_OF_RANGE)] if problem.residual_count else []),
+        (~xp.isfinite(point.value), Status.NONFINITE),
+        # By values alone, the check may find a way off a point that has no derivative.
+        (~problem.has_gradient(point, error), PAUSED if probes else Status.NONFINITE),
         (point.value < abyss, Status.UNBOUNDED),
     ]
     if limits.tol is None:
-        done = is_negligible(plan.direction, xp.abs(plan.predicted), watch, problem, point)
+        decrease = xp.abs(plan.predicted)
+        floor = problem.eps**0.5 * _vanishing_size(decrease, watch, problem, point)
+        done = is_negligible(plan.direction, decrease, problem, point, floor)
     else:
         done = error <= limits.tol
     if probes:
@@ -171,10 +242,3 @@ def decide(
     if probes and checkups:
         cases.append((watch.unprobed >= watch.patience, CHECKUP))
     return first_case(cases, RUNNING)
-
-
-def first_case(cases: list, otherwise: Array | int) -> Array:
-    status = xp.asarray(otherwise, xp.int32)
-    for holds, code in reversed(cases):
-        status = xp.where(holds, xp.int32(code), status)
-    return status

@@ -1,0 +1,92 @@
+"""Survey a sum of squares, in the axes in which its Gauss-Newton model is a round bowl.
+
+There the true Hessian is the identity plus what Gauss-Newton leaves out. Taking
+its products along those axes, and not forming it first, squares no condition number.
+"""
+
+from jax import Array
+
+from jaxqn.curvature.model import Degeneracy, Survey
+from jaxqn.curvature.spectrum import second_order
+from jaxqn.curvature.triangle import LEAST_SINGULAR_VALUE, Factored, damp
+from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.box import restrict
+from jaxqn.numerics.linalg import matmul
+from jaxqn.numerics.problem import Point, Problem
+
+# An axis is null if its singular value is within this factor of the least that is allowed.
+_NULL_MARGIN = 4
+# By Gershgorin's theorem, row sums below 1 make the Hessian definite; below this,
+# Gauss-Newton steps also halve the distance to the minimum.
+_LARGEST_NEGLECTED = 0.5
+# The share of the cost that Gauss-Newton must still promise along an axis for that to be an
+# endless valley. At a true minimum the share is rounding, and in a valley most of the cost.
+_VALLEY_PROMISE = 1e-3
+_SHARE_TO_NAME = 0.1  # of an axis's largest entry
+_ULPS_OF_AN_EXACT_FIT = 4
+
+
+def weak_axes(
+    factored: Factored, free: Array | None, margin: float = 1
+) -> tuple[Array, Array, Array]:
+    """Return R for unit columns, its inverse, and flags for the inverse's columns that are null."""
+    least = LEAST_SINGULAR_VALUE * float(xp.finfo(factored.upper.dtype).eps)
+    upper = damp(factored, factored.column_norms(), least**2, free)[1]
+    axes = linalg.invert_upper(upper)
+    return upper, axes, restrict(linalg.norm(axes, 0) * least * _NULL_MARGIN * margin > 1, free)
+
+
+def survey_fit(factored: Factored, step: Array, problem: Problem, point: Point) -> Survey:
+    """Survey a point, given its factored Jacobian and its Gauss-Newton step."""
+    free, norms = problem.free(point), factored.column_norms()
+    scale, n = linalg.positive_or(norms, 1), len(step)
+    upper, axes, null = weak_axes(factored, free)
+    lengths = linalg.norm(axes, 0)
+    basis = restrict(axes / scale[:, None], free)
+    identity = xp.eye(n, dtype=step.dtype)
+
+    # Residuals at the level of rounding are a global minimum, whatever the curvature.
+    rounding = _ULPS_OF_AN_EXACT_FIT * problem.eps * linalg.norm(norms * point.x)
+    is_exact = xp.sqrt(2 * point.value) <= rounding
+    expected = restrict(identity, free)
+    hessian = loops.replace_if(~is_exact, lambda: problem.hessian_in(point.x, basis), expected)
+    confirmed = xp.max(xp.sum(xp.abs(hessian - expected), axis=1)) <= _LARGEST_NEGLECTED
+
+    def by_true_curvature() -> tuple[Array, Array, Array]:
+        newton, directions, curvatures, _ = second_order(
+            hessian, matmul(point.grad, basis), free, 1, problem.eps
+        )
+        # Curvature along a null axis is rounding, and would make the Newton step wander.
+        newton = xp.where(xp.any(null), step, matmul(basis, newton))
+        return newton, matmul(basis, directions), xp.sum(curvatures < 0, dtype=xp.int32)
+
+    newton, downhill, saddles = loops.replace_if(
+        ~confirmed, by_true_curvature, (step, basis, xp.int32(0))
+    )
+
+    def doubtful(k: Array) -> Array:
+        is_kth_null = null & (xp.cumsum(null) == k - saddles + 1)
+        kth_null = xp.sum(xp.where(is_kth_null, basis, 0), axis=1)
+        return xp.where(k < saddles, vector.at(downhill.T, k), kth_null)
+
+    # For unit columns, the true curvature along each axis is its diagonal entry over its length².
+    flat = (xp.abs(xp.diagonal(hessian)) < problem.eps**0.5 * lengths**2) & (norms > 0)
+    promising = matmul(point.grad, basis) ** 2 / 2 > _VALLEY_PROMISE * point.value
+    valley = flat & promising & ~confirmed
+    degenerate = restrict(valley | (flat & null), free) & ~is_exact
+    involved = xp.abs(axes) > _SHARE_TO_NAME * xp.max(xp.abs(axes), axis=0)
+    return Survey(
+        newton=newton,
+        # A sum of squares is bounded below, so a singular Jacobian is no sign of running away.
+        singular=xp.array(False),
+        diagonal=xp.sum(upper * matmul(hessian, upper), axis=0) * scale * scale,
+        doubtful=doubtful,
+        doubtful_count=saddles + xp.sum(null, dtype=xp.int32),
+        is_exact=is_exact,
+        degeneracy=Degeneracy(
+            xp.any(involved & degenerate, axis=1),
+            xp.sum(degenerate),
+            xp.any(valley & degenerate & ~null),
+        ),
+    )

@@ -1,0 +1,67 @@
+"""The Gauss-Newton model ½‖r + Jd‖², held as the triangular factor of J.
+
+Working from a QR factorisation avoids the normal equations, which would square
+the condition number.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqn.numerics import linalg, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.box import restrict
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.residuals import LeastSquares
+
+# In ulps, for unit columns. Dependent columns of thousands of rows round to about 16.
+LEAST_SINGULAR_VALUE = 64
+
+
+class Factored(NamedTuple):
+    upper: Array  # R
+    projected: Array  # Qᵀr
+    scale: Array  # the longest that each column of J has been
+
+    def column_norms(self) -> Array:
+        return linalg.norm(self.upper)
+
+
+def factor(columns: Array, problem: Problem, point: Point, scale: Array) -> Factored:
+    assert isinstance(problem, LeastSquares) and point.residuals is not None
+    weights, residuals = problem.reweight(point.residuals)
+    upper, projected = linalg.triangularize(
+        vector.finite_or_zero(columns * weights), residuals, balance=True
+    )
+    return Factored(upper, projected, xp.maximum(scale, linalg.norm(upper)))
+
+
+def damp(
+    factored: Factored, scale: Array, damping: Array | float, free: Array | None
+) -> tuple[Array, Array]:
+    """Return the step that minimises ‖r + Jd‖² + μ‖Dd‖², and the factor of JᵀJ + μD² scaled."""
+    scale = linalg.positive_or(scale, 1)
+    scaled = restrict(factored.upper / scale, free)
+    ridge = xp.sqrt(damping) * xp.eye(len(scale), dtype=scale.dtype)
+    upper, projected = linalg.triangularize(
+        xp.concatenate([scaled.T, ridge], axis=1),
+        xp.concatenate([factored.projected, xp.zeros_like(scale)]),
+    )
+    return -linalg.solve_upper(upper, projected) / scale, upper
+
+
+def undamped_step(factored: Factored, problem: Problem, point: Point) -> Array:
+    """Return the Gauss-Newton step; a trace of damping picks the shortest if there are many."""
+    trace = (LEAST_SINGULAR_VALUE * float(xp.finfo(factored.upper.dtype).eps)) ** 2
+    return damp(factored, factored.column_norms(), trace, problem.free(point))[0]
+
+
+def newton_for_equations(columns: Array, problem: Problem, point: Point) -> Array:
+    """Solve Jd = −F. Scaling each equation first changes no solution, and saves small ones."""
+    assert point.residuals is not None
+    n, m = columns.shape
+    peaks = linalg.positive_or(xp.max(xp.abs(columns), axis=0), 1) if m <= n else 1
+    scaled = point._replace(residuals=point.residuals / peaks)
+    return undamped_step(
+        factor(columns / peaks, problem, scaled, xp.zeros_like(point.x)), problem, point
+    )

@@ -1,0 +1,86 @@
+"""Evaluate a derivative with the rule that zero times anything is zero.
+
+The chain rule gives NaN where an infinite factor meets a zero one: in 0ᵇ, in a
+norm at zero, in the tail of 1/(1 + exp(x)), or in the branch that a `where` does
+not take. Each time, the zero says that the infinite part has no influence.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from jaxqn.numerics.tracing import Traced, equations, trace
+
+# The operations whose value or slope can be infinite or NaN for a finite, moderate argument.
+_SINGULAR = frozenset(
+    """
+    acos acosh asin atan2 atanh cbrt cosh div erf_inv exp exp2 expm1 lgamma log log1p pow rsqrt
+    sinh sqrt
+    """.split()  # noqa: SIM905
+)
+_WITH_BODIES = ("jit", "scan", "while", "cond", "checkpoint", "remat2")
+
+
+def may_need(function: Traced) -> bool:
+    """Tell whether a function has an operation with a singular point."""
+
+    def is_singular(step: core.JaxprEqn) -> bool:
+        name = step.primitive.name
+        if name == "div":
+            return isinstance(step.invars[1], core.Var)
+        return name in _SINGULAR or (name == "integer_pow" and step.params["y"] < 0)
+
+    return any(map(is_singular, equations(function.jaxpr)))
+
+
+def _multiply(a: Array, b: Array) -> Array:
+    product = lax.mul(a, b)
+    return jnp.where(jnp.isnan(product) & ((a == 0) | (b == 0)), 0, product)
+
+
+def _divide(a: Array, b: Array) -> Array:
+    quotient = lax.div(a, b)
+    return jnp.where(jnp.isnan(quotient) & ((a == 0) | jnp.isinf(b)), 0, quotient)
+
+
+@functools.lru_cache(maxsize=512)
+def _replacement(name: str, types: tuple) -> core.JaxprEqn:
+    return jax.make_jaxpr(jax.jit(_multiply if name == "mul" else _divide))(*types).eqns[0]
+
+
+def _rewrite(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_rewrite, value))
+    if not isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        return value
+
+    def rewritten(step: core.JaxprEqn) -> core.JaxprEqn:
+        name = step.primitive.name
+        if name in _WITH_BODIES:
+            return step.replace(params={key: _rewrite(v) for key, v in step.params.items()})
+        if name not in ("mul", "div") or not all(isinstance(v, core.Var) for v in step.invars):
+            return step
+        types = tuple(v.aval for v in step.invars)
+        if not jnp.issubdtype(step.outvars[0].aval.dtype, jnp.inexact):  # type: ignore[attr-defined]
+            return step
+        call = _replacement(name, types)
+        return step.replace(primitive=call.primitive, params=call.params)
+
+    jaxpr: Any = getattr(value, "jaxpr", value)
+    jaxpr = jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
+    return core.ClosedJaxpr(jaxpr, value.consts) if hasattr(value, "consts") else jaxpr
+
+
+def applied(derivative: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the function with the rule in all its products. It must compute no value of f."""
+
+    def with_rule(*arguments: Any) -> Any:
+        traced, _ = trace(derivative, *arguments)
+        return Traced(traced.constants, _rewrite(traced.jaxpr), traced.output)(*arguments)
+
+    return with_rule

@@ -1,0 +1,171 @@
+"""Read the data of a curve fit: convert it, check it, and whiten residuals."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.numerics import linalg
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.checks import is_traced
+from jaxqn.numerics.partition import is_array
+from jaxqn.solvers.fitting import dates
+from jaxqn.solvers.precision import is_spoilt, without_wrapping
+
+_FOR_AN_INFINITY = "Remove it, or make it NaN to omit it; if it is only too large, use float64."
+
+
+class Data(NamedTuple):
+    x: Any
+    y: Any
+    sigma: Any  # None, deviations that broadcast to y, or
+    covariance: Any  # None, or a matrix over the points
+    kept: Any = None  # flags like y, if points may be missing
+    rows: Any = None  # the points that x still holds, if the missing ones are gone from it
+
+    def whiten(self, misfit: Array) -> Array:
+        """Turn model − y into independent residuals of unit variance."""
+        if self.kept is not None:
+            misfit = xp.where(self.kept, misfit, 0)
+        if self.covariance is not None:
+            factor = xp.linalg.cholesky(self.covariance).astype(misfit.dtype)
+            return linalg.solve_triangular(factor.T, misfit.ravel(), True).reshape(misfit.shape)
+        return misfit if self.sigma is None else misfit / self.sigma
+
+    def norms(self) -> tuple[Array, Array]:
+        """Return the norms of y and of y less its mean, in units of sigma."""
+        mean = xp.mean(self.y)
+        size, spread = (xp.abs(self.whiten(v)).ravel() for v in (self.y, self.y - mean))
+        return linalg.norm(size), linalg.norm(spread)
+
+
+def _as_numbers(name: str, values: Any) -> Any:
+    """Convert to an array of numbers, with NaN for whatever marks a missing value."""
+    if is_traced(values) or isinstance(values, jax.Array):
+        return jnp.asarray(values)
+    try:
+        if hasattr(values, "columns") and hasattr(values, "iloc"):  # each has a dtype of its own
+            columns = [values.iloc[:, k] for k in range(values.shape[1])]
+            return np.stack([_as_numbers(name, column) for column in columns], axis=1)
+        if np.ma.isMaskedArray(values):
+            return np.where(np.ma.getmaskarray(values), np.nan, _as_numbers(name, values.data))
+        array = np.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values)
+        if (times := dates.as_times(array)) is not None:
+            return dates.in_days(times)
+        if array.dtype == object:
+            array = np.where(np.vectorize(dates.is_missing, [bool])(array), np.nan, array)
+        return array if array.dtype.kind in "fciub" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be an array of numbers, dates or durations: {error}"
+        ) from None
+
+
+def as_floats(name: str, values: Any) -> Any:
+    array = _as_numbers(name, values)
+    is_numpy_integer = isinstance(array, np.ndarray) and array.dtype.kind in "iub"
+    return array.astype(float) if is_numpy_integer else array
+
+
+def _read_x(xdata: Any) -> Any:
+    """A list or tuple is one array if it can be, as in SciPy; a pytree keeps its integers."""
+    if isinstance(xdata, list | tuple) and not hasattr(xdata, "_fields"):
+        shapes = {np.shape(entry) for entry in xdata}
+        if len(shapes) > 1:
+            return type(xdata)(map(_read_x, xdata))
+        if shapes != {()} and shapes:  # each row may have a dtype of its own
+            xdata = [_as_numbers("xdata", entry) for entry in xdata]
+        return _as_inexact(as_floats("xdata", xdata))
+    if jax.tree_util.all_leaves([xdata]):
+        return _as_inexact(as_floats("xdata", xdata))
+
+    def read_leaf(leaf: Any) -> Any:
+        if isinstance(leaf, list | np.ndarray) or hasattr(leaf, "to_numpy"):
+            is_text = not is_traced(leaf) and np.asarray(leaf).dtype.kind in "SU"
+            try:
+                return np.asarray(leaf) if is_text else without_wrapping(_as_numbers("xdata", leaf))
+            except TypeError:  # such as labels, which the model may know how to use
+                return np.asarray(leaf)
+        return leaf
+
+    return jax.tree.map(read_leaf, xdata, is_leaf=lambda node: isinstance(node, list))
+
+
+def _is_inexact(leaf: Any) -> bool:
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _as_inexact(array: Any) -> Any:
+    return array if _is_inexact(array) else array.astype(float)
+
+
+def _in_precision(tree: Any, dtype: Any) -> Any:
+    """Convert floats to be at least as fine as the parameters, as far as JAX allows."""
+
+    def convert(leaf: Any) -> Any:
+        if not _is_inexact(leaf):
+            return leaf
+        with jax.numpy_dtype_promotion("standard"), np.errstate(over="ignore"):
+            return leaf.astype(jax.dtypes.canonicalize_dtype(jnp.promote_types(leaf.dtype, dtype)))
+
+    return jax.tree.map(convert, tree)
+
+
+def _refuse(name: str, values: Any, is_bad: Any, what: str, remedy: str) -> None:
+    if _is_inexact(values) and not is_traced(values):
+        flags = np.atleast_1d(is_bad(np.asarray(values)))
+        if flags.any():
+            places = np.argwhere(flags)
+            more = f" and {len(places) - 1} more" if len(places) > 1 else ""
+            raise ValueError(f"{name} has {what} at index {places[0].tolist()}{more}. {remedy}")
+
+
+def read_data(
+    xdata: Any, ydata: Any, sigma: Any, dtype: Any, omit: bool, shape_of: Callable[[Any], tuple]
+) -> tuple[Data, bool]:
+    """Return the data, and whether rounding spoilt them. `shape_of(x)` is the model's shape."""
+    given = (_read_x(xdata), _as_inexact(as_floats("ydata", ydata)))
+    x, y = rounded = _in_precision(given, dtype)
+    pairs = zip(jax.tree.leaves(given), jax.tree.leaves(rounded), strict=True)
+    spoilt = any(is_spoilt(exact, leaf.dtype) for exact, leaf in pairs if _is_inexact(leaf))
+    if y.size == 0:
+        raise ValueError("ydata is empty. Give at least one point.")
+    if y.ndim == 0:  # as for an implicit curve
+        y = (jnp if is_traced(y) else np).broadcast_to(y, shape_of(x))
+    if sigma is not None:
+        sigma = _in_precision(_as_inexact(as_floats("sigma", sigma)), dtype)
+    return _checked(x, y, sigma, omit), spoilt
+
+
+def _checked(x: Any, y: Any, sigma: Any, omit: bool) -> Data:
+    for name, tree in (("xdata", x), ("ydata", y), ("sigma", sigma)):
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            label = name + jax.tree_util.keystr(path)
+            _refuse(label, leaf, np.isinf, "an infinity", _FOR_AN_INFINITY)
+            if not omit:
+                _refuse(label, leaf, np.isnan, "NaN", "Pass nan_policy='omit' to drop such points.")
+    if omit and not is_traced(y) and np.isnan(y).all():
+        raise ValueError("Every point of ydata is NaN, so there is nothing to fit.")
+    if sigma is None or sigma.size == 1 or sigma.shape == y.shape:
+        _refuse(
+            "sigma",
+            sigma,
+            lambda s: s <= 0,
+            "a value that is not positive",
+            "Give deviations above 0.",
+        )
+        return Data(x, y, sigma, None)
+    if sigma.shape != (y.size, y.size):
+        raise ValueError(
+            f"sigma must be a scalar, have the shape of ydata {y.shape}, or be a covariance "
+            f"matrix of shape {(y.size, y.size)}; got {sigma.shape}."
+        )
+    if not is_traced(sigma) and np.isfinite(sigma).all():
+        try:
+            np.linalg.cholesky(sigma)
+        except np.linalg.LinAlgError:
+            raise ValueError("sigma, as a covariance matrix, must be positive definite.") from None
+    return Data(x, y, None, sigma)

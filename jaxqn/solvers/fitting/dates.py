@@ -1,0 +1,54 @@
+"""Read dates and durations as days."""
+
+import datetime
+import sys
+from typing import Any
+
+import numpy as np
+
+_DAY = np.timedelta64(1, "D")
+
+
+def _as_numpy_time(value: Any) -> Any:
+    if hasattr(value, "to_timestamp"):  # a pandas period
+        value = value.to_timestamp()
+    if getattr(value, "tzinfo", None) is not None:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    if hasattr(value, "to_numpy"):
+        return value.to_numpy()
+    return np.timedelta64(value) if isinstance(value, datetime.timedelta) else np.datetime64(value)
+
+
+def _is_time(value: Any) -> bool:
+    known = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    return isinstance(value, known) or hasattr(value, "to_timestamp")
+
+
+def is_missing(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return value is None or bool(pandas.isna(value) is True if pandas else value != value)
+
+
+def as_times(array: np.ndarray) -> np.ndarray | None:
+    """Return an array of dates or durations in NumPy's dtypes, or None if it holds neither."""
+    if array.dtype.kind in "Mm":
+        return array
+    if array.dtype != object:
+        return None
+    present = np.array([not is_missing(value) for value in array.flat], bool).reshape(array.shape)
+    if not present.any() or not all(map(_is_time, array[present])):
+        return None
+    known = np.array([_as_numpy_time(value) for value in array[present]])
+    times = np.full(array.shape, "NaT", known.dtype)
+    times[present] = known
+    return times
+
+
+def in_days(times: np.ndarray) -> np.ndarray:
+    """Return durations in days, and dates in days since the earliest; NaT becomes NaN."""
+    if np.datetime_data(times.dtype)[0] in ("Y", "M"):
+        times = times.astype(f"{times.dtype.kind}8[s]")
+    if times.dtype.kind == "M":
+        known = times[~np.isnat(times)]
+        times = times - (known.min() if known.size else times)
+    return times / _DAY

@@ -1,0 +1,71 @@
+"""The covariance of a fit's parameters."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxqn.numerics import linalg, sharding
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.box import restrict
+from jaxqn.numerics.problem import Point
+from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.residuals import LeastSquares
+from jaxqn.runtime.layout import Layout
+from jaxqn.solvers.fitting.data import Data
+from jaxqn.verdict import precision_test
+
+_ULPS_OF_A_SINGULAR_VALUE = 16  # as for a dependent column in `linalg.triangularize`
+
+
+@part
+class FitErrors:
+    """The summary of a fit: its covariance and standard errors, and its precision test."""
+
+    data: Data  # without x
+    data_spoilt: Any  # by rounding them to the dtype
+    layout: Layout = static()
+    absolute: bool = static()
+
+    def __call__(
+        self, problem: LeastSquares, point: Point, jacobian: Array | None
+    ) -> tuple[tuple[Array, list[Array]], Array]:
+        if jacobian is None:
+            raise ValueError(
+                "A covariance needs the Jacobian; for a matrix-free fit use least_squares."
+            )
+        free, residuals = problem.free(point), xp.asarray(point.residuals)
+        columns = restrict(jacobian, free).T * problem.hessian_weights(residuals)
+        root, lengths, undecided = _inverse_root(columns, problem.eps)
+
+        points = len(residuals)
+        if self.data.kept is not None:
+            points = xp.sum(self.data.kept) * (2 if problem.is_complex else 1)
+        freedom = xp.asarray(points - (len(point.x) if free is None else xp.sum(free)))
+        if self.absolute:
+            deviation = 1 / problem.unit
+        else:
+            deviation = xp.sqrt(2 * point.value / xp.maximum(freedom, 1).astype(root.dtype))
+            undecided |= freedom <= 0
+        undecided = restrict(undecided, free)
+        spread = restrict(deviation / lengths, free)
+        covariance = linalg.matmul(root.T, root) * spread * spread[:, None]
+        covariance = xp.where(undecided | undecided[:, None], xp.inf, covariance)
+        stderr = xp.where(undecided, xp.inf, xp.sqrt(xp.sum(root**2, axis=0)) * spread)
+
+        sizes = [norm / problem.unit for norm in self.data.norms()]
+        spoilt = precision_test.model_is_spoilt(
+            jacobian.T, point.x, sizes[0], sizes[1], problem.eps
+        )
+        return (covariance, self.layout.unpack(stderr)), spoilt | self.data_spoilt
+
+
+def _inverse_root(columns: Array, eps: float) -> tuple[Array, Array, Array]:
+    """Return M with MᵀM = (JᵀJ)⁺ for unit columns, their lengths, and flags for the undecided."""
+    # With columns of unit length, the rank does not depend on the parameters' units.
+    lengths = linalg.positive_or(linalg.norm(columns, 1), 1)
+    with sharding.explicit_mesh_of(columns):
+        upper, _ = linalg.triangularize(columns / lengths[:, None], xp.zeros_like(columns[0]))
+    _, singular, axes = xp.linalg.svd(upper)
+    null = ~(singular > _ULPS_OF_A_SINGULAR_VALUE * eps * singular[0])
+    undecided = ~(xp.sum(xp.where(null[:, None], axes**2, 0), axis=0) <= eps)
+    return xp.where(null[:, None], 0, axes / singular[:, None]), lengths, undecided

@@ -1,0 +1,53 @@
+"""Choose among the points of a fit: leave out those with a NaN, or take a sample."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxqn.numerics import sharding
+from jaxqn.numerics.arrays import is_host, xp
+from jaxqn.numerics.partition import is_array
+from jaxqn.solvers.fitting.data import Data
+
+
+def _point_axes(leaf: Any, y: Array) -> tuple[int, ...] | None:
+    """Find the axes that run over the points: the last ones, as in SciPy, or else the first."""
+    if is_array(leaf) and leaf.ndim >= y.ndim:
+        for start in (leaf.ndim - y.ndim, 0):
+            if leaf.shape[start : start + y.ndim] == y.shape:
+                return tuple(range(start, start + y.ndim))
+    return None
+
+
+def take_points(tree: Any, y: Array, chosen: Any) -> Any:
+    """Index each leaf that runs over the points of y. `chosen` numbers them in their flat order."""
+
+    def take(leaf: Any) -> Any:
+        if (axes := _point_axes(leaf, y)) is None:
+            return leaf
+        moved = leaf.reshape(*leaf.shape[: axes[0]], y.size, *leaf.shape[axes[-1] + 1 :])
+        return moved[(slice(None),) * axes[0] + (chosen,)]
+
+    return jax.tree.map(take, tree) if y.ndim else tree
+
+
+def mask_missing(data: Data) -> Data:
+    """Mask the points with a NaN, keeping every shape so that this works under `vmap`."""
+    data = sharding.replicated(data)
+    y = data.y
+    missing = xp.isnan(y).ravel()
+    for leaf in jax.tree.leaves((data.x, data.sigma)):
+        if (axes := _point_axes(leaf, y)) is not None:
+            by_point = xp.moveaxis(leaf, axes, range(y.ndim)).reshape(y.size, -1)
+            missing |= xp.isnan(by_point).any(axis=1)
+    covariance = data.covariance
+    if covariance is not None:
+        missing |= xp.isnan(xp.diagonal(covariance))
+        identity = xp.eye(y.size, dtype=covariance.dtype)
+        covariance = xp.where(missing | missing[:, None], identity, covariance)
+    # A masked point repeats the one before, so the model sees finite inputs in their order.
+    own = xp.where(missing, xp.argmin(missing), xp.arange(y.size))
+    stand_in = xp.maximum.accumulate(own) if is_host() else jax.lax.cummax(own)
+    x, patched, sigma = take_points((data.x, y, data.sigma), y, stand_in.reshape(y.shape))
+    return Data(x, patched, sigma, covariance, ~missing.reshape(y.shape))

@@ -1,0 +1,56 @@
+"""A fit's model, joined to its data as a residual function."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqn.numerics.partition import Packed
+from jaxqn.solvers.fitting.data import Data
+
+
+def parameter_names(model: Callable[..., Any]) -> tuple[str, ...]:
+    """Return the names after the first in the model's signature, or none if it has `*args`."""
+    try:
+        parameters = inspect.signature(model).parameters.values()
+    except (TypeError, ValueError):
+        return ()
+    if any(p.kind is p.VAR_POSITIONAL for p in parameters):
+        return ()
+    return tuple(p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD)[1:]
+
+
+def predict(model: Callable[..., Any], xdata: Any, params: Any) -> Array:
+    if isinstance(params, jax.Array | np.ndarray):
+        params = jnp.unstack(params)
+    return jnp.asarray(
+        model(xdata, *params) if type(params) in (list, tuple) else model(xdata, params)
+    )
+
+
+def predicted_shape(model: Callable[..., Any], params: Any, xdata: Any) -> tuple[int, ...]:
+    return jax.eval_shape(lambda x: predict(model, x.open(), params), Packed.of(xdata)).shape
+
+
+def residuals(model: Callable[..., Any], params: Any, data: Data) -> Array:
+    predicted = predict(model, data.x, params)
+    if data.rows is not None and predicted.size != 1:
+        predicted = jnp.zeros(data.y.shape, predicted.dtype).at[data.rows].set(predicted)
+    if predicted.shape != data.y.shape and predicted.size != 1:
+        raise ValueError(
+            f"The model returned shape {predicted.shape}, but ydata has shape {data.y.shape}. "
+            "Check that xdata and ydata have the same points."
+        )
+    return data.whiten(predicted - data.y)
+
+
+def accepts(model: Callable[..., Any], params: Any, xdata: Any, points: int) -> bool:
+    """Tell whether the model works on fewer points; it may hold an array as long as all of them."""
+    try:
+        return predicted_shape(model, params, xdata) in ((), (points,))
+    except (TypeError, ValueError, IndexError):
+        return False

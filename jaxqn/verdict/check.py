@@ -1,0 +1,174 @@
+"""The verdict on a paused solve.
+
+A method's model can be wrong by many orders of magnitude, so its silence proves
+nothing. A point is a solution only if it passes these tests, on the true curvature:
+
+1. The Newton step test: f does not fall along the Newton step.
+2. The flat direction test: nor along any direction of zero or negative curvature.
+3. The refinement test: Newton steps too small for f to show have stopped shrinking.
+4. The smoothness test: what stopped the Newton step was rounding, not a kink or a jump.
+5. The rank test: no variable has run off, or lost its effect on a poor fit.
+6. The root test: each equation is met as well as rounding allows.
+
+To fail one of the first three is to find a step, and the solve goes on from there.
+"""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxqn.curvature.model import Survey
+from jaxqn.numerics import loops, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.residuals import Equations, LeastSquares
+from jaxqn.numerics.vector import Vector, dot
+from jaxqn.verdict import flat_test, newton_test, rank_test, root_test, stopping
+from jaxqn.verdict.flat_test import Looks
+from jaxqn.verdict.newton_test import Backtrack
+from jaxqn.verdict.status import RUNNING, Cause, Status, first_case
+from jaxqn.verdict.stopping import Limits, Watch
+
+# Newton's method more than halves its distance, and so quarters its decrement, at each step.
+_CONTRACTION = 0.25
+# Where one equation's rounding hides another, the distance is a length and may shrink slowly.
+_CONTRACTION_OF_HIDDEN_EQUATION = 0.9
+# The share of a direction's largest relative move for which a variable is named.
+_SHARE_TO_NAME = 0.1
+
+
+class Finding(NamedTuple):
+    status: Array  # RUNNING if the solve should go on
+    cause: Array
+    direction: Vector  # of the step to take; after a failure, nonzero for the variables at fault
+    length: Array
+    watch: Watch
+    nfev: Array
+
+
+class Situation(NamedTuple):
+    problem: Problem
+    point: Point
+    origin: Vector  # where this call started
+    watch: Watch
+    limits: Limits
+    nit: Array
+    is_checkup: Array  # the method itself could still go on
+    may_move: bool  # false for a pure iteration
+
+
+def _is_stationary(at: Situation, survey: Survey, step: Vector, decrement: Array) -> Array:
+    if at.limits.tol is not None:
+        return at.problem.error(at.point) <= at.limits.tol
+    creeping = stopping.is_creeping(step, decrement, at.watch, at.problem, at.point)
+    is_long = at.is_checkup | (at.nit >= stopping.LONG_SOLVE)
+    negligible = stopping.is_negligible(step, decrement, at.problem, at.point)
+    return negligible | (is_long & survey.singular & creeping)
+
+
+def _is_harmless(at: Situation, tried: Backtrack) -> Array:
+    """Tell whether the full Newton step raises f by no more than rounding."""
+    slack = stopping.slack(at.watch, at.problem, at.point, at.limits)
+    far = newton_test.beyond_rounding(at.watch, at.problem, at.point)
+    rounding = xp.minimum(slack.noise + 2 * tried.scatter, far)
+    return tried.full_change <= xp.minimum(rounding, slack.ceiling - at.point.value)
+
+
+def _obstacle(at: Situation, tried: Backtrack, step: Vector) -> Array:
+    """The smoothness test."""
+    cases = [
+        (tried.fell | newton_test.is_lost_in_rounding(step, at.problem, at.point), Cause.NONE),
+        (newton_test.meets_a_kink(tried), Cause.KINK),
+        (newton_test.meets_a_jump(tried, at.watch, at.problem, at.point), Cause.JUMP),
+    ]
+    return first_case(cases, Cause.NONE)
+
+
+def _degeneracy(at: Situation, survey: Survey, looks: Looks, skip: Array) -> tuple[Array, Vector]:
+    """The rank test: return its cause of failure, and flags for the variables at fault."""
+    problem, found = at.problem, survey.degeneracy
+    if (
+        found is not None
+        and isinstance(problem, LeastSquares)
+        and not isinstance(problem, Equations)
+    ):
+        return loops.replace_if(
+            ~skip & xp.any(found.variables | looks.without_effect),
+            lambda: rank_test.judge(found, looks.without_effect, problem, at.point, at.origin),
+            (xp.int32(Cause.NONE), looks.without_effect),
+        )
+    moves = vector.finite_or_zero(vector.divide(looks.direction, at.point.x))
+    least = _SHARE_TO_NAME * vector.max_abs(moves)
+    cause = first_case([(looks.runs_off, Cause.RAN_OFF)], Cause.NONE)
+    return cause, vector.each(lambda move: xp.abs(move) > least, moves)
+
+
+def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
+    problem, point, watch = at.problem, at.point, at.watch
+    step = problem.box.inward(point.x, survey.newton)
+    decrement = -dot(survey.newton, point.grad) / 2
+    stationary = _is_stationary(at, survey, step, decrement)
+    step = stopping.with_vanishing_at_zero(step, decrement, watch, problem, point)
+
+    # Two compiled copies of f can round differently, and then a fall does not last.
+    last_fall_held = (watch.probed_gain == 0) | (point.value < watch.probed_value)
+    tried = newton_test.backtrack(problem, watch, point, step, skip=stationary)
+    newton_fell = tried.fell & last_fall_held
+    looks = flat_test.look_around(
+        survey, watch, problem, point, at.origin, newton_fell | ~last_fall_held | survey.is_exact
+    )
+    flat_fell, nfev = looks.change < 0, tried.trials + looks.trials
+    fell, obstacle = newton_fell | flat_fell, _obstacle(at, tried, step)
+
+    refinable = _is_harmless(at, tried) & ~survey.singular
+    distance, contraction = decrement, xp.full_like(decrement, _CONTRACTION)
+    rootless: Any = xp.array(False)
+    if isinstance(problem, Equations):
+        spread = root_test.rounding_spread(problem, point, step, watch.start_extent)
+        rootless, nfev = ~root_test.is_root(point, spread), nfev + root_test.SAMPLES
+        # The rounding of one equation can hide another, which only the step's length shows.
+        hidden = rootless & (point.value + tried.full_change <= xp.sum(spread**2))
+        distance = xp.where(hidden, vector.max_abs(step), distance)
+        contraction = xp.where(hidden, _CONTRACTION_OF_HIDDEN_EQUATION, contraction)
+        refinable, obstacle = refinable | hidden, xp.where(hidden, xp.int32(Cause.NONE), obstacle)
+        rootless &= at.limits.tol is None or ~stationary
+    blocked = obstacle != Cause.NONE
+    refining = refinable & (distance < contraction * watch.trusted_distance)
+    refining &= ~(fell | blocked) & at.may_move
+
+    unfinished = fell | refining | (at.is_checkup & ~stationary)
+    degeneracy, suspects = _degeneracy(at, survey, looks, skip=unfinished)
+    # With a tol, success means no more than that it is met.
+    undetermined = (degeneracy != Cause.NONE) & (at.limits.tol is None)
+    stalled = blocked | ~xp.isfinite(decrement) if at.limits.tol is None else ~stationary
+    has_budget = at.nit < at.limits.last_iteration
+    status = first_case(
+        [
+            (~has_gradient & ~(fell & has_budget & at.may_move), Status.NONFINITE),
+            (unfinished & has_budget & at.may_move, RUNNING),
+            (flat_fell & (not at.may_move), Status.SADDLE),
+            (unfinished & ~has_budget, Status.MAX_ITERATIONS),
+            (stopping.has_run_away(watch, problem, point), Status.UNBOUNDED),
+            (rootless & ~(blocked | fell), Status.NOT_A_ROOT),
+            (undetermined, Status.UNDETERMINED),
+            (stalled | fell, Status.STALLED),
+        ],
+        Status.CONVERGED,
+    )
+
+    direction, length, change = vector.select(
+        flat_fell, (looks.direction, looks.length, looks.change), (step, tried.length, tried.change)
+    )
+    going_on = stopping.after_check(watch, point, xp.where(fell, -change, 0), at.is_checkup)
+    going_on = going_on._replace(
+        trusted_distance=xp.where(refining, distance, watch.trusted_distance)
+    )
+    at_fault = vector.each(lambda flag: flag.astype(length.dtype), suspects)
+    return Finding(
+        status=status,
+        cause=xp.where(status == Status.UNDETERMINED, degeneracy, obstacle),
+        direction=vector.select(status == RUNNING, vector.finite_or_zero(direction), at_fault),
+        length=xp.where(fell, length, refining.astype(length.dtype)),
+        watch=vector.select(status == RUNNING, going_on, watch),
+        nfev=nfev,
+    )

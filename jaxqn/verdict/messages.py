@@ -1,0 +1,138 @@
+"""Say in words why a solve stopped, and what to try."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqn.verdict.status import Cause, Status
+
+_MOST_NAMED = 4
+
+_BY_STATUS = {
+    Status.CONVERGED: "Converged {after}: {error}{accuracy}.",
+    Status.MAX_ITERATIONS: (
+        "Reached the iteration limit {after}, with {error}{target}. "
+        "Raise maxiter, or continue with state=result.state."
+    ),
+    Status.STALLED: (
+        "Stalled {after}, with {error}{target}: no step makes progress. {remedy}"
+        "Check for a kink, a jump, a region of NaN or a wrong custom gradient here; "
+        "if the function has a limited domain, give bounds."
+    ),
+    Status.NONFINITE: (
+        "{nonfinite} is NaN or infinite {where}. "
+        "Check the data, and choose a start where all is finite."
+    ),
+    Status.UNBOUNDED: (
+        "The function seems unbounded below: it fell to {value:.3g} {after}, "
+        "as {suspects} ran off. Check its sign, or give bounds."
+    ),
+    Status.SADDLE: (
+        "Stopped at a saddle or maximum {after}, with {error}. "
+        "Use a line search or method='trust-region', which go on downhill."
+    ),
+    Status.CALLBACK: "Stopped by the callback {after}, with {error}.",
+    Status.INVALID_BOUNDS: "Some lower bound is above its upper bound, or NaN. Correct the bounds.",
+    Status.NOT_A_ROOT: (
+        "Found no root: {after}, {error} is at a local minimum{target}. "
+        "Try another start; there may be no root."
+    ),
+}
+_BY_CAUSE = {
+    (Status.STALLED, Cause.KINK): (
+        "Stalled {after}, with {error}{target}: f rises in proportion to a step that should lower "
+        "it. {remedy}Check for a kink or a wrong custom gradient here."
+    ),
+    (Status.STALLED, Cause.JUMP): (
+        "Stalled {after}, with {error}{target}: f jumps, overflows or turns NaN right beside x. "
+        "{remedy}If the function has a limited domain, give bounds."
+    ),
+    (Status.STALLED, Cause.PRECISION): (
+        "Stopped {after}: rounding to {dtype} spoils over 1% of the variation in the data or the "
+        "model. Centre x and y by subtracting their offsets{finer}."
+    ),
+    (Status.UNDETERMINED, Cause.RAN_OFF): (
+        "Found no finite minimum {after}: {suspects} ran off while f levelled out at {value:.6g}. "
+        "Try another start, give bounds or a penalty, or use a simpler model."
+    ),
+    (Status.UNDETERMINED, Cause.LOST_EFFECT): (
+        "Stopped on a plateau {after}: {suspects} lost all separate effect on a fit that is still "
+        "poor, at cost {value:.6g}. Start nearer the scale of the data, or give bounds."
+    ),
+}
+
+
+class Facts(NamedTuple):
+    """A finished solve, in concrete values."""
+
+    status: Status
+    cause: Cause
+    nit: int
+    value: Any
+    error_name: str
+    error: float
+    tol: float | None
+    x: Any
+    grad: Any
+    residuals: Any  # None for a minimisation
+    jacobian: Any
+    suspects: Any  # flags like x
+    labels: Sequence[str]  # the names of the variables, if x is a vector that has them
+
+
+def _flagged(flags: Any, root: str, labels: Sequence[str] = ()) -> str:
+    """List the entries that a pytree of flags marks."""
+    names, count = [], 0
+    for path, leaf in jax.tree.leaves_with_path(flags):
+        places = np.argwhere(leaf)
+        count += len(places)
+        for place in places[:_MOST_NAMED].tolist():
+            index = str(place) if place else ""
+            names.append(labels[place[0]] if labels else root + jax.tree_util.keystr(path) + index)
+    more = f" and {count - _MOST_NAMED} more" if count > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def _not_finite(tree: Any) -> Any:
+    def flags(leaf: Any) -> Any:
+        is_float = hasattr(leaf, "dtype") and jax.numpy.issubdtype(leaf.dtype, np.inexact)
+        return ~np.isfinite(leaf) if is_float else None
+
+    return jax.tree.map(flags, tree)
+
+
+def _first_not_finite(facts: Facts) -> str:
+    if names := _flagged(_not_finite(facts.x), "x", facts.labels):
+        return f"The value of {names}"
+    if rows := _flagged(_not_finite(facts.residuals), "residual"):
+        return f"The value of {rows}"
+    if not np.isfinite(facts.value) and facts.residuals is None:
+        return "The function"
+    names = _flagged(_not_finite(facts.grad), "x", facts.labels)
+    rows = "the function"
+    if facts.jacobian is not None:
+        rows = _flagged(~np.isfinite(facts.jacobian).all(axis=1), "residual") or rows
+    return f"The derivative of {rows} with respect to {names or 'x'}"
+
+
+def explain(facts: Facts) -> str:
+    tol, dtype = facts.tol, np.asarray(facts.value).dtype
+    after = f"after {facts.nit} iteration{'' if facts.nit == 1 else 's'}"
+    known = facts.suspects is not None and facts.status in (Status.UNBOUNDED, Status.UNDETERMINED)
+    return _BY_CAUSE.get((facts.status, facts.cause), _BY_STATUS.get(facts.status, "")).format(
+        after=after,
+        where=after if facts.nit else "at the start",
+        value=float(facts.value),
+        error=f"{facts.error_name} = {facts.error:.3g}",
+        accuracy=", and no step gains more than rounding error"
+        if tol is None
+        else f" <= tol = {tol:.3g}",
+        target="" if tol is None else f" (tol = {tol:.3g})",
+        remedy="" if tol is None else "The dtype may not reach this tol: omit it, or use float64. ",
+        dtype=dtype,
+        finer="" if dtype == np.float64 else ", or use float64 by setting jax_enable_x64",
+        suspects=(known and _flagged(facts.suspects, "x", facts.labels)) or "x",
+        nonfinite=facts.status == Status.NONFINITE and _first_not_finite(facts),
+    )

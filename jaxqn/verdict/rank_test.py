@@ -1,0 +1,71 @@
+"""The rank test of a fit: has the Jacobian lost rank here, and does that matter?
+
+A symmetry, or a parameter that the model never uses, lowers the rank everywhere
+and is harmless. A rank that is low only here means that a parameter has run off
+or lost its effect. That is a failure, unless the fit is good without it.
+"""
+
+from jax import Array
+
+from jaxqn.curvature.fit_survey import weak_axes
+from jaxqn.curvature.model import Degeneracy
+from jaxqn.curvature.triangle import factor
+from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.problem import Point
+from jaxqn.numerics.residuals import LeastSquares
+from jaxqn.verdict.status import Cause, first_case
+
+# The rank is sampled with each parameter times a random factor, whose range grows to 1e±12.
+_SAMPLES, _DECADES = 32, 12
+# A rank counts as higher only by this margin, so that rounding cannot fake it.
+_MARGIN = 16
+# A good fit's residuals are within this share of the model, and show no trend: their
+# correlation with their neighbours is below this many of its standard errors, 1/√m.
+_GOOD_MISFIT, _GOOD_CORRELATION = 0.1, 2.5
+
+
+def is_good_fit(problem: LeastSquares, point: Point, columns: Array) -> Array:
+    residuals = problem.reweight(xp.asarray(point.residuals))[1]
+    size = linalg.norm(residuals)
+    # Jx is the model itself, where that is linear in its parameters.
+    small = size <= _GOOD_MISFIT * linalg.norm(linalg.matmul(point.x, columns))
+    correlation = xp.sum(residuals[1:] / size * (residuals[:-1] / size))
+    return small & (correlation < _GOOD_CORRELATION / len(residuals) ** 0.5)
+
+
+def has_higher_rank_elsewhere(problem: LeastSquares, point: Point, deficiency: Array) -> Array:
+    free, scale = problem.free(point), xp.where(point.x == 0, 1, point.x)
+
+    def sample(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k = carry[0]
+        reach = _DECADES * (k + 1).astype(scale.dtype) / _SAMPLES
+        decades = reach * (2 * vector.uniform(k, scale) - 1)
+        x = problem.box.project(scale * 10**decades)
+        columns = problem.jacobian_columns(x)
+        weak = weak_axes(factor(columns, problem, point, 0 * scale), free, _MARGIN)[-1]
+        return k + 1, vector.all_finite(columns) & (xp.sum(weak) < deficiency)
+
+    start = (xp.int32(0), xp.array(False))
+    return loops.while_loop(lambda c: (c[0] < _SAMPLES) & ~c[1], sample, start)[1]
+
+
+def judge(
+    found: Degeneracy, without_effect: Array, problem: LeastSquares, point: Point, origin: Array
+) -> tuple[Array, Array]:
+    """Return the cause of a failure or `Cause.NONE`, and flags for the parameters at fault."""
+    suspects = found.variables | without_effect
+    # Along a valley, rounding ends a solve after a growth of about 1/√eps; this is well short.
+    ran_off = suspects & (origin != 0) & (xp.abs(point.x) * problem.eps ** (1 / 3) > xp.abs(origin))
+    matters = xp.any(ran_off) | ~is_good_fit(problem, point, problem.jacobian_columns(point.x))
+    deficiency = found.axes + xp.sum(without_effect)
+    only_here = loops.replace_if(
+        matters & ~found.is_valley,
+        lambda: has_higher_rank_elsewhere(problem, point, deficiency),
+        found.is_valley,
+    )
+    runs = xp.any(ran_off) | found.is_valley
+    cause = first_case(
+        [(~(matters & only_here), Cause.NONE), (runs, Cause.RAN_OFF)], Cause.LOST_EFFECT
+    )
+    return cause, xp.where(xp.any(ran_off), ran_off, suspects)

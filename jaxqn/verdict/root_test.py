@@ -1,0 +1,40 @@
+"""The root test: tell a root from a point where ‖F‖ merely stops falling."""
+
+from jax import Array
+
+from jaxqn.numerics import loops, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.problem import Point
+from jaxqn.numerics.residuals import LeastSquares
+
+SAMPLES = 7  # the k-th moves x by about k times _ULPS
+_ULPS = 4
+_MARGIN = 4  # over the largest change seen, since a few samples can miss the worst
+_LONGEST_LAST_STEP = 64  # in ulps of the largest variable
+_OVERSHOOT = 8  # of that step, to be sure of crossing the root
+
+
+def rounding_spread(
+    problem: LeastSquares, point: Point, newton: Array, start_extent: Array
+) -> Array:
+    """Return how far each equation moves when x moves by no more than rounding.
+
+    An equation is met if its residual is within that. Each is judged alone, so
+    that one in large units cannot hide another.
+    """
+    residuals = xp.asarray(point.residuals)
+    eps, extent = problem.eps, xp.maximum(start_extent, vector.max_abs(point.x))
+    nudge = _ULPS * eps * xp.maximum(xp.abs(point.x), eps**0.5 * extent)
+    # A variable near zero has ulps far finer than the terms that it is added to.
+    last_step = xp.where(vector.max_abs(newton) <= _LONGEST_LAST_STEP * eps * extent, newton, 0)
+
+    def widen(k: Array, spread: Array) -> Array:
+        random = k.astype(nudge.dtype) * nudge * vector.random_entries(k, nudge)
+        x = point.x + xp.where(k == 0, _OVERSHOOT * last_step, random)
+        return xp.maximum(spread, vector.finite_or_zero(xp.abs(problem.residuals(x) - residuals)))
+
+    return _MARGIN * loops.repeat(SAMPLES, widen, xp.zeros_like(residuals))
+
+
+def is_root(point: Point, spread: Array) -> Array:
+    return xp.all(xp.abs(xp.asarray(point.residuals)) <= spread)
