@@ -19,6 +19,13 @@ def double_precision():
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(params=[True, False], ids=["float64", "float32"])
+def precision(request):
+    """Run in each precision; the value tells whether this is float64."""
+    with jax.enable_x64(request.param):
+        yield request.param
+
+
 @pytest.fixture
 def compilations():
     """A list that grows by one for each XLA compilation."""

@@ -27,12 +27,6 @@ TARGET = 1.0
 T = np.linspace(0, 2, 9)
 
 
-@pytest.fixture(params=[True, False], ids=["float64", "float32"])
-def precision(request):
-    with jax.enable_x64(request.param):
-        yield
-
-
 @dataclasses.dataclass
 class Settings:
     target: float

@@ -3,6 +3,7 @@
 import io
 import json
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -67,16 +68,37 @@ def fit_config(folder, table, nan_policy="omit"):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        ("t;y\n\n0;1\n1;2,5", "holds '2,5'. Write a number like"),
+        ("t;y\n\n0;1.5\n1;2,5", "holds '2,5'. Write a number like"),
+        ("t;y\n0;1\n1;2,500", "line 3 of"),
+        ("t;y\n0;1\n1;2,500", "Set data.decimal"),
+        ("t,y\n0,1\n1,2,5", "semicolons"),
+        ("t,y\n0,1x\n1,2", "holds '1x'"),
         ("t,y\n\n0,1\n1", "line 4 of"),
         ("t,y\n", "column names, then the data"),
-        ("Report\nt,y\n0,1", "must name the columns"),
+        ("Report\ntime,y\n0,1", "Choose from: time, y"),
         ("t,y\n0,1\n1,\n2,3", "nan_policy"),
     ],
 )
 def test_mistakes_in_a_data_file(tmp_path, capsys, table, message):
     assert main(["run", fit_config(tmp_path, table, "raise")]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "Run 7: t and y\nt,y\n0,-1.5\n1,\n2,1234.5",
+        '# a "remark\n# t y\n0 -1.5\n# another\n1   nan\n  2 1.2345e3',
+        "t,y\ns,1/m\n0,-1.5\n1,n/a\n2,1234.5",
+        "sep=;\nt;y\n0;-1,5\n1;#N/A\n2;1.234,5",
+        "t\ty\t\n0\t−1,5\t\n1\tNA\t\n2\t1 234,5\t",
+        'Title,,\n,,\nnote,t,y\n"a, b",0,-1.5\n,1,-\n,2,"1,234.5"',
+        't,y\n0,"-1,5"\n1,\n2,"1234,5"',
+    ],
+)
+def test_data_files_as_people_save_them(tmp_path, table):
+    data = read_config(Path(fit_config(tmp_path, table))).keywords
+    close([data["xdata"], data["ydata"]], [[0, 1, 2], [-1.5, float("nan"), 1234.5]])
 
 
 def test_a_title_that_the_terminal_cannot_encode(tmp_path, monkeypatch):

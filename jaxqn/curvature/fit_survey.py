@@ -22,7 +22,7 @@ _NULL_MARGIN = 4
 _LARGEST_NEGLECTED = 0.5
 # The share of the cost that Gauss-Newton must still promise along an axis for that to be an
 # endless valley. At a true minimum the share is rounding, and in a valley most of the cost.
-_VALLEY_PROMISE = 1e-3
+_VALLEY_SHARE = 1e-3
 _SHARE_TO_NAME = 0.1  # of an axis's largest entry
 _ULPS_OF_AN_EXACT_FIT = 4
 
@@ -68,14 +68,20 @@ def survey_fit(factored: Factored, step: Array, problem: Problem, point: Point) 
     def doubtful(k: Array) -> Array:
         is_kth_null = null & (xp.cumsum(null) == k - saddles + 1)
         kth_null = xp.sum(xp.where(is_kth_null, basis, 0), axis=1)
-        return xp.where(k < saddles, vector.at(downhill.T, k), kth_null)
+        return xp.where(k < saddles, vector.at(downhill.T, xp.minimum(k, n - 1)), kth_null)
 
-    # For unit columns, the true curvature along each axis is its diagonal entry over its length².
-    flat = (xp.abs(xp.diagonal(hessian)) < problem.eps**0.5 * lengths**2) & (norms > 0)
-    promising = matmul(point.grad, basis) ** 2 / 2 > _VALLEY_PROMISE * point.value
+    # An axis is flat if its true curvature is tiny for unit columns, or if it promises no
+    # real rise in the cost over a move as large as the parameters themselves.
+    involved = xp.abs(axes) > _SHARE_TO_NAME * xp.max(xp.abs(axes), axis=0)
+    reach = xp.max(
+        xp.where(involved, problem.magnitudes(point.x)[:, None] / xp.abs(basis), 0), axis=0
+    )
+    bends = xp.diagonal(hessian)
+    level = (reach > 0) & (bends * reach * reach < _VALLEY_SHARE * point.value)
+    flat = ((bends < problem.eps**0.5 * lengths**2) | level) & (norms > 0)
+    promising = matmul(point.grad, basis) ** 2 / 2 > _VALLEY_SHARE * point.value
     valley = flat & promising & ~confirmed
     degenerate = restrict(valley | (flat & null), free) & ~is_exact
-    involved = xp.abs(axes) > _SHARE_TO_NAME * xp.max(xp.abs(axes), axis=0)
     return Survey(
         newton=newton,
         # A sum of squares is bounded below, so a singular Jacobian is no sign of running away.

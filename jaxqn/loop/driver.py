@@ -82,14 +82,13 @@ class Driver:
     def __init__(
         self,
         problem_in: Callable[[Array | None], Problem],
-        origin: Vector,
         model: Model,
         rule: Rule,
         limits: Limits,
         monitor: Monitor,
     ):
         self.problem_in, self.problem = problem_in, problem_in(None)
-        self.origin, self.model, self.rule = origin, model, rule
+        self.model, self.rule = model, rule
         self.limits, self.monitor = limits, monitor
         # With a tol, a quasi-Newton method needs no verdict and so no second derivatives.
         self.checks = limits.tol is None or model.exact or self.problem.residual_count > 0
@@ -228,9 +227,7 @@ class Driver:
         point = point._replace(grad=vector.finite_or_zero(point.grad))
         survey = self.model.survey(run.memory, problem, point)
         is_checkup, may_move = run.status == CHECKUP, self.rule.descends
-        situation = Situation(
-            problem, point, self.origin, run.watch, self.limits, run.nit, is_checkup, may_move
-        )
+        situation = Situation(problem, point, run.watch, self.limits, run.nit, is_checkup, may_move)
         finding = check(survey, situation, has_gradient)
         restart = (finding.status == RUNNING) & (finding.length > 0)
         control = vector.select(restart, self.rule.init(finding.length.dtype), run.plan.control)

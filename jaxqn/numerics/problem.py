@@ -59,7 +59,7 @@ def size_of_terms(x: Vector, curvature: Vector) -> Array:
 
 
 class Problem:
-    """A scalar function on a box.
+    """A scalar function on a box. `like` is the start, or any vector of its shapes.
 
     `eps` is the coarsest precision among the user's variables and values,
     which can be coarser than that of the packed vector.
@@ -162,6 +162,10 @@ class Problem:
     def _noise_of_terms(self, point: Point, x: Vector, curvature: Vector) -> Array:
         error = _ULPS_OF_A_TERM * self.eps * size_of_terms(x, curvature)
         return self.noise(point.value) + error * (error + xp.sqrt(2 * xp.abs(point.value)))
+
+    def magnitudes(self, x: Vector) -> Vector:
+        """Return each variable's own scale, which is 0 if it is 0 and was so at the start."""
+        return vector.each(lambda v, v0: xp.maximum(xp.abs(v), xp.abs(v0)), x, self.like)
 
     def move(self, x: Vector, length: Array, direction: Vector) -> Vector:
         return self.box.project(vector.add_scaled(x, length, direction))

@@ -33,13 +33,14 @@ class Stages:
     ):
         layout = job.task.layout
         self.job, self.x0 = job, layout.pack(job.x0)
+        if job.state is not None:
+            self.x0 = states.resumed_x(job.state, self.x0)
         problem_in = functools.partial(make_problem or job.task.problem, self.x0)
-        origin = self.x0 if job.state is None else states.resumed_x(job.state, self.x0)
         taken = xp.asarray(0 if job.state is None else states.steps_taken(job.state), xp.int32)
         further = xp.minimum(xp.asarray(job.maxiter, xp.int32), xp.iinfo(xp.int32).max - taken)
         limits = Limits(job.typed_tol(), taken + further)
         monitor = Monitor(layout.unpack, job.history_rows, callback, bar)
-        self.driver = Driver(problem_in, origin, job.model.open(), job.rule.open(), limits, monitor)
+        self.driver = Driver(problem_in, job.model.open(), job.rule.open(), limits, monitor)
 
     def begin(self) -> Run:
         start = first_checkpoint(self.driver.problem, self.driver.model, self.driver.rule, self.x0)
@@ -57,7 +58,7 @@ class Stages:
         problem, status = self.problem(run.unit), self.driver.final_status(run)
         error, value = problem.error(run.point), problem.in_users_unit(run.point.value)
         history = self.driver.monitor.finish(run.log, run.nit, value, error)
-        runaways = stopping.runaways(run.point, self.driver.origin)
+        runaways = stopping.runaways(run.point, self.x0)
         at_fault = vector.select(status == Status.UNBOUNDED, runaways, run.plan.direction)
         return Outcome(
             run.point, run.unit, error, status, run.cause, at_fault, run.checkpoint(), history

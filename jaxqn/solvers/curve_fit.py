@@ -164,7 +164,7 @@ def curve_fit(
         (data,),
         loss=loss,
         f_scale=f_scale,
-        summary=FitErrors(data._replace(x=None), np.bool_(spoilt), layout, bool(absolute_sigma)),
+        summary=FitErrors(data.with_floats_of_x(), np.bool_(spoilt), layout, bool(absolute_sigma)),
         **keywords,
     )
     pcov, stderr = result._summary

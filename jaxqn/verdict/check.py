@@ -49,7 +49,6 @@ class Finding(NamedTuple):
 class Situation(NamedTuple):
     problem: Problem
     point: Point
-    origin: Vector  # where this call started
     watch: Watch
     limits: Limits
     nit: Array
@@ -94,7 +93,7 @@ def _degeneracy(at: Situation, survey: Survey, looks: Looks, skip: Array) -> tup
     ):
         return loops.replace_if(
             ~skip & xp.any(found.variables | looks.without_effect),
-            lambda: rank_test.judge(found, looks.without_effect, problem, at.point, at.origin),
+            lambda: rank_test.judge(found, looks.without_effect, problem, at.point),
             (xp.int32(Cause.NONE), looks.without_effect),
         )
     moves = vector.finite_or_zero(vector.divide(looks.direction, at.point.x))
@@ -115,7 +114,7 @@ def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
     tried = newton_test.backtrack(problem, watch, point, step, skip=stationary)
     newton_fell = tried.fell & last_fall_held
     looks = flat_test.look_around(
-        survey, watch, problem, point, at.origin, newton_fell | ~last_fall_held | survey.is_exact
+        survey, watch, problem, point, newton_fell | ~last_fall_held | survey.is_exact
     )
     flat_fell, nfev = looks.change < 0, tried.trials + looks.trials
     fell, obstacle = newton_fell | flat_fell, _obstacle(at, tried, step)

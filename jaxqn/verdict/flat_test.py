@@ -46,11 +46,6 @@ class Looks(NamedTuple):
     trials: Array
 
 
-def magnitudes(point: Point, origin: Vector) -> Vector:
-    """Return each variable's own scale, which is 0 if it is and was 0."""
-    return vector.each(lambda x, x0: xp.maximum(xp.abs(x), xp.abs(x0)), point.x, origin)
-
-
 def _walk(
     problem: Problem,
     point: Point,
@@ -117,17 +112,15 @@ class _Progress(NamedTuple):
     confirmed: Array  # its curvature has held so far
 
 
-def look_around(
-    survey: Survey, watch: Watch, problem: Problem, point: Point, origin: Vector, skip: Array
-) -> Looks:
-    noise, scales = problem.noise(point.value), magnitudes(point, origin)
+def look_around(survey: Survey, watch: Watch, problem: Problem, point: Point, skip: Array) -> Looks:
+    noise, scales = problem.noise(point.value), problem.magnitudes(point.x)
     curvature = survey.diagonal
 
     def has_no_effect(h: Array, s: Array) -> Array:
         return ~(h > 0) | ((s > 0) & ((xp.sqrt(h) * s) ** 2 < noise))
 
     unseen = restrict(vector.each(has_no_effect, curvature, scales), problem.free(point))
-    travelled = vector.subtract(point.x, origin)
+    travelled = vector.subtract(point.x, problem.like)
     underflowed = _has_underflowed(watch, problem, point) & (vector.max_abs(travelled) > 0)
     first_axis = underflowed.astype(xp.int32)
     first_variable = first_axis + xp.minimum(survey.doubtful_count, _MOST_DIRECTIONS)

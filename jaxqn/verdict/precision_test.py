@@ -25,6 +25,16 @@ def model_is_spoilt(
     return cancels & (eps / 2 * terms > SPOILT_SHARE * data_spread)
 
 
+def is_coarse(values: Array, eps: float) -> Array:
+    """Tell whether the spacing of floats is a visible share of the variation in some row."""
+    rows = values.T if values.ndim == 2 and len(values) > values.shape[1] else values
+    rows = rows if rows.ndim == 2 else rows.reshape(1, -1)
+    size = linalg.positive_or(xp.max(xp.abs(rows), axis=1), 1)
+    spread = xp.std(rows / size[:, None], axis=1)
+    varies = xp.any(rows != rows[:, :1], axis=1)
+    return xp.any(varies & (eps / 2 > SPOILT_SHARE * spread))
+
+
 def overrule(status: Array, cause: Array, spoilt: Array) -> tuple[Array, Array]:
     """Return the status and its cause, given the outcome of the test."""
     applies = spoilt & ((status == Status.CONVERGED) | (status == Status.STALLED))

@@ -16,8 +16,9 @@ from jaxqn.numerics.problem import Point
 from jaxqn.numerics.residuals import LeastSquares
 from jaxqn.verdict.status import Cause, first_case
 
-# The rank is sampled with each parameter times a random factor, whose range grows to 1e±12.
-_SAMPLES, _DECADES = 32, 12
+# The rank is sampled around x and around the start, with each parameter times a random factor
+# whose range grows to 1e±12.
+_SAMPLES, _DECADES = 64, 12
 # A rank counts as higher only by this margin, so that rounding cannot fake it.
 _MARGIN = 16
 # A good fit's residuals are within this share of the model, and show no trend: their
@@ -35,10 +36,12 @@ def is_good_fit(problem: LeastSquares, point: Point, columns: Array) -> Array:
 
 
 def has_higher_rank_elsewhere(problem: LeastSquares, point: Point, deficiency: Array) -> Array:
-    free, scale = problem.free(point), xp.where(point.x == 0, 1, point.x)
+    free = problem.free(point)
 
     def sample(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         k = carry[0]
+        centre = xp.where(k % 2 == 0, point.x, problem.like)
+        scale = xp.where(centre == 0, 1, centre)
         reach = _DECADES * (k + 1).astype(scale.dtype) / _SAMPLES
         decades = reach * (2 * vector.uniform(k, scale) - 1)
         x = problem.box.project(scale * 10**decades)
@@ -51,10 +54,10 @@ def has_higher_rank_elsewhere(problem: LeastSquares, point: Point, deficiency: A
 
 
 def judge(
-    found: Degeneracy, without_effect: Array, problem: LeastSquares, point: Point, origin: Array
+    found: Degeneracy, without_effect: Array, problem: LeastSquares, point: Point
 ) -> tuple[Array, Array]:
     """Return the cause of a failure or `Cause.NONE`, and flags for the parameters at fault."""
-    suspects = found.variables | without_effect
+    suspects, origin = found.variables | without_effect, problem.like
     # Along a valley, rounding ends a solve after a growth of about 1/√eps; this is well short.
     ran_off = suspects & (origin != 0) & (xp.abs(point.x) * problem.eps ** (1 / 3) > xp.abs(origin))
     matters = xp.any(ran_off) | ~is_good_fit(problem, point, problem.jacobian_columns(point.x))

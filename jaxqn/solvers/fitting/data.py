@@ -35,6 +35,11 @@ class Data(NamedTuple):
             return linalg.solve_triangular(factor.T, misfit.ravel(), True).reshape(misfit.shape)
         return misfit if self.sigma is None else misfit / self.sigma
 
+    def with_floats_of_x(self) -> "Data":
+        return self._replace(
+            x=[leaf for leaf in jax.tree.leaves(self.x) if _is_inexact(leaf) and leaf.size]
+        )
+
     def norms(self) -> tuple[Array, Array]:
         """Return the norms of y and of y less its mean, in units of sigma."""
         mean = xp.mean(self.y)

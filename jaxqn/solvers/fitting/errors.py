@@ -21,7 +21,7 @@ _ULPS_OF_A_SINGULAR_VALUE = 16  # as for a dependent column in `linalg.triangula
 class FitErrors:
     """The summary of a fit: its covariance and standard errors, and its precision test."""
 
-    data: Data  # without x
+    data: Data  # with x as the list of its arrays of floats
     data_spoilt: Any  # by rounding them to the dtype
     layout: Layout = static()
     absolute: bool = static()
@@ -56,6 +56,8 @@ class FitErrors:
         spoilt = precision_test.model_is_spoilt(
             jacobian.T, point.x, sizes[0], sizes[1], problem.eps
         )
+        for predictor in self.data.x:
+            spoilt |= xp.any(undecided) & precision_test.is_coarse(predictor, problem.eps)
         return (covariance, self.layout.unpack(stderr)), spoilt | self.data_spoilt
 
 
