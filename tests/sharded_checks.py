@@ -158,3 +158,19 @@ def test_parameters_split_by_shard_map_are_refused():
 
     with pytest.raises(ValueError, match="outside shard_map"):
         jax.jit(solve)(np.zeros(8))
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "newton-cg"])
+def test_split_and_replicated_leaves_finish(method):
+    """Large enough for XLA to run independent all-reduces at once, which would deadlock."""
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+    w = jax.device_put(np.zeros((256, 1024), "float32"), NamedSharding(mesh, P(None, "d")))
+
+    def fun(p):
+        return jnp.sum(jnp.cosh(p["w"] - 1) - 1) + jnp.sum((p["b"] - 2) ** 2)
+
+    solve = jax.jit(lambda x: jaxqn.minimize(fun, x, method=method))
+    for _ in range(5):
+        result = solve({"w": w, "b": np.zeros(3, "float32")})
+        assert result.success and is_split(result.x["w"])
+    close(result.x["b"], 2, 1e-3)

@@ -36,6 +36,10 @@ def read(bounds, x0=(0.0, 0.0), allow_pairs=True):
         ([(0, 1), (2, None)], [[0, 2], [1, INF]]),
         (((0, 5), (1, 2)), [[0, 1], [5, 2]]),  # only the pairs are ordered
         (([1, 0], [2, 3]), [[1, 0], [2, 3]]),  # only the sides are
+        (((0, None), (0, None)), [[0, 0], [INF, INF]]),  # both are, and SciPy's holds
+        ([np.array([0, 2]), np.array([0, 2])], [[0, 0], [2, 2]]),  # the sides would pin all
+        (zip([0, 1], [5, 6], strict=True), [[0, 1], [5, 6]]),
+        ([(0, 1)], [[0, 0], [1, 1]]),
         (((0, 1), (1, 2)), [[0, 1], [1, 2]]),  # both readings agree
         ((np.array([0, 1]), np.array([2, 3])), [[0, 1], [2, 3]]),
     ],

@@ -1,4 +1,4 @@
-"""What every method of `minimize` must do, on the host and compiled."""
+"""What every method of `minimize` must do, on the host and compiled, in JAX's strict modes."""
 
 import functools
 import tempfile
@@ -32,7 +32,7 @@ def guarded(x, index, lower, upper):
     """NaN outside the box, where any evaluation would wreck the gradient too."""
     inside = jnp.all((lower <= x) & (x <= upper))
     value = jax.lax.switch(index, [rosenbrock, lambda x: -x[0]], x)
-    return value * jnp.where(inside, 1, jnp.nan)
+    return value * jnp.where(inside, 1.0, jnp.nan)
 
 
 def mixed(p, target):
@@ -54,6 +54,11 @@ def solver(fun, method, **fixed):
 class Conformance(chex.TestCase):
     __test__ = False
     method = None
+
+    def setUp(self):
+        super().setUp()
+        self.enter_context(jax.numpy_rank_promotion("raise"))
+        self.enter_context(jax.numpy_dtype_promotion("strict"))
 
     def solve(self, name, x0, maxiter=3000, **variation):
         solve = self.variant(solver(family, self.method))

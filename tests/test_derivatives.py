@@ -120,3 +120,83 @@ def test_memory_ignores_the_iteration_limit_and_a_plain_solve_pays_nothing():
     assert "x98765x" not in lowered(jax.grad(solution), 98765).replace("<", "x")
     assert "custom_call" in lowered(jax.grad(solution), 10)
     assert "custom_call" not in lowered(solution, 10)
+
+
+def test_slope_of_a_line_through_years_in_float32():
+    def slope(y):
+        return jaxqn.curve_fit(lambda x, a, b: a * x + b, np.arange(2018, 2024), y, [1, 1]).popt[0]
+
+    with jax.enable_x64(False):
+        found = jax.jit(jax.grad(slope))(jnp.array([1, 2.2, 2.9, 4.1, 5, 6.1]))
+    close(found, (np.arange(6) - 2.5) / 17.5, 1e-3)
+
+
+def test_linear_fits_in_any_units_match_the_pseudo_inverse(precision):
+    @jax.jit
+    @jax.jacrev
+    def derivative(y, design):
+        return jaxqn.least_squares(lambda p: design @ p - y, np.zeros(3)).x
+
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        units = 10 ** rng.uniform(-6, 6, 3)
+        design = rng.normal(size=(12, 3)) + 10 ** rng.uniform(0, 2.5)
+        found = derivative(Y * 10 ** rng.uniform(-6, 6), design * units) * units[:, None]
+        close(found, np.linalg.pinv(design), 1e-9 if precision else 1e-3)
+
+
+def test_a_singular_point_at_a_bound_leaves_the_other_derivatives(precision):
+    def solution(theta):
+        return jaxqn.minimize(
+            lambda x: (x[0] - theta) ** 2 + x[1] + x[1] ** 1.5, [1, 1], bounds=(0, np.inf)
+        ).x
+
+    close(jax.jit(jax.jacrev(solution))(2.0), [1, 0], 1e-5)
+
+
+def test_errors_have_derivatives_even_through_a_power_of_zero():
+    @jax.jit
+    def errors(sigma):
+        fit = jaxqn.curve_fit(
+            lambda t, a, b: a * jnp.exp(-((t / 2) ** b)),
+            T,
+            Y,
+            [1, 1],
+            sigma=sigma,
+            absolute_sigma=True,
+        )
+        return jnp.concatenate([fit.popt, fit.stderr, fit.pcov[0]])
+
+    sigma = 0.2 + T / 9
+    close(jax.jit(jax.jacrev(errors))(sigma), differences(errors, sigma), 1e-6)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_no_derivative_is_nan_and_spares_the_other_variables(mode):
+    def solution(theta, weight):
+        def fun(x):
+            return (x[0] - 2 * theta) ** 2 + x[1] ** 4 - (theta - 1) * x[1] + jnp.log(weight)
+
+        return jaxqn.minimize(fun, [0, 0], tol=1e-12).x
+
+    derivative = jax.jit(mode(solution))
+    close(derivative(1.0, 1.0), [2, np.nan])
+    close(derivative(1.0, -1.0), [np.nan] * 2)
+
+
+def test_conjugate_gradients_are_right_or_nan():
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(600, 600)))[0]
+
+    @jax.jit
+    def derivative(matrix):
+        def solution(t):
+            return jaxqn.minimize(
+                lambda x: x @ matrix @ x / 2 - t * x.sum(), np.zeros(600), tol=1e-9
+            ).x
+
+        return jax.jacfwd(solution)(0.0)
+
+    for condition in (1e2, 1e8):
+        matrix = axes * np.geomspace(1, condition, 600) @ axes.T
+        found, exact = derivative(matrix), np.linalg.solve(matrix, np.ones(600))
+        assert np.allclose(found, exact, 1e-5) or (condition > 1e2 and np.isnan(found).all())

@@ -27,6 +27,32 @@ print(before.items() <= jax.config.values.items())
     assert run_python("-c", script, cwd=ROOT).strip() == "True"
 
 
+@pytest.mark.core
+def test_nothing_leaks_or_trips_a_strict_mode():
+    def solve(theta):
+        t = jnp.arange(4.0)
+        low = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - theta)), [theta, 0.0], bounds=(0, 9))
+        fit = jaxqn.curve_fit(lambda t, a: theta * a * t, t, t, [1.0], sigma=t + 1)
+        return low.x @ low.x + fit.popt[0]
+
+    with (
+        jax.checking_leaks(),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
+        close(jax.jit(jax.vmap(jax.grad(solve)))(jnp.array([1.0, 2.0])), [3, 7.75])
+        with pytest.raises(ValueError, match="rank_promotion"):
+            jaxqn.minimize(lambda x: jnp.sum(x * jnp.ones((2, 2))), [1, 2])
+
+
+def test_a_collective_over_a_batch_is_refused():
+    def solve(c):
+        return jaxqn.minimize(lambda x: jax.lax.pmean((x - c) ** 2, "i"), 0.0).x
+
+    with pytest.raises(ValueError, match="named vmap axis"):
+        jax.vmap(solve, axis_name="i")(jnp.arange(2.0))
+
+
 def test_methods_with_the_same_options_are_not_confused():
     results = [jaxqn.minimize(rosenbrock, [-1.2, 1], method=m, tol=1e-6) for m in ("BFGS", "Dfp")]
     assert [r.method for r in results] == ["bfgs", "dfp"] and results[0].nfev != results[1].nfev

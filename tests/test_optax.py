@@ -230,3 +230,61 @@ def test_orbax_checkpoint_continues_identically_with_donation(tmp_path):
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "saved", fresh())
     assert np.array_equal(step(step(restored))[0]["a"], step(step(carry))[0]["a"])
+
+
+def test_float32_noise_does_not_stop_a_physics_informed_network():
+    def network(p, t):
+        return (1 - t**2) * jnp.tanh(t * p["w"] + p["b"]) @ p["v"]
+
+    def loss(p):
+        t = jnp.linspace(-1, 1, 32)
+        bend = jax.vmap(jax.grad(jax.grad(network, 1), 1), (None, 0))(p, t)
+        return jnp.mean((bend + 4 * np.pi**2 * jnp.sin(2 * np.pi * t)) ** 2)
+
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(False):
+        params = {name: jnp.array(rng.normal(size=20), "float32") for name in "wbv"}
+        (ours, state), (theirs, _) = (
+            run(o, params, loss, 2000) for o in (jo.lbfgs(), optax.lbfgs())
+        )
+        assert optax.tree.get(state, "learning_rate") > 0 and loss(ours) < 2 * loss(theirs)
+
+
+@pytest.mark.parametrize("name", ["lbfgs", "bfgs", "newton", "lm_newton"])
+def test_count_advances_on_a_nan_gradient(name):
+    _, state = run(getattr(jo, name)(), np.zeros(2), lambda w: jnp.linalg.norm(w), steps=3)
+    assert optax.tree.get(state, "count") == 3 and is_finite(optax.tree.get(state, "grad"))
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_half_precision_with_the_stored_gradient(dtype):
+    def loss(w):
+        return jnp.sum((w - 2) ** 2)
+
+    def step(carry, _):
+        value, grad = optax.value_and_grad_from_state(loss)(carry[0], state=carry[1])
+        updates, state = opt.update(grad, *carry[::-1], value=value, grad=grad, value_fn=loss)
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    opt, w = jo.lbfgs(), jnp.zeros(3, dtype)
+    close(jax.lax.scan(step, (w, opt.init(w)), length=5)[0][0].astype(float), 2, 0.02)
+
+
+@pytest.mark.parametrize("name", ["lbfgs", "ssbfgs"])
+def test_grad_through_steps(name):
+    @jax.jit
+    def final(theta):
+        def loss(w):
+            return jnp.sum(jnp.array([1, 3]) * jnp.cosh(w - theta))
+
+        return loss(run(getattr(jo, name)(0.3, linesearch=None), X0, loss, 3)[0])
+
+    close(jax.grad(final)(0.7), (final(0.7 + 1e-6) - final(0.7 - 1e-6)) / 2e-6, 1e-6)
+
+
+def test_partition_with_an_unused_label():
+    optimisers = {"used": optax.sgd(0.5), "a": jo.lbfgs(), "b": jo.bfgs(0.1), "c": jo.lm_newton()}
+    found, _ = run(
+        optax.partition(optimisers, "used"), loss=lambda x: jnp.sum((x - 1) ** 2), steps=1
+    )
+    close(found, 1)

@@ -166,3 +166,31 @@ def test_what_is_not_finite_is_named():
     assert fit.status == Status.NONFINITE and "residual[1]" in fit.message
     fit = jaxqn.curve_fit(lambda t, a: jnp.sqrt(a - t) + jnp.sqrt(t - a), [1], [2], [1])
     assert fit.status == Status.NONFINITE and "residual[0] with respect to a" in fit.message
+
+
+def hierarchical(p):
+    spread = jnp.exp(p["log_sigma"])
+    prior = jax.scipy.stats.norm.logpdf(p["theta"], p["mu"], spread)
+    return jnp.sum((NOISE[:8] - p["theta"]) ** 2 / 2 - prior) + 500
+
+
+@pytest.mark.parametrize("method", [None, "trust-region"])
+def test_a_funnel_is_unbounded(method):
+    result = jaxqn.minimize(
+        hierarchical, {"theta": np.zeros(8), "mu": 0, "log_sigma": 0}, method=method
+    )
+    assert result.status == Status.UNBOUNDED and "x['log_sigma'] ran off" in result.message
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.log(x**2),
+        lambda x: -jnp.log(1 + x**2),
+        lambda x: -jnp.exp(x),
+        lambda x: -(x**3),
+        lambda x: -jnp.sqrt(x),
+    ],
+)
+def test_a_fall_without_end_is_unbounded(fun):
+    assert jaxqn.minimize(fun, 1.0).status == Status.UNBOUNDED

@@ -15,7 +15,8 @@ from jaxqn.curvature.model import (
     is_curved,
     known_or_blind_scale,
 )
-from jaxqn.curvature.spectrum import Spectrum, decompose, flat_curvature, survey_hessian
+from jaxqn.curvature.principal_axes import survey_dense
+from jaxqn.curvature.spectrum import Spectrum, decompose, flat_curvature
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
@@ -98,7 +99,7 @@ class InverseSecant(Model):
         return restrict(-step, problem.free(point))
 
     def survey(self, memory: InverseMemory, problem: Problem, point: Point) -> Survey:
-        return survey_hessian(problem.hessian(point.x), problem, point)
+        return survey_dense(problem, point)
 
     def restart(self, memory: InverseMemory, learnt: Any, when: Array) -> InverseMemory:
         when &= vector.all_finite(learnt)
@@ -152,7 +153,7 @@ class SR1Hessian(Model):
         hessian = problem.hessian(point.x)
         scale = linalg.equilibrate(hessian, flat_curvature(point))
         truth = SR1Memory(hessian, scale, xp.array(False))
-        return survey_hessian(hessian, problem, point)._replace(learnt=truth)
+        return survey_dense(problem, point)._replace(learnt=truth)
 
     def restart(self, memory: SR1Memory, learnt: Any, when: Array) -> SR1Memory:
         return vector.select(when, learnt, memory)

@@ -7,7 +7,7 @@ its products along those axes, and not forming it first, squares no condition nu
 from jax import Array
 
 from jaxqn.curvature.model import Degeneracy, Survey
-from jaxqn.curvature.spectrum import second_order
+from jaxqn.curvature.principal_axes import principal_axes
 from jaxqn.curvature.triangle import LEAST_SINGULAR_VALUE, Factored, damp
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
@@ -54,12 +54,10 @@ def survey_fit(factored: Factored, step: Array, problem: Problem, point: Point) 
     confirmed = xp.max(xp.sum(xp.abs(hessian - expected), axis=1)) <= _LARGEST_NEGLECTED
 
     def by_true_curvature() -> tuple[Array, Array, Array]:
-        newton, directions, curvatures, _ = second_order(
-            hessian, matmul(point.grad, basis), free, 1, problem.eps
-        )
+        true = principal_axes(lambda _: hessian, free, xp.ones_like(step), problem.eps, passes=1)
         # Curvature along a null axis is rounding, and would make the Newton step wander.
-        newton = xp.where(xp.any(null), step, matmul(basis, newton))
-        return newton, matmul(basis, directions), xp.sum(curvatures < 0, dtype=xp.int32)
+        newton = xp.where(xp.any(null), step, matmul(basis, true.newton(matmul(point.grad, basis))))
+        return newton, matmul(basis, true.doubtful), true.doubtful_count
 
     newton, downhill, saddles = loops.replace_if(
         ~confirmed, by_true_curvature, (step, basis, xp.int32(0))

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxqn.curvature.model import Model, Move, Survey
-from jaxqn.curvature.spectrum import Spectrum, decompose, flat_curvature, survey_hessian
+from jaxqn.curvature.principal_axes import survey_dense
+from jaxqn.curvature.spectrum import Spectrum, decompose, flat_curvature
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict_matrix
@@ -50,7 +51,7 @@ class ExactHessian(Model):
         return loops.replace_if(move.accepted, at_new_point, memory)
 
     def survey(self, memory: HessianMemory, problem: Problem, point: Point) -> Survey:
-        return survey_hessian(memory.hessian, problem, point)
+        return survey_dense(problem, point)
 
     def restart(self, memory: HessianMemory, learnt: Any, when: Array) -> HessianMemory:
         return memory._replace(scale=xp.where(when, 0, memory.scale))

@@ -73,6 +73,11 @@ class Model:
         """Replace estimates with the surveyed curvature, if `when` holds."""
         return memory
 
+    def without_scale(self, memory: Any, when: Array) -> Any:
+        """Forget γ, the scale of a step taken with no other knowledge, if `when` holds."""
+        has_scale = hasattr(memory, "gamma")
+        return memory._replace(gamma=xp.where(when, 0, memory.gamma)) if has_scale else memory
+
     def cap_first_step(self, memory: Any, point: Point, when: Array) -> Any:
         """Keep a blind step within the gradient, for callers with no search to shorten it."""
         return memory

@@ -195,7 +195,7 @@ class Driver:
         searched, starting = run.imposed < 0, run.imposed == 0
         point = loops.update_if(~search.accepted, lambda _: old, trial)
         moved = search.accepted & ~starting
-        nit = run.nit + moved
+        nit, nfev = run.nit + moved, run.nfev + search.trials
 
         control, spent = self.rule.adapt(run.plan, search, problem.noise(old.value))
         control = vector.select(searched, control, run.plan.control)
@@ -210,14 +210,21 @@ class Driver:
         watch = loops.replace_if(afresh, lambda: Watch.begin(problem, point), run.watch)
         watch = stopping.record(watch, problem, point, error, moved, failed, self.rule.descends)
         status = stopping.decide(
-            watch, problem, point, error, plan, limits, nit, self.checks, self.rule.descends
+            watch,
+            problem,
+            point,
+            error,
+            plan,
+            limits,
+            limits.are_reached(nit, nfev),
+            self.checks,
+            self.rule.descends,
         )
 
-        shown = point._replace(value=problem.in_users_unit(point.value))
+        shown = problem.shown(point)
         log, halt = self.monitor.record(run.log, nit, shown, error, search.length, moved)
         status = xp.where(halt & (status < 0), xp.int32(Status.CALLBACK), status)
         imposed = xp.full_like(run.imposed, _NOT_IMPOSED)
-        nfev = run.nfev + search.trials
         return Run(point, memory, plan, imposed, watch, status, nit, nfev, log, run.cause, run.unit)
 
     def examine(self, run: Run) -> Run:
@@ -227,7 +234,9 @@ class Driver:
         point = point._replace(grad=vector.finite_or_zero(point.grad))
         survey = self.model.survey(run.memory, problem, point)
         is_checkup, may_move = run.status == CHECKUP, self.rule.descends
-        situation = Situation(problem, point, run.watch, self.limits, run.nit, is_checkup, may_move)
+        situation = Situation(
+            problem, point, run.watch, self.limits, run.nit, run.nfev, is_checkup, may_move
+        )
         finding = check(survey, situation, has_gradient)
         restart = (finding.status == RUNNING) & (finding.length > 0)
         control = vector.select(restart, self.rule.init(finding.length.dtype), run.plan.control)

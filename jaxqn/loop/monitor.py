@@ -55,6 +55,15 @@ def wants_result(callback: Callable[..., Any]) -> bool:
         return False
 
 
+def _wants_two(callback: Callable[..., Any]) -> bool:
+    """SciPy's `root` calls `callback(x, residuals)`, and its trust-constr `callback(x, state)`."""
+    try:
+        parameters = inspect.signature(callback).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
+
+
 @dataclasses.dataclass(frozen=True)
 class Callback:
     """The user's callback, as a function of arrays that tells whether to stop."""
@@ -64,12 +73,21 @@ class Callback:
     # JAX wraps an exception that crosses compiled code, so the original is kept to raise again.
     raised: list[BaseException] = dataclasses.field(default_factory=list, compare=False)
 
-    def __call__(self, arrays: list[Array], value: Array, error: Array, nit: Array) -> np.bool_:
+    def __call__(
+        self, arrays: list[Array], value: Array, error: Array, nit: Array, residuals: Any
+    ) -> np.bool_:
         function, x = self.function.value, self.skeleton.fill([np.array(a) for a in arrays])
         try:
             if wants_result(function):
                 iterate = Iterate(x, float(value), float(error), int(nit))
                 answer = function(intermediate_result=iterate)
+            elif _wants_two(function):
+                second = (
+                    Iterate(x, float(value), float(error), int(nit))
+                    if residuals is None
+                    else np.array(residuals)
+                )
+                answer = function(x, second)
             else:
                 answer = function(x)
         except StopIteration:
@@ -121,7 +139,9 @@ class Monitor:
             flag = jax.ShapeDtypeStruct((), bool)
             halt = loops.replace_if(
                 moved,
-                lambda: io_callback(callback, flag, self.unpack(point.x), point.value, error, nit),
+                lambda: io_callback(
+                    callback, flag, self.unpack(point.x), point.value, error, nit, point.residuals
+                ),
                 halt,
             )
         return Log(history, next_report), halt

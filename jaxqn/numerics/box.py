@@ -47,6 +47,12 @@ class Box:
 
         return jax.tree.map(movable, x, grad, self.lower, self.upper)
 
+    def pressed(self, x: Vector, grad: Vector) -> Vector:
+        """Return −1 where a lower bound holds the variable, 1 where an upper one does, else 0."""
+        if not self.bounded:
+            return None
+        return vector.each(lambda g, free: xp.where(free, 0, -xp.sign(g)), grad, self.free(x, grad))
+
     def with_finite_pressure(self, x: Vector, grad: Vector) -> Vector:
         """Replace an infinite slope against a bound, as of √x at 0, by one that only holds x."""
         if not self.bounded:

@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients that stop at negative curvature."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -21,6 +21,7 @@ class Krylov(NamedTuple):
     curvature: Array
     longest: Array  # of the step lengths so far
     steps: Array
+    converged: Any = None  # set at the end
 
 
 def conjugate_gradient(
@@ -68,7 +69,10 @@ def conjugate_gradient(
     one = xp.ones_like(first_alignment)
     start = Krylov(vector.zeros_like(rhs), rhs, first, first_alignment, one, 0 * one, xp.int32(0))
     end = loops.while_loop(unfinished, advance, start)
-    return end._replace(solution=vector.scale(magnitude, end.solution))
+    return end._replace(
+        solution=vector.scale(magnitude, end.solution),
+        converged=end.alignment <= rtol**2 * first_alignment,
+    )
 
 
 # The exact diagonal costs one product for each variable.

@@ -5,7 +5,9 @@ loop that starts from constants ends with per-device values. So every carried
 value is widened to the mesh axes over which any of them varies.
 """
 
-from collections.abc import Callable
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from jax import Array, lax
@@ -14,6 +16,23 @@ from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.sharding import vary, varying_axes
 
 T = TypeVar("T")
+
+
+class _Mode(threading.local):
+    differentiable = False
+
+
+_mode = _Mode()
+
+
+@contextlib.contextmanager
+def differentiable() -> Iterator[None]:
+    """Let `update_if` copy its value, so that reverse mode can pass through it."""
+    before, _mode.differentiable = _mode.differentiable, True
+    try:
+        yield
+    finally:
+        _mode.differentiable = before
 
 
 def while_loop(unfinished: Callable[[T], Array], advance: Callable[[T], T], start: T) -> T:
@@ -47,6 +66,8 @@ def update_if(condition: Array, update: Callable[[T], T], value: T) -> T:
     """Return `update(value)` if the condition holds. Unlike a cond, this never copies `value`."""
     if is_host():
         return update(value) if condition else value
+    if _mode.differentiable:
+        return replace_if(condition, lambda: update(value), value)
     carry = while_loop(
         lambda c: c[0], lambda c: (xp.array(False), update(c[1])), (condition, value)
     )

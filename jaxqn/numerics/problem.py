@@ -30,7 +30,10 @@ class Point(NamedTuple):
 def _can_batch(product: Traced) -> bool:
     """Batching would multiply a large function's memory, and foreign calls may not allow it."""
     return all(
-        step.primitive.name not in ("pure_callback", "io_callback", "ffi_call")
+        (
+            step.primitive.name not in ("pure_callback", "io_callback", "ffi_call")
+            or step.params.get("vmap_method") == "sequential"
+        )
         and all(getattr(output.aval, "size", 0) <= _LARGEST_BATCHED for output in step.outvars)
         for step in equations(product.jaxpr)
     )
@@ -79,6 +82,11 @@ class Problem:
 
     def guarded(self, derivative: Callable[..., Any]) -> Callable[..., Any]:
         return strong_zero.applied(derivative) if self.has_singularities else derivative
+
+    def shown(self, point: Point) -> Point:
+        """Return a point with its value and residuals in the user's units."""
+        residuals = None if point.residuals is None else point.residuals * self.unit
+        return point._replace(value=self.in_users_unit(point.value), residuals=residuals)
 
     def in_users_unit(self, quantity: Any) -> Any:
         """Convert a value or a gradient of f."""
@@ -196,14 +204,11 @@ class Problem:
         return stack_products(lambda v: self.hessian_product(x, v), x, rows)
 
     def hessian_in(self, x: Array, basis: Array) -> Array:
-        """Return the Hessian in the coordinates whose axes are the columns of `basis`."""
+        """Return the Hessian in the axes that are the columns of `basis`, symmetric to rounding."""
         images = vector.finite_or_zero(self.hessian_products(x, basis.T))
-        return _symmetric(linalg.matmul(images, basis))
+        return vector.finite_or_zero(linalg.matmul(images, basis))
 
     def hessian(self, x: Array) -> Array:
         """Return the dense Hessian, with zeros where it does not exist."""
-        return _symmetric(self.hessian_products(x, xp.eye(len(x), dtype=x.dtype)))
-
-
-def _symmetric(matrix: Array) -> Array:
-    return vector.finite_or_zero(matrix / 2 + matrix.T / 2)
+        rows = vector.finite_or_zero(self.hessian_products(x, xp.eye(len(x), dtype=x.dtype)))
+        return rows / 2 + rows.T / 2

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
+from jax.tree_util import Partial
 
 from jaxqn.numerics.tracing import Traced, equations, trace
 
@@ -48,27 +49,33 @@ def _divide(a: Array, b: Array) -> Array:
     return jnp.where(jnp.isnan(quotient) & ((a == 0) | jnp.isinf(b)), 0, quotient)
 
 
+def _divide_linearly(a: Array, b: Array) -> Array:
+    return lax.div(a, jnp.where((b == 0) | jnp.isnan(b), jnp.inf, b))
+
+
 @functools.lru_cache(maxsize=512)
-def _replacement(name: str, types: tuple) -> core.JaxprEqn:
-    return jax.make_jaxpr(jax.jit(_multiply if name == "mul" else _divide))(*types).eqns[0]
+def _replacement(operation: Callable[..., Array], types: tuple) -> core.JaxprEqn:
+    return jax.make_jaxpr(jax.jit(operation))(*types).eqns[0]
 
 
-def _rewrite(value: Any) -> Any:
+def _rewrite(value: Any, operations: dict[str, Callable[..., Array]]) -> Any:
     if type(value) is tuple:
-        return tuple(map(_rewrite, value))
+        return tuple(_rewrite(entry, operations) for entry in value)
     if not isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         return value
 
     def rewritten(step: core.JaxprEqn) -> core.JaxprEqn:
         name = step.primitive.name
         if name in _WITH_BODIES:
-            return step.replace(params={key: _rewrite(v) for key, v in step.params.items()})
-        if name not in ("mul", "div") or not all(isinstance(v, core.Var) for v in step.invars):
+            return step.replace(
+                params={key: _rewrite(v, operations) for key, v in step.params.items()}
+            )
+        if name not in operations or not all(isinstance(v, core.Var) for v in step.invars):
             return step
         types = tuple(v.aval for v in step.invars)
         if not jnp.issubdtype(step.outvars[0].aval.dtype, jnp.inexact):  # type: ignore[attr-defined]
             return step
-        call = _replacement(name, types)
+        call = _replacement(operations[name], types)
         return step.replace(primitive=call.primitive, params=call.params)
 
     jaxpr: Any = getattr(value, "jaxpr", value)
@@ -81,6 +88,26 @@ def applied(derivative: Callable[..., Any]) -> Callable[..., Any]:
 
     def with_rule(*arguments: Any) -> Any:
         traced, _ = trace(derivative, *arguments)
-        return Traced(traced.constants, _rewrite(traced.jaxpr), traced.output)(*arguments)
+        jaxpr = _rewrite(traced.jaxpr, {"mul": _multiply, "div": _divide})
+        return Traced(traced.constants, jaxpr, traced.output)(*arguments)
 
     return with_rule
+
+
+def with_finite_coefficients(linear_map: Callable[[Any], Any], like: Any) -> Partial:
+    """Return a linear map with 0 for each coefficient that is not finite, as a pytree.
+
+    Unlike `applied`, this is still linear, and so can be transposed. It agrees
+    with `applied` wherever that is finite.
+    """
+
+    def finite(leaf: Any) -> Any:
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        return jnp.where(jnp.isfinite(leaf), leaf, 0) if is_float else leaf
+
+    linear = jax.linearize(linear_map, jax.tree.map(jnp.zeros_like, like))[1]
+    traced, _ = trace(lambda linear, v: linear(v), linear, like)
+    rewritten = Traced(
+        traced.constants, _rewrite(traced.jaxpr, {"div": _divide_linearly}), traced.output
+    )
+    return Partial(Traced.__call__, rewritten.given(jax.tree.map(finite, linear)))

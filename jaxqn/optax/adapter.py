@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxqn.numerics import modes
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime.layout import Layout, blocks_kept_in, blocks_to_keep
+from jaxqn.runtime.ordering import in_one_order
 
 Transformation = optax.GradientTransformationExtraArgs
 
@@ -27,8 +29,23 @@ def _missing_value_fn(params: Any) -> Any:
 
 
 def transformation(init: Any, update: Any) -> Transformation:
-    """Wrap two functions whose state is of a narrower type than optax's annotations allow."""
-    return Transformation(init, update)
+    """Wrap two functions. Like optax's own, they leave a tree with no arrays alone."""
+
+    def checked_init(params: Any) -> Any:
+        with modes.usual_rules():
+            return init(params) if jax.tree.leaves(params) else optax.EmptyState()
+
+    def checked_update(updates: Any, state: Any, params: Any = None, **extras: Any) -> Any:
+        if not jax.tree.leaves(updates):
+            return updates, state
+        if (value_fn := extras.get("value_fn")) is not None:
+            extras["value_fn"] = modes.promotion(*modes.present_rules())(value_fn)
+        arrays = {name: extras.pop(name) for name in ("value", "grad") if name in extras}
+        with modes.usual_rules():
+            ordered = in_one_order(lambda *inputs: update(*inputs[:3], **inputs[3], **extras))
+            return ordered(updates, state, params, arrays)
+
+    return Transformation(checked_init, checked_update)
 
 
 def _with_extras(value_fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[[Any], Any]:

@@ -5,6 +5,7 @@ successive calls. It discards a pair without positive curvature, starts afresh
 if the parameters did not move, and answers a non-finite gradient with zeros.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +16,10 @@ from jax import Array
 
 from jaxqn.curvature.model import Model, Move
 from jaxqn.numerics import linalg, loops, vector
-from jaxqn.numerics.problem import Point
+from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector, dot
 from jaxqn.optax.adapter import Adapter, Transformation, transformation
+from jaxqn.optax.differentiable import with_derivative
 from jaxqn.runtime import capacity
 from jaxqn.runtime.job import Setting
 from jaxqn.runtime.task import Kind
@@ -52,27 +54,40 @@ def _scale_by(method: methods.Method) -> Transformation:
     def update(updates: Any, state: CurvatureState, params: Any = None, **extras: Any) -> Any:
         adapter = Adapter(params, dense, state.last_params)
         model, problem = _model(method, adapter), adapter.problem(extras)
-        x, grad, memory = adapter.x, adapter.pack(updates), state.memory
-        sound = ~jnp.isnan(dot(grad, grad) + dot(x, x)) & jnp.isfinite(vector.max_abs(grad))
-        unused = jnp.zeros_like(state.last_slope)
-        old, new = Point(state.last_params, unused, state.last_updates), Point(x, unused, grad)
-        new = loops.update_if(~sound, lambda _: old, new)
-        old = loops.update_if(state.count == 0, lambda _: new, old)
-
-        step = vector.subtract(new.x, old.x)
-        length = linalg.positive_or(dot(step, old.grad) / state.last_slope, 1) if dense else unused
-        stuck = sound & (state.count > 0) & (dot(step, step) == 0)
-        memory = model.cap_first_step(memory, new, sound)
-        memory = model.observe(memory, problem, Move(old, new, new, length, sound, stuck))
-        direction = model.direction(memory, problem, new)
-        slope = dot(direction, new.grad)
-        usable = sound & jnp.isfinite(slope)
-        scaled = jax.tree.map(lambda d: jnp.where(usable, -d, 0), direction)
-        count = jnp.where(sound, optax.safe_increment(state.count), state.count)
-        slope = jnp.where(usable, slope, 0)
-        return adapter.unpack(scaled), CurvatureState(count, new.x, new.grad, slope, memory)
+        step = functools.partial(_step, model, problem)
+        inputs = (adapter.x, adapter.pack(updates), state)
+        scaled, state = step(*inputs) if model.exact else with_derivative(step, *inputs)
+        return adapter.unpack(scaled), state
 
     return transformation(init, update)
+
+
+def _step(
+    model: Model, problem: Problem, x: Vector, grad: Vector, state: CurvatureState
+) -> tuple[Vector, CurvatureState]:
+    sound = ~jnp.isnan(dot(grad, grad) + dot(x, x)) & jnp.isfinite(vector.max_abs(grad))
+    unused = jnp.zeros_like(state.last_slope)
+    old, new = Point(state.last_params, unused, state.last_updates), Point(x, unused, grad)
+    new = loops.update_if(~sound, lambda _: old, new)
+    # A gradient of 0 marks a state that has seen no usable point yet.
+    is_first = (state.count == 0) | (vector.dot(old.grad, old.grad) == 0) & (state.last_slope == 0)
+    old = loops.update_if(is_first, lambda _: new, old)
+
+    step = vector.subtract(new.x, old.x)
+    length = (
+        linalg.positive_or(dot(step, old.grad) / state.last_slope, 1) if model.dense else unused
+    )
+    stuck = sound & ~is_first & (dot(step, step) == 0)
+    # The scale goes too: one that rounding has shrunk would stop every later search.
+    memory = model.cap_first_step(model.without_scale(state.memory, stuck), new, sound)
+    memory = model.observe(memory, problem, Move(old, new, new, length, sound, stuck))
+    direction = model.direction(memory, problem, new)
+    slope = dot(direction, new.grad)
+    usable = sound & jnp.isfinite(slope)
+    scaled = jax.tree.map(lambda d: jnp.where(usable, -d, 0), direction)
+    count = optax.safe_increment(state.count)
+    slope = jnp.where(usable, slope, 0)
+    return scaled, CurvatureState(count, new.x, new.grad, slope, memory)
 
 
 def scale_by_lbfgs(
@@ -96,7 +111,7 @@ def scale_by_lbfgs(
             )
         return inner.init(params)
 
-    return transformation(init, inner.update)
+    return Transformation(init, inner.update)
 
 
 def scale_by_newton(modify: bool = True) -> Transformation:

@@ -16,7 +16,7 @@ import optax
 
 from jaxqn.numerics.checks import require
 from jaxqn.optax import directions
-from jaxqn.optax.adapter import Transformation, transformation
+from jaxqn.optax.adapter import Transformation
 from jaxqn.optax.steps import SearchState, damped_newton, scale_by_linesearch
 from jaxqn.solvers import methods
 from jaxqn.steps.searches import LineSearch, Wolfe
@@ -30,12 +30,12 @@ _TIGHT_WOLFE = methods.DFP.default_search
 
 def _if_given_the_loss(search: Transformation) -> Transformation:
     def update(updates: Any, state: SearchState, params: Any = None, **extras: Any) -> Any:
-        if extras.get("value_fn") is not None:
+        if extras.get("value_fn") is not None or not isinstance(state, SearchState):
             return search.update(updates, state, params, **extras)
         # Infinity tells value_and_grad_from_state that nothing is known at the new parameters.
         return updates, state._replace(value=jnp.full_like(state.value, jnp.inf))
 
-    return transformation(search.init, update)
+    return Transformation(search.init, update)  # type: ignore[arg-type]  # a narrower state
 
 
 def _optimizer(

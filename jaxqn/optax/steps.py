@@ -24,6 +24,12 @@ from jaxqn.steps.line import plan_along
 from jaxqn.steps.rule import Plan, Rule, Search, Slack
 from jaxqn.steps.searches import LineSearch, Wolfe
 
+# A loss is often a small difference of large terms, and no check here can tell its rounding from
+# a minimum. So smaller changes than these are judged by slopes, as Hager and Zhang do: in float64
+# their 1e-6, and in float32 2e-3. A physics-informed network's loss has noise of about that.
+_SURE_DIGITS = 0.39
+_NOISE_AFTER_A_FAILURE = 0.05
+
 
 class SearchInfo(NamedTuple):
     num_linesearch_steps: Array
@@ -60,11 +66,18 @@ def _first_state(adapter: Adapter) -> SearchState:
         adapter.structure, [jnp.zeros_like(leaf, leaf.dtype) for leaf in adapter.leaves]
     )
     info = SearchInfo(jnp.int32(0), jnp.array(True))
-    return SearchState(jnp.ones((), dtype), jnp.full((), jnp.inf, dtype), grad, info)
+    # value_and_grad_from_state needs the loss's own dtype, which as in optax is the parameters'.
+    of_loss = jnp.finfo(jnp.result_type(*adapter.layout.dtypes)).dtype
+    return SearchState(jnp.ones((), dtype), jnp.full((), jnp.inf, of_loss), grad, info)
 
 
-def _search(rule: Rule, plan: Plan, problem: Problem, point: Point) -> tuple[Search, Point]:
-    slack = Slack(problem.noise(point.value), jnp.full_like(point.value, jnp.inf))
+def _search(
+    rule: Rule, plan: Plan, problem: Problem, point: Point, last: SearchInfo
+) -> tuple[Search, Point]:
+    share = jnp.where(last.accepted, problem.eps**_SURE_DIGITS, _NOISE_AFTER_A_FAILURE)
+    slack = Slack(
+        share.astype(point.value.dtype) * jnp.abs(point.value), jnp.full_like(point.value, jnp.inf)
+    )
 
     def try_next(carry: tuple[Search, Point]) -> tuple[Search, Point]:
         trial = problem.evaluate(problem.move(point.x, carry[0].length, plan.direction))
@@ -93,7 +106,7 @@ def _finish(
     )
     return adapter.unpack(step), SearchState(
         learning_rate=jnp.where(accepted, search.length, 0),
-        value=value,
+        value=value.astype(state.value.dtype),
         grad=jax.tree.map(jnp.conj, adapter.unpack(grad)),
         info=SearchInfo(search.trials, accepted),
     )
@@ -112,7 +125,7 @@ def scale_by_linesearch(search: LineSearch) -> Transformation:
         problem = adapter.problem(extras)
         point = adapter.point(problem, extras)
         plan = plan_along(adapter.pack(updates), problem, point)
-        search, trial = _search(rule, plan, problem, point)
+        search, trial = _search(rule, plan, problem, point, state.info)
         sound = jnp.isfinite(point.value) & jnp.isfinite(plan.slope)
         return _finish(adapter, state, plan, search, point, trial, sound)
 
@@ -145,7 +158,7 @@ def damped_newton(initial_damping: float) -> Transformation:
 
         def try_step(previous: _Attempt) -> _Attempt:
             plan = rule.plan(previous.damper, model, memory, problem, driven)
-            search, trial = _search(rule, plan, problem, point)
+            search, trial = _search(rule, plan, problem, point, state.search.info)
             damper, spent = rule.adapt(plan, search, problem.noise(point.value))
             done = search.accepted | spent | (plan.slope == 0)
             return _Attempt(plan, search, trial, damper, done)

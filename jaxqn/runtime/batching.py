@@ -16,8 +16,10 @@ from jax.sharding import PartitionSpec
 
 from jaxqn.loop.progress import Bar
 from jaxqn.numerics import sharding
+from jaxqn.numerics.modes import usual_rules
 from jaxqn.numerics.tracing import Traced, trace
 from jaxqn.runtime.fusion import fused
+from jaxqn.runtime.ordering import in_one_order
 
 
 def prefers_lockstep() -> bool:
@@ -36,10 +38,11 @@ def batchable(
 
     traces: dict[bool, Traced] = {}
 
+    @usual_rules()
     def alone(progress: bool, inputs: Any) -> Any:
         if progress not in traces:
             traces[progress], _ = trace(
-                fused(lambda inputs: solve(inputs, False, progress)), inputs
+                in_one_order(fused(lambda inputs: solve(inputs, False, progress))), inputs
             )
         return traces[progress](inputs)
 
@@ -47,6 +50,7 @@ def batchable(
         solver = custom_vmap(lambda inputs: alone(progress, inputs))
 
         @solver.def_vmap
+        @usual_rules()
         def _(size: int, batched: Any, inputs: Any) -> tuple[Any, Any]:
             leaves, structure = jax.tree.flatten(inputs)
             flags = jax.tree.leaves(batched)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.numerics import sharding
+from jaxqn.numerics import modes, sharding
 from jaxqn.numerics.partition import Packed, Skeleton, is_array, is_number
 from jaxqn.numerics.tracing import Traced, first_supported, trace
 from jaxqn.runtime import cache
@@ -68,6 +68,18 @@ def _is_array_or_number(leaf: Any) -> bool:
     return is_array(leaf) or is_number(leaf)
 
 
+def _refuse_batch_collectives(traced: Traced) -> None:
+    if not traced.jaxpr.effects:
+        return
+    mesh_axes = jax.sharding.get_abstract_mesh().axis_names
+    for effect in traced.jaxpr.effects:
+        if type(effect).__name__ == "NamedAxisEffect" and effect.name not in mesh_axes:  # type: ignore[attr-defined]
+            raise ValueError(
+                "The function communicates across a named vmap axis, but the members of a batch "
+                "are solved apart. Put the vmap, with its pmean or psum, inside the function."
+            )
+
+
 class _RuleHoldsArgument(Exception):
     """A custom derivative rule has closed over one of `args`, and is traced after it is gone."""
 
@@ -103,6 +115,8 @@ class Call:
     skeleton: Skeleton  # of x
     kind: Kind
     has_aux: bool
+    # The caller's strict modes, if any, which hold for their function alone.
+    rules: tuple = dataclasses.field(default_factory=modes.present_rules)
 
     def trace(self, x0: list[Array], reuse: bool) -> tuple[Traced, Any]:
         """Return the map from arrays like `x0` to (output, aux), and the output's shapes.
@@ -149,7 +163,9 @@ class Call:
         return traced, shapes
 
     def _output(self, fun: Callable[..., Any], arrays: list[Array], args: tuple) -> Any:
-        return _checked(fun(self.skeleton.fill(arrays), *args), self.kind, self.has_aux)
+        with modes.promotion(*self.rules):
+            output = fun(self.skeleton.fill(arrays), *args)
+        return _checked(output, self.kind, self.has_aux)
 
     def _trace(
         self, x0: list[Array], is_traced: Callable[[Any], bool], reuse: bool
@@ -166,6 +182,7 @@ class Call:
 
         def afresh() -> tuple[Traced, Any]:
             traced, (shapes, _) = trace(call, inputs, x0)
+            _refuse_batch_collectives(traced)
             found = signature(traced.jaxpr)
             rules = _rules(traced.given(inputs), x0) if found.has_own_rule else None
             return cache.recognised(traced, found, rules) if reuse else traced, shapes
@@ -173,7 +190,9 @@ class Call:
         key = None
         if reuse:
             skeletons = (given[0].skeleton, given[1].skeleton, self.skeleton)
-            key = snapshot(([s.outline() for s in skeletons], self.kind.value, self.has_aux))
+            key = snapshot(
+                ([s.outline() for s in skeletons], self.kind.value, self.has_aux, str(self.rules))
+            )
         traced, shapes = afresh() if key is None else cache.remembered(key, (inputs, x0), afresh)
         return traced.given(inputs), shapes
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxqn.numerics import arrays, strong_zero, vector
 from jaxqn.numerics.partition import Packed
 from jaxqn.numerics.problem import Point, Problem
-from jaxqn.numerics.tracing import Traced
+from jaxqn.numerics.tracing import Traced, equations
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime import cache
 from jaxqn.runtime.job import Job
@@ -20,6 +20,17 @@ from jaxqn.runtime.task import Task
 
 # XLA's older code generator compiles a small gradient in half the time (28 ms against 61).
 _QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__ == "0.10.2" else {}
+# Unoptimised code compiles in half the time again. For a function that computes no more
+# entries than this, it runs within the time that the call itself takes.
+_ENTRIES_NOT_WORTH_OPTIMISING = 30_000
+
+
+def _is_light(tree: Any) -> bool:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    steps = [step for node in nodes if isinstance(node, Traced) for step in equations(node.jaxpr)]
+    entries = sum(getattr(made.aval, "size", 0) for step in steps for made in step.outvars)
+    has_loop = any(step.primitive.name in ("while", "scan") for step in steps)
+    return entries <= _ENTRIES_NOT_WORTH_OPTIMISING and not has_loop
 
 
 def to_numpy(tree: Any) -> Any:
@@ -33,7 +44,9 @@ def _compiled(function: Callable[..., Any], structure: Any, *settings: Any) -> C
         with arrays.on_device():
             return function(structure.unflatten(leaves), *settings, *arguments)
 
-    return jax.jit(run, compiler_options=_QUICK_COMPILER)
+    is_light = _is_light(structure.unflatten(range(structure.num_leaves)))
+    level = {"xla_backend_optimization_level": 0} if is_light else {}
+    return jax.jit(run, compiler_options=_QUICK_COMPILER | level)
 
 
 class Kernels:

@@ -13,24 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
-from jaxqn.numerics import linalg, sharding, vector
+from jaxqn.numerics import strong_zero, vector
 from jaxqn.numerics.box import restrict
-from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
-from jaxqn.numerics.problem import Problem, stack_products
-from jaxqn.numerics.residuals import Equations
+from jaxqn.numerics.modes import usual_rules
 from jaxqn.numerics.tracing import first_supported
 from jaxqn.numerics.vector import Vector
+from jaxqn.runtime import linear_solve
 from jaxqn.runtime.task import Kind, Task
 
-_LARGEST_DENSE_SOLVE = 500
-
-Report = Callable[[Task, Vector], Any]
+Report = Callable[[Task, Any, Vector], Any]
 
 
-def _condition(task: Task, x: Vector) -> Vector:
-    problem = task.problem(x)
+def _condition(task: Task, unit: Any, x: Vector) -> Vector:
+    problem = task.problem(x, unit)
     return problem.function(x) if task.kind is Kind.ROOT else problem.gradient(x)
 
 
@@ -47,63 +44,106 @@ def _jvp(function: Callable[..., Any], primals: tuple, tangents: tuple) -> Any:
     return first_supported([forward, transposed_reverse], primals, primals)(primals, tangents)
 
 
-def _solve_dense(product: Operator, rhs: Vector, like: Vector, symmetric: bool) -> Vector:
-    """Apply the pseudo-inverse, after scaling so that units cannot pose as rank deficiency."""
-    flat, unravel = ravel_pytree(like)
-    matrix = stack_products(lambda v: ravel_pytree(product(unravel(v)))[0], flat).T
-    matrix = vector.finite_or_zero(matrix)
-    fixed = lax.stop_gradient(matrix)
-    if symmetric:
-        row_scale = column_scale = linalg.equilibrate(fixed, jnp.ones_like(flat))
+def _linearised(function: Callable[[Any], Any], at: Any) -> Partial:
+    return strong_zero.with_finite_coefficients(lambda v: _jvp(function, (at,), (v,)), at)
+
+
+def nan_where(missing: Any, tangents: Any, cause: Array) -> Any:
+    """Add NaN to the flagged tangents, as a derivative by the scalar tangent `cause`.
+
+    In reverse mode an entry that the caller does not use has a cotangent of 0,
+    and passes nothing on. So a failed member of a batch can be masked out.
+    """
+
+    def spoil(flags: Array, tangent: Array) -> Array:
+        def forwards(_: Any, v: Array) -> Array:
+            return jnp.where(flags, jnp.nan, jnp.zeros_like(v))
+
+        def backwards(_: Any, v: Array) -> Array:
+            return jnp.where(flags & (v != 0), jnp.nan, jnp.zeros_like(v))
+
+        spread = jnp.zeros_like(tangent) + cause.astype(tangent.dtype)
+        extra = lax.custom_linear_solve(lambda v: v, spread, forwards, backwards)
+        return jnp.where(flags, 0, tangent) + extra
+
+    return jax.tree.map(spoil, missing, tangents)
+
+
+def _random_like(seed: int, tree: Any) -> Any:
+    def entries(k: int, leaf: Array) -> Array:
+        return vector.random_entries(seed + 2 * k, jnp.real(leaf).astype(float)).astype(leaf.dtype)
+
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [entries(k, jnp.asarray(v)) for k, v in enumerate(leaves)])
+
+
+def _solution_tangent(
+    task_at: Callable[[Any], Task], unit: Any, x: Vector, theta: Any, dtheta: Any
+) -> tuple[Vector, Vector]:
+    """Return dx, and flags for the entries that have no derivative."""
+    task = task_at(theta)
+    fixed_x, fixed_theta = lax.stop_gradient((x, theta))
+    problem = task_at(fixed_theta).problem(fixed_x, unit)
+    free = vector.each(lambda block: jnp.ones_like(block, bool), x)
+    dx = vector.zeros_like(x)
+    if problem.box.bounded:
+        grad = problem.evaluate(fixed_x).grad
+        free = problem.box.free(fixed_x, grad)
+
+        def held_bound(theta: Any) -> Vector:
+            box = task_at(theta).box(fixed_x)
+            bounds = vector.each(
+                lambda g, lo, hi: jnp.where(g > 0, lo, hi), grad, box.lower, box.upper
+            )
+            return vector.each(lambda is_free, bound: jnp.where(is_free, 0, bound), free, bounds)
+
+        dx = jax.jvp(held_bound, (theta,), (dtheta,))[1]
+
+    def condition(pair: tuple[Vector, Any]) -> Vector:
+        return _condition(task_at(pair[1]), unit, pair[0])
+
+    def push(random: Any) -> Vector:
+        along = (vector.zeros_like(fixed_x), random)
+        return problem.guarded(lambda v: _jvp(condition, ((fixed_x, fixed_theta),), (v,)))(along)
+
+    # Two random changes of θ show whether the condition has a derivative, and how large it is.
+    randoms = jax.tree.map(
+        lambda *pair: jnp.stack(pair), *(_random_like(k, fixed_theta) for k in (0, 1))
+    )
+    pushes = lax.map(push, randoms)
+    terms = vector.each(lambda both: jnp.sum(jnp.abs(both), axis=0), pushes)
+    probes = vector.finite_or_zero((vector.each(lambda both: both[0], pushes), terms))
+
+    rhs = _linearised(condition, (x, theta))((dx, dtheta))
+    product = _linearised(lambda x: condition((x, theta)), x)
+    is_root = task.kind is Kind.ROOT
+    shift, missing = linear_solve.solve(product, rhs, probes, x, free, not is_root, task.eps)
+    if is_root:
+        missing = vector.each(lambda flags: flags | ~vector.all_finite(terms), missing)
     else:
-        row_scale = linalg.positive_or(jnp.max(jnp.abs(fixed), axis=1), 1)
-        column_scale = linalg.positive_or(jnp.max(jnp.abs(fixed) / row_scale[:, None], axis=0), 1)
-    cutoff = 4 * jnp.finfo(flat.dtype).eps
-    inverse = jnp.linalg.pinv(matrix / row_scale[:, None] / column_scale, rtol=cutoff)
-    return unravel(linalg.matmul(inverse, ravel_pytree(rhs)[0] / row_scale) / column_scale)
-
-
-def _solve_iteratively(product: Operator, rhs: Vector, like: Vector, eps: float) -> Vector:
-    like = lax.stop_gradient(like)
-
-    def solve(product: Operator, rhs: Vector) -> Vector:
-        diagonal = jax.tree.map(lambda d: linalg.positive_or(d, 1), diagonal_scale(product, like))
-        limit = min(10 * vector.size(like), 20_000)
-        solved = conjugate_gradient(
-            product, rhs, lambda v: vector.divide(v, diagonal), eps**0.8, limit
+        missing = vector.each(
+            lambda flags, t, f: flags | (f & ~jnp.isfinite(t)), missing, terms, free
         )
-        return solved.solution
-
-    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
-
-
-def _linear_solve(task: Task, problem: Problem, x: Vector, free: Vector, rhs: Vector) -> Vector:
-    if isinstance(problem, Equations):
-        return _solve_dense(lambda v: problem.jacobian_product(x, v), rhs, x, symmetric=False)
-
-    def product(v: Vector) -> Vector:
-        return restrict(problem.hessian_product(x, restrict(v, free)), free)
-
-    if vector.size(x) <= _LARGEST_DENSE_SOLVE and not sharding.is_split(x):
-        return _solve_dense(product, restrict(rhs, free), x, symmetric=True)
-    return _solve_iteratively(product, restrict(rhs, free), x, task.eps)
+    return vector.subtract(dx, shift), missing
 
 
 def differentiable(
-    report: Report, task: Task, x: Vector, reported: Any, solved: Array
+    report: Report, task: Task, unit: Any, x: Vector, reported: Any, solved: Array
 ) -> tuple[Vector, Any]:
-    """Return x and `reported`, which equals report(task, x), with their derivatives attached.
+    """Return x and `reported` with their derivatives attached, which are NaN unless `solved`.
 
-    Where `solved` is false, or the derivative is not finite, it is zero. A NaN
-    would survive the caller's mask, since 0 · NaN is NaN.
+    `reported` is a pair: the value of `report(task, unit, x)`, and what has no known derivative.
     """
 
     @jax.custom_jvp
-    def attach(task: Task, x: Vector, reported: Any, solved: Array) -> tuple[Vector, Any]:
+    def attach(
+        task: Task, unit: Any, x: Vector, reported: Any, solved: Array
+    ) -> tuple[Vector, Any]:
         return x, reported
 
+    @usual_rules()
     def attach_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        task, _, _, solved = primals
+        task, unit, _, _, solved = primals
         x, reported = attach(*primals)
         leaves, structure = jax.tree.flatten(task)
         moving = {
@@ -111,58 +151,42 @@ def differentiable(
             for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
             if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
         }
+        if not moving:
+            return (x, reported), jax.tree.map(_zero_tangent, (x, reported))
 
         def task_at(theta: dict[int, Array]) -> Task:
-            return jax.tree.unflatten(
-                structure, [theta.get(i, leaf) for i, leaf in enumerate(leaves)]
-            )
+            return jax.tree.unflatten(structure, [theta.get(i, v) for i, v in enumerate(leaves)])
 
-        def condition(x: Vector, theta: dict[int, Array]) -> Vector:
-            return _condition(task_at(theta), x)
-
+        # A failed solve must pass on no NaN of its own making, only that of `nan_where`.
         theta = {index: leaves[index] for index in moving}
-        fixed = lax.stop_gradient((x, theta))
-        sound = solved & vector.all_finite(
-            lax.stop_gradient(_jvp(condition, fixed, jax.tree.map(jnp.ones_like, fixed)))
-        )
-
-        def masked(tangents: Any) -> Any:
-            return jax.tree.map(lambda t: jnp.where(sound, t, 0), tangents)
-
-        theta, dtheta = vector.select(sound, theta, fixed[1]), masked(moving)
-        problem = task_at(theta).problem(x)
-        dx, free = vector.zeros_like(x), None
-        if problem.box.bounded:
-            grad = lax.stop_gradient(problem.gradient(x))
-            free = problem.box.free(x, grad)
-
-            def held_bound(theta: dict[int, Array]) -> Vector:
-                box = task_at(theta).box(x)
-                bounds = jax.tree.map(
-                    lambda g, lo, hi: jnp.where(g > 0, lo, hi), grad, box.lower, box.upper
-                )
-                return jax.tree.map(lambda f, bound: jnp.where(f, 0, bound), free, bounds)
-
-            dx = jax.jvp(held_bound, (theta,), (dtheta,))[1]
-        shift = _linear_solve(task, problem, x, free, _jvp(condition, (x, theta), (dx, dtheta)))
-        dx = masked(vector.subtract(dx, shift))
+        at, theta = vector.select(solved, (x, theta), lax.stop_gradient((x, theta)))
+        dtheta = jax.tree.map(lambda t: jnp.where(solved, t, 0), moving)
+        dx, missing = _solution_tangent(task_at, unit, at, theta, dtheta)
+        missing = vector.each(lambda flags: flags | ~solved, missing)
+        dx = restrict(dx, vector.each(jnp.logical_not, missing))
 
         outputs, output_structure = jax.tree.flatten(reported)
-        smooth = [i for i, leaf in enumerate(outputs) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+        known = len(jax.tree.leaves(reported[0]))
+        inexact = [i for i, leaf in enumerate(outputs) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
 
-        def smooth_outputs(x: Vector, theta: dict[int, Array]) -> dict[int, Array]:
-            outputs = jax.tree.leaves(report(task_at(theta), x))
-            return {index: outputs[index] for index in smooth}
+        def smooth_outputs(pair: tuple[Vector, Any]) -> dict[int, Array]:
+            computed = jax.tree.leaves(report(task_at(pair[1]), unit, pair[0]))
+            return {index: computed[index] for index in inexact if index < known}
 
-        changes = masked(_jvp(smooth_outputs, (x, theta), (dx, dtheta)))
-        dreported = jax.tree.unflatten(
-            output_structure,
-            [
-                changes[i] if i in changes else np.zeros(leaf.shape, jax.dtypes.float0)
-                for i, leaf in enumerate(outputs)
-            ],
-        )
-        return (x, reported), (dx, dreported)
+        changes = _linearised(smooth_outputs, (at, theta))((dx, dtheta))
+        changes = {i: changes.get(i, jnp.zeros_like(outputs[i])) for i in inexact}
+        unsure = vector.any_true(missing)
+        flags = {i: unsure | ~jnp.isfinite(outputs[i]) | (i >= known) for i in inexact}
+        cause = sum(jnp.sum(jnp.real(tangent)) for tangent in moving.values())
+        dx, changes = nan_where((missing, flags), (dx, changes), jnp.asarray(cause))
+        dreported = [changes.get(i, _zero_tangent(leaf)) for i, leaf in enumerate(outputs)]
+        return (x, reported), (dx, jax.tree.unflatten(output_structure, dreported))
 
     attach.defjvp(attach_jvp, symbolic_zeros=True)
-    return attach(task, x, reported, solved)
+    return attach(task, unit, x, reported, solved)
+
+
+def _zero_tangent(leaf: Array) -> Any:
+    if jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return jnp.zeros_like(leaf)
+    return np.zeros(leaf.shape, jax.dtypes.float0)

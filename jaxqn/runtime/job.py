@@ -55,6 +55,7 @@ class Request(NamedTuple):
     f_scale: Any
     tol: Any
     maxiter: Any
+    max_nfev: Any
     state: states.State | None
     history_rows: int
     callback: Callback | None
@@ -72,6 +73,7 @@ class Job:
     state: states.State | None
     tol: Any
     maxiter: Any
+    max_nfev: Any
     history_rows: int = static()
     method: str = static()
     variables: str = static()  # their dtypes and shapes
@@ -146,6 +148,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         state=state,
         tol=request.tol,
         maxiter=request.maxiter,
+        max_nfev=request.max_nfev,
         history_rows=request.history_rows,
         method=method.name,
         variables=variables,

@@ -1,5 +1,6 @@
 """From where the driver stopped to the `Result` that the user sees."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -40,34 +41,61 @@ class Report(NamedTuple):
     grad: Vector
     fun: Any
     aux: Packed | None
+    jac: Array | None
+    summary: Any
 
 
 Outputs = Callable[[Vector], tuple[Any, Packed]]
 
 
-def _report(task: Task, problem: Problem, outputs: Outputs, point: Point) -> Report:
+def _report(
+    task: Task, dense: bool, problem: Problem, outputs: Outputs, point: Point
+) -> tuple[Report, Any]:
+    """Return the report, and whether the summary finds the data spoilt by rounding."""
     cost, grad = problem.in_users_unit(point.value), problem.in_users_unit(point.grad)
-    if task.output_shape is not None and not task.has_aux:
+    if task.output_shape is None or task.has_aux:
+        fun, aux = outputs(point.x)
+    if task.output_shape is not None:
         held = point.residuals * problem.unit if isinstance(problem, LeastSquares) else cost
-        return Report(cost, grad, held.reshape(task.output_shape), None)
-    fun, aux = outputs(point.x)
-    if task.kind is Kind.MINIMIZE and task.output_shape is not None:
-        fun = cost
-    return Report(cost, grad, fun, aux if task.has_aux else None)
-
-
-def with_derivatives(task: Task, outcome: Outcome, report: Report) -> tuple[Vector, Report]:
-    """Attach derivatives to x, and to all that follows smoothly from it."""
-
-    def report_at(task: Task, x: Vector) -> Report:
-        problem = task.problem(x, guarded=False)
-        return _report(task, problem, task.outputs, problem.evaluate(x))
-
-    hopeless = jnp.array(
-        [Status.NONFINITE, Status.UNBOUNDED, Status.INVALID_BOUNDS, Status.NOT_A_ROOT]
+        fun = held.reshape(task.output_shape)
+    jac = (
+        problem.jacobian_columns(point.x).T if isinstance(problem, LeastSquares) and dense else None
     )
-    solved = jnp.all(outcome.status != hopeless)
-    return implicit.differentiable(report_at, task, outcome.point.x, report, solved)
+    summary, spoilt = (None, None) if task.summary is None else task.summary(problem, point, jac)
+    jac = None if jac is None else jac * problem.unit
+    return Report(cost, grad, fun, aux if task.has_aux else None, jac, summary), spoilt
+
+
+def with_derivatives(
+    task: Task, outcome: Outcome, report: Report, rest: Any
+) -> tuple[Vector, Report, Any]:
+    """Attach derivatives to x and to all that follows smoothly from it; the rest get NaN."""
+    # The derivative of a root's Jacobian would need more smoothness than the root's own.
+    has_smooth_jac = report.jac is not None and task.kind is not Kind.ROOT
+
+    def report_at(task: Task, unit: Any, x: Vector) -> Report:
+        problem = task.problem(x, unit, guarded=False)
+        point = problem.evaluate(x)
+        if has_smooth_jac:
+            problem = task.problem(x, unit)
+        task = dataclasses.replace(task, summary=task.summary and task.summary.smooth())
+        return _report(task, has_smooth_jac, problem, task.outputs, point)[0]
+
+    failures = [
+        Status.NONFINITE,
+        Status.UNBOUNDED,
+        Status.INVALID_BOUNDS,
+        Status.NOT_A_ROOT,
+        Status.UNDETERMINED,
+    ]
+    solved = jnp.all(outcome.status != jnp.array(failures))
+    smooth, rough_jac = (
+        (report, None) if has_smooth_jac else (report._replace(jac=None), report.jac)
+    )
+    x, (report, (rough_jac, rest)) = implicit.differentiable(
+        report_at, task, outcome.unit, outcome.point.x, (smooth, (rough_jac, rest)), solved
+    )
+    return x, report if has_smooth_jac else report._replace(jac=rough_jac), rest
 
 
 def assemble(
@@ -75,24 +103,22 @@ def assemble(
     problem: Problem,
     outputs: Outputs,
     outcome: Outcome,
-    attach: Callable[[Outcome, Report], tuple[Vector, Report]] | None = None,
+    attach: Callable[[Outcome, Report, Any], tuple[Vector, Report, Any]] | None = None,
 ) -> Result:
     point, checkpoint, layout = outcome.point, outcome.checkpoint, job.task.layout
     model: Model = job.model.open()
-    x, report = point.x, _report(job.task, problem, outputs, point)
+    x, (report, spoilt) = point.x, _report(job.task, model.dense, problem, outputs, point)
+    hess_inv, history = model.inverse_hessian(checkpoint.memory), outcome.history
     if attach is not None:
-        x, report = attach(outcome, report)
-    jac = None
-    if isinstance(problem, LeastSquares) and model.dense:
-        jac = problem.jacobian_columns(point.x).T
-    status, cause, summary = outcome.status, outcome.cause, None
-    if job.task.summary is not None:
-        summary, spoilt = job.task.summary(problem, point, jac)
+        x, report, (hess_inv, history) = attach(outcome, report, (hess_inv, history))
+    status, cause = outcome.status, outcome.cause
+    if spoilt is not None:
         status, cause = precision_test.overrule(status, cause, spoilt)
+    pressed = problem.box.pressed(point.x, point.grad)
     return Result(
         x=layout.unpack(x),
         fun=report.fun,
-        jac=None if jac is None else jac * problem.unit,
+        jac=report.jac,
         success=status == Status.CONVERGED,
         status=status,
         nit=checkpoint.nit,
@@ -101,12 +127,13 @@ def assemble(
         cost=report.cost,
         grad=layout.unpack(report.grad),
         aux=report.aux,
-        hess_inv=model.inverse_hessian(checkpoint.memory),
-        history=outcome.history,
+        hess_inv=hess_inv,
+        history=history,
         state=states.capture(checkpoint, job.label, job.variables),
         tol=job.typed_tol(),
         method=job.method,
         _kind=job.task.kind,
-        _summary=summary,
+        _summary=report.summary,
+        _pressed=None if pressed is None else layout.unpack(pressed),
         _diagnosis=Diagnosis(cause, [flags != 0 for flags in layout.unpack(outcome.at_fault)]),
     )

@@ -98,14 +98,18 @@ class _Watchers:
         point, nit, unit = host.to_numpy((run.point, run.nit, run.unit))
         with arrays.on_host():
             problem = self._stages.problem(unit)
-            error, value = problem.error(point), problem.in_users_unit(point.value)
+            error, (_, value, _, residuals) = problem.error(point), problem.shown(point)
             x = self._stages.job.task.layout.unpack(point.x)
         if self._bar is not None:
             if self._news is None:
                 self._bar.start(previous_nit)
             self._news = (nit, value, error)
             self._bar.show(*self._news)
-        halt = self._callback and nit > previous_nit and self._callback(x, value, error, nit)
+        halt = (
+            self._callback
+            and nit > previous_nit
+            and self._callback(x, value, error, nit, residuals)
+        )
         stopped: Any = np.int32(Status.CALLBACK)
         return run._replace(status=stopped) if halt and _goes_on(run) else run
 

@@ -2,14 +2,17 @@
 
 import dataclasses
 import html
+import operator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqn.loop.monitor import History
 from jaxqn.loop.state import State
+from jaxqn.numerics.checks import unknown_name
 from jaxqn.numerics.partition import is_array
 from jaxqn.runtime.task import Kind
 from jaxqn.verdict.messages import Facts, explain
@@ -101,6 +104,7 @@ class Result(Printable):
     method: str = dataclasses.field(metadata={"static": True})
     _kind: Kind = dataclasses.field(metadata={"static": True})
     _summary: Any = None
+    _pressed: Any = None
     _diagnosis: Diagnosis | None = None
     _labels: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
@@ -108,6 +112,53 @@ class Result(Printable):
     def njev(self) -> Array:
         """Evaluations of the gradient; at most `nfev`, and reported as equal to it."""
         return self.nfev
+
+    @property
+    def active_mask(self) -> Any:
+        """Like `x`: −1 where a lower bound holds the variable, 1 where an upper one does."""
+        pressed = self.grad if self._pressed is None else self._pressed
+        keep = self._pressed is not None
+        return jax.tree.map(
+            lambda v: (v.real * keep > 0) * 1 - (v.real * keep < 0) * 1 if is_array(v) else v,
+            pressed,
+        )
+
+    @property
+    def allvecs(self) -> list[Any]:
+        """The iterates as a list, with `history=True` or SciPy's option `return_all`."""
+        if self.history is None:
+            raise AttributeError("allvecs needs history=True, or options={'return_all': True}.")
+        rows = range(int(self.history.length))
+        return [jax.tree.map(operator.itemgetter(k), self.history.x) for k in rows]
+
+    def keys(self) -> list[str]:
+        """The fields that hold something; as in SciPy, `result["x"]` reads one."""
+        names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+        extras = ["message", "njev", "active_mask", *["allvecs"] * (self.history is not None)]
+        return [name for name in names if getattr(self, name) is not None] + extras
+
+    def items(self) -> list[tuple[str, Any]]:
+        return [(name, getattr(self, name)) for name in self.keys()]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return getattr(self, name) if name in self else default
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.keys()
+
+    __iter__ = None  # or Python would iterate by indexing
+
+    def __getitem__(self, key: Any) -> Any:
+        """Return a field by its name, or a member of a batch by its index."""
+        if isinstance(key, str):
+            if key not in self:
+                raise KeyError(unknown_name("field", key, self.keys()))
+            return getattr(self, key)
+        return member(self, key)
+
+    def best(self) -> "Result":
+        """Return a batch's successful member of least cost or, failing that, its least finite."""
+        return self[best_index(self)]
 
     @property
     def message(self) -> str:
@@ -145,3 +196,18 @@ class Result(Printable):
             name: brief(getattr(self, name)) for name in names if getattr(self, name) is not None
         }
         return {"message": self.message, "method": self.method, **shown}
+
+
+def member(batch: Any, index: Any) -> Any:
+    """Index the leading axes of a result or fit that `vmap` made."""
+    if not batch.status.ndim:
+        raise TypeError("This is one result, and not a batch from vmap. Read its fields by name.")
+    if isinstance(index, int) and not -len(batch.status) <= index < len(batch.status):
+        raise IndexError(f"There is no member {index} in a batch of {len(batch.status)}.")
+    return jax.tree.map(lambda leaf: leaf[index] if is_array(leaf) else leaf, batch)
+
+
+def best_index(batch: Result) -> tuple[Array, ...]:
+    finite = jnp.isfinite(batch.cost)
+    eligible = jnp.where(jnp.any(batch.success), batch.success, finite)
+    return jnp.unravel_index(jnp.argmin(jnp.where(eligible, batch.cost, jnp.inf)), finite.shape)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from jaxqn.numerics import sharding
+from jaxqn.numerics.modes import usual_rules
 from jaxqn.runtime import cache, plain, whole
 from jaxqn.runtime.job import Request, prepare
 from jaxqn.runtime.result import Result
@@ -20,6 +21,7 @@ def is_plain(tree: Any) -> bool:
     )
 
 
+@usual_rules()
 def solve(request: Request) -> Result:
     # Under jit the caller's own cache does the reusing, and ours could outlive a tracer.
     staging = cache.is_staging()

@@ -38,7 +38,7 @@ class Stages:
         problem_in = functools.partial(make_problem or job.task.problem, self.x0)
         taken = xp.asarray(0 if job.state is None else states.steps_taken(job.state), xp.int32)
         further = xp.minimum(xp.asarray(job.maxiter, xp.int32), xp.iinfo(xp.int32).max - taken)
-        limits = Limits(job.typed_tol(), taken + further)
+        limits = Limits(job.typed_tol(), taken + further, job.max_nfev)
         monitor = Monitor(layout.unpack, job.history_rows, callback, bar)
         self.driver = Driver(problem_in, job.model.open(), job.rule.open(), limits, monitor)
 

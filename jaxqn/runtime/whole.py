@@ -10,6 +10,7 @@ from jax import lax
 from jaxqn.loop.monitor import Callback
 from jaxqn.loop.progress import Bar
 from jaxqn.numerics import sharding
+from jaxqn.numerics.modes import usual_rules
 from jaxqn.runtime import batching, cache
 from jaxqn.runtime.job import Job
 from jaxqn.runtime.outcome import Outcome, assemble, with_derivatives
@@ -17,6 +18,7 @@ from jaxqn.runtime.result import Result
 from jaxqn.runtime.stages import Stages
 
 
+@usual_rules()
 def _solve(callback: Callback | None, progress: bool, job: Job) -> Result:
     open_bar = functools.partial(Bar, job.task.kind.error_name)
 

@@ -1,6 +1,7 @@
 """Read `bounds=` in each of its spellings."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -92,25 +93,22 @@ def _is_ordered(bounds: Bounds) -> bool:
     return bool(np.all(_as_array(bounds.lower, -np.inf) <= _as_array(bounds.upper, np.inf)))
 
 
+def _pins_all(bounds: Bounds) -> bool:
+    return bool(np.all(_as_array(bounds.lower, -np.inf) == _as_array(bounds.upper, np.inf)))
+
+
 def _choose_reading(bounds: Any) -> Bounds:
     """Read a 2×2 nest, which could be two (low, high) pairs or the two sides."""
     as_pairs, as_sides = Bounds(*zip(*bounds, strict=True)), Bounds(*bounds)
     if isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds):
         return as_pairs
-    if not is_array(bounds) and any(map(is_array, bounds)):
-        return as_sides
-    if not is_traced(bounds):
-        if not _is_ordered(as_pairs):
-            return as_sides
-        same = np.array_equal(
-            _as_array(as_pairs.lower, -np.inf), _as_array(as_sides.lower, -np.inf)
-        )
-        if same or not _is_ordered(as_sides):
-            return as_pairs
-    raise ValueError(
-        f"bounds={bounds!r} could mean (lower, upper) or one (low, high) pair for each variable. "
-        "Say which with jaxqn.Bounds(lower, upper)."
-    )
+    holds_arrays = not is_array(bounds) and any(map(is_array, bounds))
+    if is_traced(bounds):
+        return as_sides if holds_arrays else as_pairs
+    if holds_arrays:
+        return as_pairs if _pins_all(as_sides) or not _is_ordered(as_sides) else as_sides
+    # Where both readings make sense, SciPy's holds.
+    return as_pairs if _is_ordered(as_pairs) else as_sides
 
 
 def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool) -> Bounds:
@@ -118,6 +116,8 @@ def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return Bounds(bounds.lb, bounds.ub)
+    if isinstance(bounds, Iterator):
+        bounds = list(bounds)
     one_array = jax.tree_util.treedef_is_leaf(skeleton.structure)
     if isinstance(bounds, list | tuple) or (is_array(bounds) and bounds.ndim):
         paired = all(_is_limits(entry) and len(entry) == 2 for entry in bounds)
@@ -130,6 +130,8 @@ def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool
             )
         if len(bounds) == 2:
             return Bounds(*bounds)
+        if allow_pairs and paired and len(bounds) == 1:  # SciPy spreads one pair over all
+            return Bounds(*bounds[0])
     if one_array:
         hint = f", or {x0[0].size} (low, high) pairs" if allow_pairs else ""
     else:

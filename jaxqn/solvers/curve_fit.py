@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +15,21 @@ from jax.typing import ArrayLike
 
 from jaxqn.numerics import arrays
 from jaxqn.numerics.checks import is_traced, unknown_name
+from jaxqn.numerics.modes import usual_rules
 from jaxqn.numerics.partition import is_array
+from jaxqn.runtime import cache
 from jaxqn.runtime.host import to_numpy
 from jaxqn.runtime.layout import Layout
-from jaxqn.runtime.result import Printable, Result, brief
+from jaxqn.runtime.result import Printable, Result, best_index, brief, member
 from jaxqn.runtime.task import Kind
-from jaxqn.solvers import entry
+from jaxqn.solvers import entry, given_derivatives, scipy_names
 from jaxqn.solvers.bounds import read_bounds
-from jaxqn.solvers.fitting.data import Data, read_data
+from jaxqn.solvers.fitting.data import Data, read_data, read_x
 from jaxqn.solvers.fitting.errors import FitErrors
 from jaxqn.solvers.fitting.missing import mask_missing, take_points
 from jaxqn.solvers.fitting.model import accepts, parameter_names, predicted_shape, residuals
 from jaxqn.solvers.fitting.search import find_start
+from jaxqn.solvers.given_derivatives import NumpyFunction
 from jaxqn.solvers.start import from_table, read_start
 
 
@@ -61,8 +64,16 @@ class Fit(Printable):
     def __iter__(self) -> Iterator[Any]:
         return iter(self._pair())
 
-    def __getitem__(self, index: int) -> Any:
-        return self._pair()[index]
+    def __getitem__(self, key: int | slice | str) -> Any:
+        """Index `(popt, pcov)` as in SciPy, even for a batch; `member` picks one of a batch."""
+        return getattr(self, key) if isinstance(key, str) else self._pair()[key]
+
+    def member(self, index: Any) -> "Fit":
+        return member(self, index)
+
+    def best(self) -> "Fit":
+        """Return a batch's successful member of least cost or, failing that, its least finite."""
+        return member(self, best_index(self.result))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "result":
@@ -74,7 +85,7 @@ class Fit(Printable):
         return {"message": self.message} | {name: brief(getattr(self, name)) for name in shown}
 
 
-_mask_missing = jax.jit(mask_missing)
+_mask_missing = usual_rules()(jax.jit(mask_missing))
 
 
 def _omit_missing(model: Callable[..., Any], p0: Any, data: Data) -> Data:
@@ -106,18 +117,23 @@ def _read_p0(p0: Any, names: tuple[str, ...]) -> Any:
 
 
 def curve_fit(
-    model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
+    model: Any = None,
+    xdata: Any = None,
+    ydata: Any = None,
     p0: Any = None,
-    *,
     sigma: Any = None,
     absolute_sigma: bool = False,
-    nan_policy: str = "raise",
+    check_finite: bool | None = None,
+    bounds: Any = None,
+    method: Any = None,
+    jac: Any = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = "raise",
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     **keywords: Any,
-) -> Fit:
+) -> Any:
     """Fit `model(xdata, *params)`, or `model(xdata, params)` for a dict `p0`, to `ydata`.
 
     Args:
@@ -131,6 +147,9 @@ def curve_fit(
             is scaled by the residual variance.
         nan_policy: "raise", or "omit" to drop points with a NaN. Traced data
             cannot raise, and give `Status.NONFINITE` instead.
+        check_finite: False skips the check for NaN and infinity.
+        jac: The model's Jacobian `jac(xdata, *params)`, needed only for a model in NumPy.
+        full_output: Return SciPy's `popt, pcov, infodict, mesg, ier` in place of a `Fit`.
         loss, f_scale, keywords: As for `least_squares`: `bounds`, `method`, `maxiter` and so on.
 
     >>> import jaxqn
@@ -138,20 +157,97 @@ def curve_fit(
     >>> print(fit.popt.round(3), fit.stderr.round(3))
     [1.9 0.9] [0.265 0.495]
     """
-    if nan_policy not in ("raise", "omit"):
+    model = keywords.pop("f", model)
+    if nan_policy not in ("raise", "omit", None):
         raise ValueError(unknown_name("nan_policy", nan_policy, ["raise", "omit"]))
     if not callable(model):
         raise TypeError(
             f"The first argument must be the model function; got {type(model).__name__}."
         )
-    if "maxfev" in keywords or "max_nfev" in keywords:
-        raise TypeError("jaxqn limits iterations, not evaluations: pass maxiter=.")
-    names, is_given = parameter_names(model), p0 is not None
+    keywords = scipy_names.fit_keywords("curve_fit", keywords) | {
+        "bounds": bounds,
+        "method": method,
+    }
+    checks = check_finite is not False or nan_policy == "omit"
+    reading = _Reading(sigma, bool(absolute_sigma), nan_policy == "omit", checks)
+    keywords |= {"loss": loss, "f_scale": f_scale}
+    if given_derivatives.is_given(jac):
+        fit = _fit_with_jac(model, jac, xdata, ydata, p0, reading, keywords)
+    else:
+        fit = _fit(model, parameter_names(model), xdata, ydata, p0, reading, keywords)
+    if not full_output:
+        return fit
+    details = {"nfev": fit.nfev, "fvec": fit.fun}
+    return *fit, details, fit.message, np.where(fit.success, 1, 5)[()]  # MINPACK's codes
+
+
+class _Reading(NamedTuple):
+    sigma: Any
+    absolute_sigma: bool
+    omit: bool
+    checks: bool
+
+
+def _fit_with_jac(
+    model: Any,
+    jac: Any,
+    xdata: Any,
+    ydata: Any,
+    p0: Any,
+    reading: _Reading,
+    keywords: dict[str, Any],
+) -> Fit:
+    names = parameter_names(model)
+    start = _read_p0(p0, names)
+
+    def of_vector(function: Any) -> Any:
+        return (lambda p, x: function(x, *p)) if callable(function) else function
+
+    joined = given_derivatives.in_jax(of_vector(model), of_vector(jac), False)
+
+    def in_jax(x: Any, *p: Array) -> Array:
+        return joined(jnp.stack(p), x)
+
+    try:
+        predicted_shape(in_jax, start * 1.0, read_x(xdata))
+    except Exception:
+        if is_traced((xdata, ydata, p0)) or cache.is_staging():
+            raise
+    else:
+        return _fit(in_jax, names, xdata, ydata, p0, reading, keywords)
+
+    # NumPy computes in float64, so the solver does too. Its Jacobian gives no search for a start.
+    start = np.asarray(start, float)
+    with jax.enable_x64(True):
+        x = jax.tree.map(np.asarray, read_x(xdata))
+        if reading.omit and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(x)):
+            raise ValueError(
+                "A model in NumPy cannot omit points with a NaN in xdata; remove them."
+            )
+        function = NumpyFunction(of_vector(model), of_vector(jac), None, None, (x,))
+        with function.own_exceptions():
+            curve = function.traceable(start, is_scalar=False)
+            keywords = keywords | {"compiled": False}
+            fit = _fit(lambda _, *p: curve(jnp.stack(p)), names, x, ydata, start, reading, keywords)
+        return jax.tree.map(lambda leaf: np.array(leaf)[()], fit)
+
+
+def _fit(
+    model: Any,
+    names: tuple[str, ...],
+    xdata: Any,
+    ydata: Any,
+    p0: Any,
+    reading: _Reading,
+    keywords: dict[str, Any],
+) -> Fit:
+    sigma, absolute_sigma, omit, checks = reading
+    is_given = p0 is not None
     p0 = _read_p0(p0, names)
     variables, skeleton = read_start(p0)
-    layout, omit = Layout.of(variables), nan_policy == "omit"
+    layout = Layout.of(variables)
     shape_of = functools.partial(predicted_shape, model, skeleton.fill(variables))
-    data, spoilt = read_data(xdata, ydata, sigma, layout.dtype, omit, shape_of)
+    data, spoilt = read_data(xdata, ydata, sigma, layout.dtype, omit, checks, shape_of)
     if omit:
         data = _omit_missing(model, skeleton.fill(variables), data)
     if not is_given and keywords.get("state") is None:
@@ -162,8 +258,6 @@ def curve_fit(
         Partial(residuals, model),
         skeleton.fill(variables),
         (data,),
-        loss=loss,
-        f_scale=f_scale,
         summary=FitErrors(data.with_floats_of_x(), np.bool_(spoilt), layout, bool(absolute_sigma)),
         **keywords,
     )

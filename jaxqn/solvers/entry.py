@@ -2,7 +2,6 @@
 
 import dataclasses
 import importlib.util
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,26 +10,25 @@ import numpy as np
 
 from jaxqn.loop.monitor import Callback
 from jaxqn.loop.state import State
-from jaxqn.numerics.checks import require, unknown_name
+from jaxqn.numerics.checks import is_traced, require, unknown_name
 from jaxqn.numerics.partition import Fixed, Skeleton, is_array, is_number
 from jaxqn.numerics.residuals import LOSSES
+from jaxqn.runtime import cache
 from jaxqn.runtime.function import Call
 from jaxqn.runtime.job import Request
 from jaxqn.runtime.layout import Layout
 from jaxqn.runtime.result import Result
 from jaxqn.runtime.solve import solve
 from jaxqn.runtime.task import Kind
-from jaxqn.solvers import table
+from jaxqn.solvers import given_derivatives, scipy_names, table
 from jaxqn.solvers.bounds import read_bounds
 from jaxqn.solvers.methods import Method
 from jaxqn.solvers.precision import read_args
-from jaxqn.solvers.start import from_table, read_start
+from jaxqn.solvers.start import from_table, is_plain_number, read_start
 
 DEFAULT_MAXITER = 10_000
 DEFAULT_MAXITER_WITH_HISTORY = 1_000
-
-# Options of jax.scipy.optimize.minimize, accepted so that its callers run.
-_WITHOUT_COUNTERPART = ("line_search_maxiter", "maxls", "ftol", "maxfun", "maxgrad")
+_LARGEST_COUNT = np.iinfo(np.int32).max
 
 
 def _scalar(name: str, value: Any) -> Any:
@@ -53,7 +51,7 @@ def _read_limits(tol: Any, maxiter: Any, history: bool) -> tuple[Any, Any]:
         maxiter,
     )
     if is_number(maxiter):
-        maxiter = int(min(maxiter, np.iinfo(np.int32).max))
+        maxiter = int(min(maxiter, _LARGEST_COUNT))
     elif history:
         raise ValueError(
             "With history=True, maxiter sets a shape; pass a plain int, not a traced one."
@@ -61,76 +59,129 @@ def _read_limits(tol: Any, maxiter: Any, history: bool) -> tuple[Any, Any]:
     return float(tol) if is_number(tol) else tol, maxiter
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keywords that the entry points share; `minimize` describes them."""
+
+    method: str | Method | None = None
+    jac: Any = None
+    hess: Any = None
+    hessp: Any = None
+    bounds: Any = None
+    has_aux: bool = False
+    tol: Any = None
+    maxiter: Any = None
+    max_nfev: Any = None
+    history: bool = False
+    callback: Callable[..., Any] | None = None
+    progress: bool = False
+    disp: Any = False
+    state: State | None = None
+    options: Mapping[str, Any] | None = None
+    compiled: bool | None = None
+    loss: str = "linear"
+    f_scale: Any = 1.0
+    summary: Any = None
+
+    def check(self) -> None:
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be a function; got {type(self.callback).__name__}.")
+        if self.state is not None and not isinstance(self.state, State):
+            raise TypeError(
+                f"state must be result.state or from load_state; got {type(self.state).__name__}."
+            )
+        if self.progress and importlib.util.find_spec("tqdm") is None:
+            raise ImportError("progress=True needs tqdm: pip install tqdm")
+        if not (self.compiled is None or isinstance(self.compiled, bool)):
+            raise TypeError(f"compiled must be True, False or None; got {self.compiled!r}.")
+        if not isinstance(self.loss, str) or self.loss not in LOSSES:
+            raise ValueError(unknown_name("loss", self.loss, LOSSES))
+        require(lambda c: 0 < c < float("inf"), "f_scale must be positive", self.f_scale)
+        require(lambda k: k >= 0, "The limit on evaluations must be zero or more", self.max_nfev)
+
+
+_KEYWORDS = [field.name for field in dataclasses.fields(Settings) if field.name != "summary"]
+
+
 def run(
-    kind: Kind,
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any,
-    *,
-    method: str | Method | None = None,
-    bounds: Any = None,
-    has_aux: bool = False,
-    tol: Any = None,
-    maxiter: Any = None,
-    history: bool = False,
-    callback: Callable[..., Any] | None = None,
-    progress: bool = False,
-    state: State | None = None,
-    options: Mapping[str, Any] | None = None,
-    compiled: bool | None = None,
-    loss: str = "linear",
-    f_scale: Any = 1.0,
-    summary: Any = None,
+    kind: Kind, fun: Callable[..., Any], x0: Any, args: Any, summary: Any = None, **keywords: Any
 ) -> Result:
     if not callable(fun):
         raise TypeError(f"The first argument must be the function; got {type(fun).__name__}.")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function; got {type(callback).__name__}.")
-    if state is not None and not isinstance(state, State):
-        raise TypeError(
-            f"state must be result.state, or come from load_state; got {type(state).__name__}."
-        )
-    if progress and importlib.util.find_spec("tqdm") is None:
-        raise ImportError("progress=True needs tqdm: pip install tqdm")
-    if not (compiled is None or isinstance(compiled, bool)):
-        raise TypeError(f"compiled must be True, False or None; got {compiled!r}.")
-    if not isinstance(loss, str) or loss not in LOSSES:
-        raise ValueError(unknown_name("loss", loss, LOSSES))
-    require(lambda c: 0 < c < float("inf"), "f_scale must be positive", f_scale)
-    variables, skeleton = read_start(x0)
-    settings = dict(options or {})
+    for name in keywords:
+        if name not in _KEYWORDS:
+            raise TypeError(unknown_name("keyword", name, _KEYWORDS))
     # As in SciPy, an option overrides the keyword.
-    tol, maxiter = (
-        keyword if (option := settings.pop(name, None)) is None else option
-        for name, keyword in (("gtol", tol), ("maxiter", maxiter))
+    overrides, options = scipy_names.read_options(keywords.get("options"))
+    settings = Settings(**keywords | overrides | {"options": options, "summary": summary})
+    settings.check()
+    args = tuple(map(from_table, args if isinstance(args, tuple) else (args,)))
+    if given_derivatives.is_given(settings.jac):
+        result = _run_with_jac(kind, fun, x0, args, settings)
+    else:
+        result = _run(kind, fun, x0, read_args(args), settings)
+    if settings.disp:
+        print(result.message)
+    return result
+
+
+def _run_with_jac(
+    kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Settings
+) -> Result:
+    joined = given_derivatives.in_jax(fun, settings.jac, settings.has_aux)
+    variables, skeleton = read_start(x0)
+    try:
+        Call(joined, args, skeleton, kind, settings.has_aux).trace(variables, reuse=False)
+    except Exception as error:
+        is_vector = jax.tree_util.treedef_is_leaf(skeleton.structure)
+        if is_traced((x0, args)) or cache.is_staging() or settings.has_aux or not is_vector:
+            error.add_note(
+                "A function in NumPy needs a plain call, an array as x0, and no has_aux."
+            )
+            raise
+    else:
+        return _run(kind, joined, x0, read_args(args), settings)
+
+    # NumPy computes in float64, so the solver does too, whatever JAX's default.
+    function = given_derivatives.NumpyFunction(
+        fun, settings.jac, settings.hess, settings.hessp, args
     )
-    tol, maxiter = _read_limits(tol, maxiter, history)
-    size = Layout.of(variables).size
-    norm = settings.pop("norm", np.inf)
+    start = np.asarray(from_table(x0), float)
+    with jax.enable_x64(True), function.own_exceptions():
+        traceable = function.traceable(start, kind is Kind.MINIMIZE)
+        result = _run(kind, traceable, start, (), dataclasses.replace(settings, compiled=False))
+        return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
+
+
+def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Settings) -> Result:
+    variables, skeleton = read_start(x0)
+    tol, maxiter = _read_limits(settings.tol, settings.maxiter, settings.history)
+    size, options = Layout.of(variables).size, dict(settings.options or {})
+    norm = options.pop("norm", np.inf)
     require(lambda p: p >= 1, "norm must be at least 1", norm)
     if tol is not None and norm != np.inf:
         tol = tol / size ** (1 / norm)  # this bound on the largest entry implies the one asked for
-    if ignored := [name for name in _WITHOUT_COUNTERPART if settings.pop(name, None) is not None]:
-        warnings.warn(f"jaxqn ignores the options {ignored}; use tol and maxiter.", stacklevel=3)
-    if method is None:
-        method = table.default_method(kind, size)
-    chosen = table.with_options(table.find_method(method, kind), settings, ("maxiter", "gtol"))
-    args = read_args(tuple(map(from_table, args if isinstance(args, tuple) else (args,))))
+    method = table.find_method(settings.method, kind) or table.default_method(kind, size)
+    callback, max_nfev = settings.callback, settings.max_nfev
     request = Request(
-        call=Call(fun, args, skeleton, kind, bool(has_aux)),
+        call=Call(fun, args, skeleton, kind, bool(settings.has_aux)),
         x0=variables,
-        method=chosen,
-        bounds=read_bounds(bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE),
-        loss=loss,
-        f_scale=f_scale if kind is Kind.LEAST_SQUARES else None,
+        method=table.with_options(method, options, ("maxiter", "gtol")),
+        bounds=read_bounds(settings.bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE),
+        loss=settings.loss,
+        f_scale=settings.f_scale if kind is Kind.LEAST_SQUARES else None,
         tol=tol,
         maxiter=maxiter,
-        state=state,
-        history_rows=maxiter + 1 if history else 0,
+        # To MINPACK, a limit of 0 means the default.
+        max_nfev=int(min(max_nfev, _LARGEST_COUNT)) or None
+        if is_plain_number(max_nfev)
+        else max_nfev,
+        state=settings.state,
+        history_rows=maxiter + 1 if settings.history else 0,
         callback=None if callback is None else Callback(Fixed(callback), skeleton),
-        progress=bool(progress),
-        compiled=compiled,
-        summary=summary,
+        progress=bool(settings.progress),
+        compiled=settings.compiled,
+        summary=settings.summary,
     )
     return _in_users_structure(solve(request), skeleton, kind)
 
@@ -145,6 +196,7 @@ def _in_users_structure(result: Result, skeleton: Skeleton, kind: Kind) -> Resul
         jac=grad if kind is Kind.MINIMIZE else result.jac,
         _diagnosis=diagnosis
         and diagnosis._replace(suspects=skeleton.fill_alone(diagnosis.suspects)),
+        _pressed=result._pressed and skeleton.fill_alone(result._pressed),
         aux=result.aux and result.aux.open(),
         history=history and history._replace(x=skeleton.fill(history.x)),
     )

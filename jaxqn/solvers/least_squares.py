@@ -1,5 +1,6 @@
 """Nonlinear least squares."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,15 +9,20 @@ from jax.typing import ArrayLike
 from jaxqn.loop.state import State
 from jaxqn.runtime.result import Result
 from jaxqn.runtime.task import Kind
-from jaxqn.solvers import entry
+from jaxqn.solvers import entry, scipy_names
+from jaxqn.solvers.given_derivatives import ESTIMATES
 from jaxqn.solvers.methods import Method
+
+_NO_ARGS = ()
 
 
 def least_squares(
-    residuals: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    *,
+    residuals: Callable[..., Any] | None = None,
+    x0: Any = None,
+    *positional: Any,
+    args: Any = _NO_ARGS,
+    kwargs: Mapping[str, Any] | None = None,
+    jac: Any = None,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
     method: str | Method | None = None,
@@ -30,6 +36,7 @@ def least_squares(
     state: State | None = None,
     options: Mapping[str, Any] | None = None,
     compiled: bool | None = None,
+    **scipy_keywords: Any,
 ) -> Result:
     """Minimise half the sum of squares of `residuals(x, *args)`.
 
@@ -37,6 +44,9 @@ def least_squares(
     is the residuals, `cost` the quantity minimised and `jac` the Jacobian.
 
     Args:
+        positional: `args`; or, as in SciPy, `jac`, `bounds` and `method`.
+        jac: The Jacobian as a function, needed only for residuals written in NumPy.
+        scipy_keywords: `max_nfev`, `x_scale` and the others of SciPy's; see the migration page.
         loss: "linear", or one that tempers outliers: "huber", "soft_l1",
             "cauchy" or "arctan". The cost is ½ f_scale² Σ loss(r²/f_scale²).
         f_scale: The size of residual at which a robust loss sets in.
@@ -51,13 +61,25 @@ def least_squares(
     >>> print(f"{result.x:.4f}")
     0.6931
     """
+    residuals = scipy_keywords.pop("fun", residuals)
+    keywords = {"jac": jac, "bounds": bounds, "method": method}
+    if positional and _is_jac(positional[0], residuals, args, kwargs or {}, len(positional)):
+        if len(positional) > len(keywords):
+            raise TypeError("Pass the arguments after method by their names.")
+        keywords.update(zip(keywords, positional, strict=False))
+    elif len(positional) > 1 or (positional and args is not _NO_ARGS):
+        raise TypeError("After x0, pass either args or SciPy's jac, and the rest by their names.")
+    elif positional:
+        args = positional[0]
+    if kwargs and callable(residuals):
+        residuals = functools.partial(residuals, **kwargs)
+        if callable(keywords["jac"]):
+            keywords["jac"] = functools.partial(keywords["jac"], **kwargs)
     return entry.run(
         Kind.LEAST_SQUARES,
-        residuals,
+        residuals,  # type: ignore[arg-type]  # which run checks
         x0,
-        args,
-        method=method,
-        bounds=bounds,
+        _read_args(args, residuals),
         has_aux=has_aux,
         tol=tol,
         maxiter=maxiter,
@@ -69,4 +91,20 @@ def least_squares(
         compiled=compiled,
         loss=loss,
         f_scale=f_scale,
+        **keywords,
+        **scipy_names.fit_keywords("least_squares", scipy_keywords),
     )
+
+
+def _is_jac(third: Any, residuals: Any, args: Any, kwargs: Mapping[str, Any], count: int) -> bool:
+    """Tell SciPy's third argument from ours: a function that the residuals have no room for."""
+    if not (callable(third) or (isinstance(third, str) and third in ESTIMATES)):
+        return False
+    return args is not _NO_ARGS or count > 1 or not scipy_names.takes(residuals, 2, kwargs)
+
+
+def _read_args(args: Any, residuals: Any) -> Any:
+    """SciPy unpacks a list, which for us is one argument if the function can take it so."""
+    if isinstance(args, list) and not scipy_names.takes(residuals, 2, {}):
+        return tuple(args)
+    return args

@@ -16,17 +16,21 @@ def minimize(
     fun: Callable[..., Any],
     x0: Any,
     args: Any = (),
-    *,
     method: str | Method | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
     bounds: Any = None,
-    has_aux: bool = False,
+    constraints: Any = (),
     tol: ArrayLike | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    has_aux: bool = False,
     maxiter: ArrayLike | None = None,
     history: bool = False,
-    callback: Callable[..., Any] | None = None,
     progress: bool = False,
     state: State | None = None,
-    options: Mapping[str, Any] | None = None,
     compiled: bool | None = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`.
@@ -37,6 +41,9 @@ def minimize(
         args: Further arguments of `fun`.
         method: A name such as "lbfgs", or an object such as `LBFGS(memory=20)`.
             The default is dense up to 300 variables, and L-BFGS beyond.
+        jac: The gradient as a function, or True if `fun` returns `(value, gradient)`. Autodiff
+            makes it needless, except for functions written in NumPy.
+        hess, hessp: The Hessian, or its product with a vector, of a function written in NumPy.
         bounds: `Bounds`, `(lower, upper)`, or SciPy's list of `(low, high)` pairs.
         has_aux: Whether `fun` returns `(value, aux)`.
         tol: Succeed once max |projected gradient| ≤ tol. Without it, solve as
@@ -58,12 +65,17 @@ def minimize(
     >>> print(result.x.round(4), result.success)
     [3. 3.] True
     """
+    if constraints:
+        raise ValueError("jaxqn supports bounds but no other constraints; use SciPy's 'SLSQP'.")
     return entry.run(
         Kind.MINIMIZE,
         fun,
         x0,
         args,
         method=method,
+        jac=jac,
+        hess=hess,
+        hessp=hessp,
         bounds=bounds,
         has_aux=has_aux,
         tol=tol,

@@ -41,7 +41,7 @@ def without_wrapping(leaf: Any) -> Any:
 
 def read_args(args: tuple) -> tuple:
     """Return `args` fit for JAX's default precision, with a warning where that spoils them."""
-    if jax.config.jax_enable_x64:
+    if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return args
     leaves, structure = jax.tree.flatten(args)
     safe = list(map(without_wrapping, leaves))
@@ -52,4 +52,4 @@ def read_args(args: tuple) -> tuple:
             stacklevel=4,
         )
     unchanged = all(new is old for new, old in zip(safe, leaves, strict=True))
-    return args if unchanged else structure.unflatten(safe)
+    return args if unchanged else jax.tree.unflatten(structure, safe)

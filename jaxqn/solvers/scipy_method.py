@@ -36,7 +36,7 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
     >>> scipy.optimize.minimize(f, [0.0], method=jaxqn.scipy_method("bfgs")).x.round(9)
     array([2.])
     """
-    chosen = None if method is None else table.find_method(method, Kind.MINIMIZE)
+    chosen = table.find_method(method, Kind.MINIMIZE)
 
     def solve(
         fun: Any,

@@ -7,11 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn.numerics.modes import usual_rules
 from jaxqn.numerics.partition import Skeleton, is_array, is_number, split_leaves
 
 
 def is_plain_number(value: Any) -> bool:
     return is_number(value) or isinstance(value, np.number)
+
+
+def _is_scalar(value: Any) -> bool:
+    return is_plain_number(value) or (is_array(value) and value.ndim == 0)
 
 
 def from_table(value: Any) -> Any:
@@ -53,6 +58,9 @@ def read_start(x0: Any) -> tuple[list[Any], Skeleton]:
     if type(x0) in (list, tuple) and x0:
         if all(map(is_plain_number, x0)):
             x0 = np.asarray(x0)
+        elif all(map(_is_scalar, x0)):
+            with usual_rules():
+                x0 = jnp.asarray(x0)
         elif any(isinstance(entry, str) for entry in x0) or (
             all(entry is None or is_plain_number(entry) for entry in x0)
         ):

@@ -6,8 +6,9 @@ from typing import Any
 
 from jaxqn.numerics.checks import unknown_name
 from jaxqn.runtime.task import Kind
-from jaxqn.solvers import methods
+from jaxqn.solvers import methods, scipy_names
 from jaxqn.solvers.methods import Method
+from jaxqn.steps.searches import Wolfe
 
 METHODS: tuple[type[Method], ...] = (
     methods.LevenbergMarquardt,
@@ -26,15 +27,6 @@ METHODS: tuple[type[Method], ...] = (
     methods.LBFGS,
     methods.Secant,
 )
-_ALIASES = {
-    "trust-exact": "trust-region",
-    "trust-ncg": "newton-cg",
-    "l-bfgs": "lbfgs",
-    "l-bfgs-b": "lbfgs",
-    "l-bfgs-experimental-do-not-rely-on-this": "lbfgs",  # jax.scipy's name
-}
-# SciPy's names for options of a method.
-_OPTION_ALIASES = {"maxcor": "memory", "hess_inv0": "initial_hess_inv"}
 
 # Up to here a dense update and the probe's eigendecomposition cost little.
 LARGEST_DENSE_DEFAULT = 300
@@ -50,10 +42,15 @@ def default_method(kind: Kind, variables: int) -> Method:
     return methods.Newton() if kind is Kind.ROOT else methods.LevenbergMarquardt()
 
 
-def find_method(method: str | Method, kind: Kind) -> Method:
+def find_method(method: str | Method | None, kind: Kind) -> Method | None:
+    """Return the method, or None for the default, which depends on the problem."""
+    if method is None:
+        return None
     if isinstance(method, str):
         name = method.lower().replace("_", "-")
-        name = _ALIASES.get(name, name)
+        name = scipy_names.METHODS[kind].get(name, name)
+        if name == scipy_names.DEFAULT:
+            return None
         if name not in names(kind):
             raise ValueError(unknown_name(f"{kind.value} method", method, names(kind)))
         return next(known for known in METHODS if known.name == name)()
@@ -71,7 +68,7 @@ def find_method(method: str | Method, kind: Kind) -> Method:
 
 def option_names(method: Any) -> list[str]:
     fields = [field.name for field in dataclasses.fields(method)]
-    return fields + [alias for alias, field in _OPTION_ALIASES.items() if field in fields]
+    return fields + [alias for alias, field in scipy_names.FIELDS.items() if field in fields]
 
 
 def with_options(
@@ -79,8 +76,13 @@ def with_options(
 ) -> Method:
     """Return the method with some of its fields replaced."""
     valid = option_names(method)
+    if "line_search" in valid and (wolfe := {k: options[k] for k in ("c1", "c2") if k in options}):
+        options = {k: v for k, v in options.items() if k not in wolfe} | {
+            "line_search": Wolfe(**wolfe)
+        }
+    options = {k: v for k, v in options.items() if k in valid or not scipy_names.has_no_effect(k)}
     for key in options:
         if key not in valid:
             raise ValueError(unknown_name(f"{method.name} option", key, [*also_valid, *valid]))
-    changes = {_OPTION_ALIASES.get(key, key): value for key, value in options.items()}
+    changes = {scipy_names.FIELDS.get(key, key): value for key, value in options.items()}
     return dataclasses.replace(method, **changes) if changes else method

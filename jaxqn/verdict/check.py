@@ -52,6 +52,7 @@ class Situation(NamedTuple):
     watch: Watch
     limits: Limits
     nit: Array
+    nfev: Array
     is_checkup: Array  # the method itself could still go on
     may_move: bool  # false for a pure iteration
 
@@ -140,14 +141,17 @@ def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
     # With a tol, success means no more than that it is met.
     undetermined = (degeneracy != Cause.NONE) & (at.limits.tol is None)
     stalled = blocked | ~xp.isfinite(decrement) if at.limits.tol is None else ~stationary
-    has_budget = at.nit < at.limits.last_iteration
+    unbounded = tried.plunged | looks.plunges | stopping.has_run_away(watch, problem, point)
+    funnel = stopping.falls_into_a_funnel(watch, problem, point, survey.diagonal)
+    has_budget = ~at.limits.are_reached(at.nit, at.nfev)
     status = first_case(
         [
+            (funnel & ~(fell & has_budget), Status.UNBOUNDED),
             (~has_gradient & ~(fell & has_budget & at.may_move), Status.NONFINITE),
             (unfinished & has_budget & at.may_move, RUNNING),
             (flat_fell & (not at.may_move), Status.SADDLE),
             (unfinished & ~has_budget, Status.MAX_ITERATIONS),
-            (stopping.has_run_away(watch, problem, point), Status.UNBOUNDED),
+            (unbounded, Status.UNBOUNDED),
             (rootless & ~(blocked | fell), Status.NOT_A_ROOT),
             (undetermined, Status.UNDETERMINED),
             (stalled | fell, Status.STALLED),

@@ -32,6 +32,7 @@ class Ray(NamedTuple):
     first_change: Array  # NaN if a bound was in the way
     last_change: Array
     is_level: Array  # f never rose, however far out
+    plunges: Array  # to −∞, right past the last point at which it had not risen
     trials: Array
 
 
@@ -42,6 +43,7 @@ class Looks(NamedTuple):
     length: Array
     change: Array  # in f; 0 if it fell nowhere
     runs_off: Array
+    plunges: Array
     without_effect: Vector  # flags
     trials: Array
 
@@ -80,13 +82,14 @@ def _walk(
             ),
             last_change=change,
             is_level=~going_in & ~blocked & xp.where(rose, ~xp.isfinite(noise), at_end),
+            plunges=xp.isnan(xp.where(going_in, ray.last_change, change)),
             trials=ray.trials + 1,
         )
         done = at_end | (rose != going_in) | vector.equal(x, point.x) & going_in
         return ray, xp.where(going_in, t / SHRINK, t * SHRINK), going_in, done
 
     zero, no = xp.zeros_like(point.value), xp.array(False)
-    start = (Ray(zero, zero, zero, zero, no, xp.int32(0)), zero + 1, no, skip)
+    start = (Ray(zero, zero, zero, zero, no, no, xp.int32(0)), zero + 1, no, skip)
     return loops.while_loop(lambda carry: ~carry[3], take, start)[0]
 
 
@@ -173,6 +176,7 @@ def look_around(survey: Survey, watch: Watch, problem: Problem, point: Point, sk
             length=ray.length,
             change=ray.change,
             runs_off=looks.runs_off | runs_off,
+            plunges=looks.plunges | ray.plunges,
             without_effect=vector.each(
                 lambda old, new: old | (new & ~confirmed), looks.without_effect, done_with
             ),
@@ -182,8 +186,8 @@ def look_around(survey: Survey, watch: Watch, problem: Problem, point: Point, sk
         return _Progress(looks, progress.rays + 1, unseen, outwards, confirmed)
 
     zero, none, no = xp.zeros_like(noise), xp.int32(0), xp.array(False)
-    nothing = Looks(vector.zeros_like(point.x), zero, zero, no, vector.zeros_like(unseen), none)
-    start = _Progress(nothing, none, unseen, Ray(zero, zero, zero, zero, no, none), no)
+    nothing = Looks(vector.zeros_like(point.x), zero, zero, no, no, vector.zeros_like(unseen), none)
+    start = _Progress(nothing, none, unseen, Ray(zero, zero, zero, zero, no, no, none), no)
     return loops.while_loop(unfinished, next_ray, start).looks
 
 

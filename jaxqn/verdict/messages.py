@@ -14,7 +14,7 @@ _BY_STATUS = {
     Status.CONVERGED: "Converged {after}: {error}{accuracy}.",
     Status.MAX_ITERATIONS: (
         "Reached the iteration limit {after}, with {error}{target}. "
-        "Raise maxiter, or continue with state=result.state."
+        "Raise maxiter, or any limit on evaluations, or continue with state=result.state."
     ),
     Status.STALLED: (
         "Stalled {after}, with {error}{target}: no step makes progress. {remedy}"

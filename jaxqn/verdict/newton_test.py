@@ -39,6 +39,7 @@ class Backtrack(NamedTuple):
     scatter: Array  # the largest change on short steps: a measure of rounding
     linear_rises: Array  # trials in a row at which f rose in proportion to the length
     jumped: Array  # f was far off right beside a place where it was not
+    plunged: Array  # to −∞
     trials: Array
     fell: Array
     done: Array
@@ -50,9 +51,10 @@ def beyond_rounding(watch: Watch, problem: Problem, point: Point) -> Array:
 
 
 def change_at(problem: Problem, point: Point, x: Vector) -> Array:
-    """Return f(x) − f, or infinity where either f(x) or x is not finite."""
+    """Return f(x) − f, or infinity where f(x) or x is not finite; but NaN where f(x) is −∞."""
     change = problem.value(x) - point.value
-    return xp.where(xp.isfinite(change) & vector.all_finite(x), change, xp.inf)
+    beyond = xp.where(change == -xp.inf, xp.nan, xp.full_like(change, xp.inf))
+    return xp.where(xp.isfinite(change) & vector.all_finite(x), change, beyond)
 
 
 def backtrack(problem: Problem, watch: Watch, point: Point, step: Vector, skip: Array) -> Backtrack:
@@ -89,13 +91,14 @@ def backtrack(problem: Problem, watch: Watch, point: Point, step: Vector, skip: 
             scatter=xp.where(last.trials >= 2, xp.maximum(last.scatter, xp.abs(change)), 0),
             linear_rises=xp.where(linear | still_kinked, last.linear_rises + 1, 0),
             jumped=last.jumped | cliff | wall_beside_x,
+            plunged=last.plunged | xp.isnan(change),
             trials=last.trials + 1,
             fell=fell,
             done=fell | unseeable | ~moved | (last.trials >= _MOST_TRIALS),
         )
 
     zero, none, no = xp.zeros_like(size), xp.int32(0), xp.array(False)
-    start = Backtrack(zero + SHRINK, zero, zero + xp.inf, zero, none, no, none, no, skip)
+    start = Backtrack(zero + SHRINK, zero, zero + xp.inf, zero, none, no, no, none, no, skip)
     return loops.while_loop(lambda last: ~last.done, shorten, start)
 
 

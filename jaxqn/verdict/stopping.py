@@ -6,6 +6,7 @@ small predicted decrease or a failed search only pauses the method, and
 with f or x with x, so none depends on their units.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array
 
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.problem import Point, Problem, size_of_terms
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Plan, Slack
 from jaxqn.verdict.status import CHECKUP, OUT_OF_RANGE, PAUSED, RUNNING, Status, first_case
@@ -28,6 +29,10 @@ _SOONEST_CHECKUP, _LATEST_CHECKUP = 10, 2**30
 _IDLE, _IDLE_WITH_TOL = 4, 20
 # A step that leaves more of a variable than this is not heading for zero: x²⁰ leaves 0.95.
 _LEFT_OF_A_VANISHING_VARIABLE = 0.95
+# A fall is steady if a variable's present slope, over the way it has come, explains this share.
+_STEADY_SHARE = 0.1
+# Floats cannot follow a valley in which one ulp of x moves f by this share of its whole fall.
+_UNRESOLVED_SHARE = 1e-3
 
 
 class Watch(NamedTuple):
@@ -68,6 +73,11 @@ class Watch(NamedTuple):
 class Limits(NamedTuple):
     tol: Array | None
     last_iteration: Array
+    last_evaluation: Array | None = None
+
+    def are_reached(self, nit: Array, nfev: Array) -> Array:
+        spent = self.last_evaluation is not None and nfev >= self.last_evaluation
+        return (nit >= self.last_iteration) | spent
 
 
 def slack(watch: Watch, problem: Problem, point: Point, limits: Limits) -> Slack:
@@ -194,6 +204,28 @@ def has_run_away(watch: Watch, problem: Problem, point: Point) -> Array:
     return far & sloping & (point.value < -xp.abs(watch.start_value))
 
 
+def falls_into_a_funnel(watch: Watch, problem: Problem, point: Point, curvature: Vector) -> Array:
+    """Tell whether only the dtype ended a fall that shows no sign of slowing.
+
+    As a scale such as σ tends to 0, the valley grows too narrow for floats to
+    follow, while the slope along log σ stays what it was.
+    """
+    eps, fall = problem.eps, watch.start_value - point.value
+    terms = size_of_terms(problem.magnitudes(point.x), curvature)
+    unresolved = (eps * terms) ** 2 > _UNRESOLVED_SHARE * fall
+    narrow = ~(eps * terms**2 < fall) | ~(
+        vector.max_abs(curvature) < xp.finfo(fall.dtype).max ** 0.5
+    )
+
+    def is_log_scale(x: Array, x0: Array, g: Array) -> Array:
+        steady = g * (x0 - x) > _STEADY_SHARE * fall
+        return (xp.abs(x - x0) > math.log(1 / eps) / 2) & (unresolved | (narrow & steady))
+
+    found = vector.each(is_log_scale, point.x, problem.like, problem.free_gradient(point))
+    is_real = (fall > eps**0.5 * xp.abs(point.value)) & (problem.residual_count == 0)
+    return is_real & vector.any_true(found)
+
+
 def runaways(point: Point, origin: Vector) -> Vector:
     """Return 1 for each variable that has gone at least a tenth as far as the farthest."""
     travelled = vector.each(lambda x, x0: xp.abs(x - x0), point.x, origin)
@@ -213,7 +245,7 @@ def decide(
     error: Array,
     plan: Plan,
     limits: Limits,
-    nit: Array,
+    is_spent: Array,
     probes: bool,
     checkups: bool,
 ) -> Array:
@@ -238,7 +270,7 @@ def decide(
     else:
         # The first failure has reset the model, so the second is along the gradient itself.
         cases += [(done, Status.CONVERGED), (watch.failures > 1, Status.STALLED)]
-    cases.append((nit >= limits.last_iteration, Status.MAX_ITERATIONS))
+    cases.append((is_spent, Status.MAX_ITERATIONS))
     if probes and checkups:
         cases.append((watch.unprobed >= watch.patience, CHECKUP))
     return first_case(cases, RUNNING)

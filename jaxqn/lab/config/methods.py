@@ -70,7 +70,7 @@ def _read_option(table: Table, key: str, default: Any) -> Any:
     return table.get(key, is_real, "a number")
 
 
-def _read_entrant(table: Table, kind: Kind, limits: dict[str, Any]) -> Entrant:
+def _read_entrant(table: Table, kind: Kind, variables: int, limits: dict[str, Any]) -> Entrant:
     shared = ["name", "label", "tol", "maxiter"]
     if "name" not in table.entries:
         table.allow_only(
@@ -83,6 +83,7 @@ def _read_entrant(table: Table, kind: Kind, limits: dict[str, Any]) -> Entrant:
         )
     name = table.need("name", is_text, "the name of a method")
     method: Any = table.built("name", lambda: method_table.find_method(name.strip(), kind))
+    method = method or method_table.default_method(kind, variables)
     # A preconditioner is a function, which TOML cannot hold.
     options = [field.name for field in dataclasses.fields(method) if field.name != "preconditioner"]
     table.allow_only([*shared, *options])
@@ -102,7 +103,7 @@ def read_entrants(top: Table, kind: Kind, variables: int) -> list[Entrant]:
         raise ConfigError("methods is empty. Name at least one, or leave it out for the default.")
     limits, entrants = read_limits(top, {}), list[Entrant]()
     for number, entry in enumerate(entries, 1):
-        entrant = _read_entrant(_named_table(entry, f"methods[{number}]"), kind, limits)
+        entrant = _read_entrant(_named_table(entry, f"methods[{number}]"), kind, variables, limits)
         while entrant.label in (earlier.label for earlier in entrants):
             entrant = entrant._replace(label=f"{entrant.label} ({number})")
         entrants.append(entrant)

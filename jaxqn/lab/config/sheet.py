@@ -15,6 +15,7 @@ from jaxqn.lab.config.table import ConfigError, read_text
 from jaxqn.numerics.checks import unknown_name
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])", re.IGNORECASE)
 
 
 class _Row(NamedTuple):
@@ -44,7 +45,9 @@ def _rows(text: str, delimiter: str) -> Iterator[_Row]:
     for line, raw in numbered:
         cells = [cell.strip() for cell in raw]
         if any(cells):
-            yield _Row(line, cells, cells[0].startswith("#") and not numbers.is_missing(cells[0]))
+            yield _Row(
+                line, cells, cells[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(cells[0])
+            )
 
 
 def _headings(row: _Row, names: list[str], delimiter: str) -> list[str]:
@@ -69,7 +72,7 @@ def _holds_units(row: _Row) -> bool:
     return (
         not spoilt_numbers
         and not any(map(numbers.is_number, row.cells))
-        and not all(map(numbers.is_missing, row.cells))
+        and any(cell == "-" or not numbers.is_missing(cell) for cell in row.cells)
     )
 
 

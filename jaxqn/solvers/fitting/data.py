@@ -75,12 +75,12 @@ def as_floats(name: str, values: Any) -> Any:
     return array.astype(float) if is_numpy_integer else array
 
 
-def _read_x(xdata: Any) -> Any:
+def read_x(xdata: Any) -> Any:
     """A list or tuple is one array if it can be, as in SciPy; a pytree keeps its integers."""
     if isinstance(xdata, list | tuple) and not hasattr(xdata, "_fields"):
         shapes = {np.shape(entry) for entry in xdata}
         if len(shapes) > 1:
-            return type(xdata)(map(_read_x, xdata))
+            return type(xdata)(map(read_x, xdata))
         if shapes != {()} and shapes:  # each row may have a dtype of its own
             xdata = [_as_numbers("xdata", entry) for entry in xdata]
         return _as_inexact(as_floats("xdata", xdata))
@@ -129,10 +129,16 @@ def _refuse(name: str, values: Any, is_bad: Any, what: str, remedy: str) -> None
 
 
 def read_data(
-    xdata: Any, ydata: Any, sigma: Any, dtype: Any, omit: bool, shape_of: Callable[[Any], tuple]
+    xdata: Any,
+    ydata: Any,
+    sigma: Any,
+    dtype: Any,
+    omit: bool,
+    checks: bool,
+    shape_of: Callable[[Any], tuple],
 ) -> tuple[Data, bool]:
     """Return the data, and whether rounding spoilt them. `shape_of(x)` is the model's shape."""
-    given = (_read_x(xdata), _as_inexact(as_floats("ydata", ydata)))
+    given = (read_x(xdata), _as_inexact(as_floats("ydata", ydata)))
     x, y = rounded = _in_precision(given, dtype)
     pairs = zip(jax.tree.leaves(given), jax.tree.leaves(rounded), strict=True)
     spoilt = any(is_spoilt(exact, leaf.dtype) for exact, leaf in pairs if _is_inexact(leaf))
@@ -142,11 +148,11 @@ def read_data(
         y = (jnp if is_traced(y) else np).broadcast_to(y, shape_of(x))
     if sigma is not None:
         sigma = _in_precision(_as_inexact(as_floats("sigma", sigma)), dtype)
-    return _checked(x, y, sigma, omit), spoilt
+    return _checked(x, y, sigma, omit, checks), spoilt
 
 
-def _checked(x: Any, y: Any, sigma: Any, omit: bool) -> Data:
-    for name, tree in (("xdata", x), ("ydata", y), ("sigma", sigma)):
+def _checked(x: Any, y: Any, sigma: Any, omit: bool, checks: bool) -> Data:
+    for name, tree in (("xdata", x), ("ydata", y), ("sigma", sigma)) if checks else ():
         for path, leaf in jax.tree.leaves_with_path(tree):
             label = name + jax.tree_util.keystr(path)
             _refuse(label, leaf, np.isinf, "an infinity", _FOR_AN_INFINITY)

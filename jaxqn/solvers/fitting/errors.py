@@ -1,8 +1,9 @@
 """The covariance of a fit's parameters."""
 
+import dataclasses
 from typing import Any
 
-from jax import Array
+from jax import Array, lax
 
 from jaxqn.numerics import linalg, sharding
 from jaxqn.numerics.arrays import xp
@@ -25,6 +26,10 @@ class FitErrors:
     data_spoilt: Any  # by rounding them to the dtype
     layout: Layout = static()
     absolute: bool = static()
+    differentiable: bool = static(False)
+
+    def smooth(self) -> "FitErrors":
+        return dataclasses.replace(self, differentiable=True)
 
     def __call__(
         self, problem: LeastSquares, point: Point, jacobian: Array | None
@@ -35,9 +40,16 @@ class FitErrors:
             )
         free, residuals = problem.free(point), xp.asarray(point.residuals)
         columns = restrict(jacobian, free).T * problem.hessian_weights(residuals)
-        root, lengths, undecided = _inverse_root(columns, problem.eps)
+        fixed = lax.stop_gradient(columns) if self.differentiable else columns
+        root, lengths, undecided = _inverse_root(fixed, problem.eps)
+        if self.differentiable:
+            # An SVD has no derivative where singular values meet. So its factor stays fixed, and
+            # is corrected by that of a matrix which is the identity here.
+            images = linalg.matmul(root, columns / lengths[:, None])
+            gram = linalg.matmul(images, images.T) + xp.diag(xp.all(root == 0, axis=1))
+            root = linalg.solve_triangular(xp.linalg.cholesky(gram).T, root, transposed=True)
 
-        points = len(residuals)
+        points: Any = len(residuals)
         if self.data.kept is not None:
             points = xp.sum(self.data.kept) * (2 if problem.is_complex else 1)
         freedom = xp.asarray(points - (len(point.x) if free is None else xp.sum(free)))

@@ -20,7 +20,7 @@ def _point_axes(leaf: Any, y: Array) -> tuple[int, ...] | None:
     return None
 
 
-def take_points(tree: Any, y: Array, chosen: Any) -> Any:
+def take_points(tree: Any, y: Any, chosen: Any) -> Any:
     """Index each leaf that runs over the points of y. `chosen` numbers them in their flat order."""
 
     def take(leaf: Any) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.numerics.modes import usual_rules
 from jaxqn.numerics.partition import Packed
 from jaxqn.solvers.fitting.data import Data
 
@@ -37,7 +38,11 @@ def predicted_shape(model: Callable[..., Any], params: Any, xdata: Any) -> tuple
 
 
 def residuals(model: Callable[..., Any], params: Any, data: Data) -> Array:
-    predicted = predict(model, data.x, params)
+    return _misfit(predict(model, data.x, params), data)
+
+
+@usual_rules()
+def _misfit(predicted: Array, data: Data) -> Array:
     if data.rows is not None and predicted.size != 1:
         predicted = jnp.zeros(data.y.shape, predicted.dtype).at[data.rows].set(predicted)
     if predicted.shape != data.y.shape and predicted.size != 1:

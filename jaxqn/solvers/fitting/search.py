@@ -19,7 +19,9 @@ from jax.tree_util import Partial
 from jaxqn.curvature.triangle import LEAST_SINGULAR_VALUE, Factored, damp
 from jaxqn.numerics import linalg, sharding, vector
 from jaxqn.numerics.box import Box
-from jaxqn.numerics.partition import is_array
+from jaxqn.numerics.checks import is_traced
+from jaxqn.numerics.modes import usual_rules
+from jaxqn.numerics.partition import is_array, partition
 from jaxqn.numerics.residuals import LeastSquares
 from jaxqn.runtime import cache
 from jaxqn.runtime.function import Call
@@ -30,7 +32,6 @@ from jaxqn.solvers.fitting.guesses import draw, scales_of
 from jaxqn.solvers.fitting.linearity import linear_parameters
 from jaxqn.solvers.fitting.missing import take_points
 from jaxqn.solvers.fitting.model import accepts, residuals
-from jaxqn.solvers.start import read_start
 
 # About 20,000 trials. A quarter of them finds most single peaks and decays; the rest is for
 # models with four or more nonlinear parameters.
@@ -65,6 +66,7 @@ def _plainest(points: Array, costs: Array, linear: Array, exact: Array) -> Array
     return points[jnp.argmin(jnp.where(negatives == jnp.min(negatives), sizes, jnp.inf))]
 
 
+@usual_rules()
 def _search(task: Task, data: Data) -> Array:
     n, dtype, y = task.layout.size, task.layout.dtype, data.y
     ones = jnp.ones(n, dtype)
@@ -143,10 +145,15 @@ def find_start(model: Callable[..., Any], data: Data, ones: Array, bounds: Any) 
     reuse = not cache.is_staging()
     with sharding.explicit_mesh_of(data):
         data = _sample(model, ones, sharding.placed(data, whole=True))
-        scalars, skeleton = read_start([np.ones((), ones.dtype)] * len(ones))
+        scalars, skeleton = partition([np.ones((), ones.dtype)] * len(ones))
         call = Call(Partial(residuals, model), (data,), skeleton, Kind.LEAST_SQUARES, False)
         function, shapes = call.trace(scalars, reuse)
-    sides = Box(*(list(side + 0 * ones) for (side,) in bounds or ()))
+    sides = Box(
+        *(
+            list((jnp if is_traced(side) else np).broadcast_to(side, ones.shape))
+            for (side,) in bounds or ()
+        )
+    )
     task = Task.of(function, shapes, call.kind, Layout.of(scalars), sides, "linear", 1.0)
     inputs = (task, data._replace(x=list(filter(is_array, jax.tree.leaves(data.x)))))
     return (_program if reuse else _new_program)(jax.tree.structure(inputs))(*inputs)

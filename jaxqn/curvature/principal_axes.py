@@ -1,0 +1,126 @@
+"""The principal axes of a dense Hessian, resolved beyond the rounding of its entries.
+
+A Hessian's entries round away any curvature below eps times the largest. Its
+products with the weak axes do not, where f is a sum over data. So an
+ill-conditioned Hessian is taken again, in the axes found so far.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqn.curvature.model import Survey
+from jaxqn.curvature.spectrum import flat_curvature
+from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.box import restrict
+from jaxqn.numerics.linalg import matmul
+from jaxqn.numerics.problem import Point, Problem
+
+# The error in an eigenvalue of a matrix with entries of order 1, and how far above that one
+# must be for its sign to be sure, given the rounding in the matrix itself.
+_ULPS_OF_AN_EIGENVALUE, _SURE_MARGIN = 4, 100
+# A later Hessian's asymmetry shows its rounding, whose square is the error in a small eigenvalue.
+_MARGIN_OVER_ASYMMETRY = 4
+# Each resolves about five more digits in float32. Three solve CUTEst's polynomial fits there.
+_PASSES = 3
+
+
+class Axes(NamedTuple):
+    """Columns of `unit` are conjugate directions of curvature ±1, or less where `is_null`."""
+
+    unit: Array
+    is_null: Array
+    is_negative: Array
+    doubtful: Array  # the first pass's axes, in ascending order of curvature
+    doubtful_count: Array  # of those whose curvature is not surely positive
+    diagonal: Array
+    least: Array  # the root of the least curvature that the first pass could see, by variable
+
+    def newton(self, grad: Array) -> Array:
+        return -matmul(self.unit, matmul(grad, self.unit))
+
+    def inverse(self) -> Array:
+        return matmul(self.unit, self.unit.T)
+
+
+def principal_axes(
+    hessian_in: Callable[[Array], Array],
+    free: Array | None,
+    fallback: Array,
+    eps: float,
+    passes: int = _PASSES,
+) -> Axes:
+    """Find the axes in the free variables; those of the held ones come out as zeros.
+
+    `hessian_in(basis)` is the Hessian in that basis, and `fallback` stands in for a zero diagonal.
+    """
+    identity = xp.eye(len(fallback), dtype=fallback.dtype)
+
+    def resolve(carry: tuple[Axes, Array]) -> tuple[Axes, Array]:
+        old, count = carry
+        first = count == 0
+        inside = restrict(old.unit.T, free).T
+        raw, outside = hessian_in(inside), old.unit - inside
+        diagonal = xp.diagonal(raw)
+        # A held variable gets a curvature of 1, so that it never passes for a flat direction.
+        hessian = raw / 2 + raw.T / 2 + (0 if free is None else matmul(outside.T, outside))
+        scale = xp.where(first, linalg.equilibrate(hessian, fallback), 1)
+        curvatures, vectors = xp.linalg.eigh(hessian / scale / scale[:, None])
+        rounding = _ULPS_OF_AN_EIGENVALUE * eps * xp.maximum(xp.max(xp.abs(curvatures)), 1)
+        asymmetry = _MARGIN_OVER_ASYMMETRY * xp.max(xp.abs(raw - raw.T))
+        floor = xp.where(first, rounding, xp.maximum(rounding, asymmetry**2))
+        is_null, magnitudes = xp.abs(curvatures) < floor, xp.maximum(xp.abs(curvatures), floor)
+        axes = matmul(old.unit, vectors / scale[:, None])
+        sure = curvatures >= _SURE_MARGIN * rounding
+        new = Axes(
+            axes / xp.sqrt(magnitudes),
+            is_null,
+            (curvatures < 0) & ~is_null,
+            axes,
+            xp.sum(~sure, dtype=xp.int32),
+            diagonal,
+            scale * xp.sqrt(rounding),
+        )
+        kept = new._replace(
+            doubtful=old.doubtful,
+            doubtful_count=old.doubtful_count,
+            diagonal=old.diagonal,
+            least=old.least,
+        )
+        return vector.select(first, new, kept), count + 1
+
+    def unresolved(carry: tuple[Axes, Array]) -> Array:
+        axes, count = carry
+        in_doubt = xp.where(count == 1, axes.doubtful_count > 0, xp.any(axes.is_null))
+        return (count == 0) | (in_doubt & (count < passes))
+
+    no = xp.zeros(len(fallback), bool)
+    start = Axes(identity, no, no, identity, xp.int32(0), fallback, fallback)
+    axes = loops.while_loop(unresolved, resolve, (start, xp.int32(0)))[0]
+    # Along an axis that stays null the slope is rounding too, and must not be magnified further.
+    unit = axes.unit / xp.where(axes.is_null, linalg.norm(axes.unit * axes.least[:, None]), 1)
+    return axes._replace(unit=restrict(unit.T, free).T, doubtful=restrict(axes.doubtful.T, free).T)
+
+
+def axes_at(problem: Problem, point: Point) -> Axes:
+    hessian_in = functools.partial(problem.hessian_in, point.x)
+    return principal_axes(hessian_in, problem.free(point), flat_curvature(point), problem.eps)
+
+
+def survey_dense(problem: Problem, point: Point) -> Survey:
+    """Survey a point by its dense Hessian; `learnt` is a positive definite inverse."""
+    axes, free = axes_at(problem, point), problem.free(point)
+    inverse = axes.inverse()
+    if free is not None:  # a held variable may be let go later
+        inverse += xp.diag(xp.where(free, 0, 1 / flat_curvature(point)))
+    return Survey(
+        newton=axes.newton(point.grad),
+        singular=axes.doubtful_count > 0,
+        diagonal=axes.diagonal,
+        doubtful=lambda k: vector.at(axes.doubtful.T, k),
+        doubtful_count=axes.doubtful_count,
+        learnt=inverse,
+    )

@@ -1,0 +1,123 @@
+"""The linear solve behind a solution's derivative, which also says where there is none."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxqn.curvature.principal_axes import principal_axes
+from jaxqn.numerics import linalg, sharding, vector
+from jaxqn.numerics.box import restrict
+from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
+from jaxqn.numerics.linalg import matmul
+from jaxqn.numerics.problem import stack_products
+from jaxqn.numerics.vector import Vector
+
+_LARGEST_DENSE_SOLVE = 500  # where an eigendecomposition takes about a tenth of a second
+_MOST_STEPS, _STEPS_PER_VARIABLE = 20_000, 10
+_ULPS_OF_A_SINGULAR_VALUE = 4
+# A share of a right side, or of a null vector, beyond this power of eps is not rounding.
+_SURE_DIGITS = 1 / 3
+
+
+def _without_derivative(
+    left_null: Array, right_null: Array, probe: Array, terms: Array, eps: float
+) -> Array:
+    """Flag the variables of each null vector along which the right side pushes.
+
+    `terms` bounds the size of what `probe`, a random right side, is a sum of.
+    """
+    least = eps**_SURE_DIGITS
+    pushed = jnp.abs(matmul(probe, left_null)) > least * matmul(terms, jnp.abs(left_null))
+    takes_part = jnp.abs(right_null) > least * jnp.max(jnp.abs(right_null), axis=0)
+    return jnp.any(takes_part & pushed, axis=1)
+
+
+def _solve_symmetric(
+    product: Operator, rhs: Array, probes: tuple, free: Any, eps: float
+) -> tuple[Array, Array]:
+    def hessian_in(product: Operator, basis: Array) -> Array:
+        return matmul(stack_products(product, probes[0], basis.T), basis)
+
+    # The axes only precondition the solve, so they need no derivative of their own.
+    frozen = functools.partial(hessian_in, lax.stop_gradient(product))
+    axes = principal_axes(frozen, free, jnp.ones_like(probes[0]), eps)
+    is_solved = ~axes.is_null & jnp.any(axes.unit != 0, axis=0)
+    basis = jnp.where(is_solved, axes.unit, 0)
+    matrix = hessian_in(product, basis) + jnp.diag((~is_solved).astype(basis.dtype))
+    solution = matmul(basis, matmul(linalg.invert(matrix), matmul(rhs, basis)))
+    null = jnp.where(axes.is_null, axes.unit, 0)
+    scale = jnp.sqrt(linalg.positive_or(jnp.abs(axes.diagonal), 1))
+    return solution, _without_derivative(null, null * scale[:, None], *probes, eps)
+
+
+def _solve_general(
+    product: Operator, rhs: Array, probes: tuple, like: Array, eps: float
+) -> tuple[Array, Array]:
+    """Apply the pseudo-inverse, after scaling so that units cannot pose as rank deficiency."""
+    matrix = stack_products(product, like).T
+    fixed = lax.stop_gradient(matrix)
+    rows = linalg.positive_or(jnp.max(jnp.abs(fixed), axis=1), 1)
+    columns = linalg.positive_or(jnp.max(jnp.abs(fixed) / rows[:, None], axis=0), 1)
+    scaled, cutoff = matrix / rows[:, None] / columns, _ULPS_OF_A_SINGULAR_VALUE * eps
+    solution = matmul(jnp.linalg.pinv(scaled, rtol=cutoff), rhs / rows) / columns
+    left, singular, right = jnp.linalg.svd(lax.stop_gradient(scaled), full_matrices=False)
+    is_null = singular <= cutoff * singular[0]
+    left, right = (jnp.where(is_null, side, 0) for side in (left / rows[:, None], right.T))
+    return solution, _without_derivative(left, right, *probes, eps)
+
+
+def _solve_iteratively(product: Operator, rhs: Vector, like: Vector, eps: float) -> Vector:
+    """Solve by conjugate gradients; if they do not converge, the answer is NaN."""
+
+    def solve(product: Operator, rhs: Vector) -> Vector:
+        diagonal = vector.each(lambda d: linalg.positive_or(d, 1), diagonal_scale(product, like))
+        limit = min(_STEPS_PER_VARIABLE * vector.size(like), _MOST_STEPS)
+        solved = conjugate_gradient(
+            product, rhs, lambda v: vector.divide(v, diagonal), eps**0.8, limit
+        )
+        return vector.each(
+            lambda block: jnp.where(solved.converged, block, jnp.nan), solved.solution
+        )
+
+    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+
+
+def solve(
+    product: jax.tree_util.Partial,
+    rhs: Vector,
+    probes: tuple[Vector, Vector],
+    like: Vector,
+    free: Vector,
+    symmetric: bool,
+    eps: float,
+) -> tuple[Vector, Vector]:
+    """Solve on the free variables. Also return flags for those that no solution determines.
+
+    `probes` are a random right side, and the size of its terms.
+    """
+    like = lax.stop_gradient(like)
+    if symmetric and (vector.size(like) > _LARGEST_DENSE_SOLVE or sharding.is_split(like)):
+        solution = _solve_iteratively(
+            lambda v: restrict(product(restrict(v, free)), free), restrict(rhs, free), like, eps
+        )
+        return solution, vector.each(lambda block: jnp.zeros_like(block, bool), like)
+    flat, unravel = ravel_pytree(like)
+
+    def on_flat(product: Operator, v: Array) -> Array:
+        return ravel_pytree(product(unravel(v)))[0]
+
+    flat_product = jax.tree_util.Partial(on_flat, product)
+    rhs, *flat_probes = (ravel_pytree(v)[0] for v in (rhs, *probes))
+    if symmetric:
+        solution, missing = _solve_symmetric(
+            flat_product, rhs, tuple(flat_probes), ravel_pytree(free)[0], eps
+        )
+    else:
+        solution, missing = _solve_general(flat_product, rhs, tuple(flat_probes), flat, eps)
+    return unravel(solution), vector.each(
+        lambda flags: flags > 0, unravel(missing.astype(flat.dtype))
+    )
