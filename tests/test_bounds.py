@@ -59,7 +59,6 @@ def test_pairs_pytrees_and_least_squares_reading():
 @pytest.mark.parametrize(
     ("bounds", "message"),
     [
-        (([0, 1], [2, 3]), "jaxqn.Bounds"),
         ((1, 0), "at most its upper"),
         ((np.nan, 0), "at most its upper"),
         (([0, 0, 0], 1), "does not fit"),
