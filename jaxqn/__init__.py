@@ -4,9 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxqn import updates
+from jaxqn.inference.covariance import covariance
+from jaxqn.inference.profile import Profile, profile, profile_fit
 from jaxqn.loop.monitor import History
 from jaxqn.loop.state import State, load_state, save_state
 from jaxqn.runtime.result import Result
+from jaxqn.runtime.table import ParameterTable
 from jaxqn.solvers.bounds import Bounds
 from jaxqn.solvers.curve_fit import Fit, curve_fit
 from jaxqn.solvers.least_squares import least_squares
@@ -58,6 +61,8 @@ __all__ = [
     "LevenbergMarquardt",
     "Newton",
     "NewtonCG",
+    "ParameterTable",
+    "Profile",
     "QuasiNewton",
     "Result",
     "SSBroyden",
@@ -66,10 +71,13 @@ __all__ = [
     "Status",
     "TrustRegion",
     "Wolfe",
+    "covariance",
     "curve_fit",
     "least_squares",
     "load_state",
     "minimize",
+    "profile",
+    "profile_fit",
     "root",
     "save_state",
     "scipy_method",

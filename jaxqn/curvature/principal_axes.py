@@ -42,6 +42,10 @@ class Axes(NamedTuple):
     def newton(self, grad: Array) -> Array:
         return -matmul(self.unit, matmul(grad, self.unit))
 
+    def is_weak(self) -> Array:
+        """Flag the axes whose curvature the first pass could not be sure of."""
+        return linalg.norm(self.unit * self.least[:, None]) ** 2 * _SURE_MARGIN > 1
+
     def inverse(self) -> Array:
         return matmul(self.unit, self.unit.T)
 
@@ -100,9 +104,14 @@ def principal_axes(
     no = xp.zeros(len(fallback), bool)
     start = Axes(identity, no, no, identity, xp.int32(0), fallback, fallback)
     axes = loops.while_loop(unresolved, resolve, (start, xp.int32(0)))[0]
-    # Along an axis that stays null the slope is rounding too, and must not be magnified further.
-    unit = axes.unit / xp.where(axes.is_null, linalg.norm(axes.unit * axes.least[:, None]), 1)
-    return axes._replace(unit=restrict(unit.T, free).T, doubtful=restrict(axes.doubtful.T, free).T)
+    # No pass can see below the square of the precision: a dependent column leaves that much.
+    magnified = linalg.norm(axes.unit * axes.least[:, None])
+    is_null = axes.is_null | (magnified**2 * eps > 1)
+    # Along a null axis the slope is rounding too, and must not be magnified further.
+    unit = axes.unit / xp.where(is_null, magnified, 1)
+    return axes._replace(
+        is_null=is_null, unit=restrict(unit.T, free).T, doubtful=restrict(axes.doubtful.T, free).T
+    )
 
 
 def axes_at(problem: Problem, point: Point) -> Axes:

@@ -1,7 +1,7 @@
 """Tools for experiments: test problems, plots and measured orders of convergence."""
 
 from jaxqn.lab.order import convergence_order
-from jaxqn.lab.plots import plot_convergence, plot_fit, plot_paths, plot_profiles
+from jaxqn.lab.plots import plot_convergence, plot_fit, plot_likelihood, plot_paths, plot_profiles
 from jaxqn.lab.problems import StandardProblem, problem, problem_names
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "convergence_order",
     "plot_convergence",
     "plot_fit",
+    "plot_likelihood",
     "plot_paths",
     "plot_profiles",
     "problem",

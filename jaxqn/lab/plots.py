@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn.inference.profile import Profile
 from jaxqn.lab.traces import recorded
 from jaxqn.loop.monitor import History
 from jaxqn.runtime.result import Result
+from jaxqn.runtime.table import flattened
 from jaxqn.solvers.curve_fit import Fit
 from jaxqn.solvers.fitting.data import as_floats
 from jaxqn.solvers.fitting.model import predict
@@ -159,3 +161,44 @@ def plot_fit(
     below.errorbar(x, y - np.asarray(predict(model, x, fit.popt)), sigma, fmt="o", markersize=4)
     below.set(xlabel="x", ylabel="data − fit")
     return axes
+
+
+def plot_likelihood(profile: Profile, *, axes: Any = None) -> Any:
+    """Plot each parameter's profile, with its interval and the parabola of its standard error."""
+    count, threshold = len(profile.names), float(profile.threshold)
+    if axes is None:
+        across = min(count, 4)
+        down = -(-count // across)
+        axes = (
+            pyplot()
+            .subplots(
+                down,
+                across,
+                figsize=(3 * across, 2.6 * down),
+                sharey=True,
+                squeeze=False,
+                layout="constrained",
+            )[1]
+            .ravel()
+        )
+        for unused in axes[count:]:
+            unused.remove()
+    centres, lower, upper = map(flattened, (profile.x, profile.lower, profile.upper))
+    for k, (ax, name) in enumerate(zip(axes, profile.names, strict=False)):
+        points, rises = np.asarray(profile.points[k]), np.asarray(profile.rises[k])
+        # An open side goes on for many decades, which would hide the rest.
+        ends = np.array([lower[k], upper[k]])
+        width = np.max(np.abs(ends - centres[k]), where=np.isfinite(ends), initial=0) or np.inf
+        shown = np.isfinite(rises) & (np.abs(points - centres[k]) <= 10 * width)
+        ax.plot(points[shown], rises[shown], marker=".", label="profile")
+        if 0 < (variance := float(profile.cov[k, k])) < np.inf:
+            fine = np.linspace(points[shown].min(), points[shown].max(), 100)
+            ax.plot(fine, (fine - centres[k]) ** 2 / variance / 2, ":", label="from stderr")
+        ax.axhline(threshold, color="0.5", linewidth=0.8)
+        for end in ends[np.isfinite(ends)]:
+            ax.axvline(end, color="0.5", linewidth=0.8)
+        ax.set_xlabel(name, parse_math=False)
+        ax.set_ylim(-0.1 * threshold, 2 * threshold)
+    axes[0].set_ylabel("rise in −log L")
+    axes[0].legend(fontsize="small")
+    return axes[:count]

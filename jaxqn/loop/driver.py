@@ -51,6 +51,7 @@ class Run(NamedTuple):
     nfev: Array
     log: Any
     cause: Array
+    noise: Array  # in f, as the check measured it
     unit: Array | None  # of the residuals
 
     @property
@@ -145,6 +146,7 @@ class Driver:
             nfev=start.nfev,
             log=self.monitor.begin(x, start.nit),
             cause=xp.int32(Cause.NONE),
+            noise=zero,
             unit=zero + 1 if self.problem.residual_count else None,
         )
 
@@ -225,7 +227,20 @@ class Driver:
         log, halt = self.monitor.record(run.log, nit, shown, error, search.length, moved)
         status = xp.where(halt & (status < 0), xp.int32(Status.CALLBACK), status)
         imposed = xp.full_like(run.imposed, _NOT_IMPOSED)
-        return Run(point, memory, plan, imposed, watch, status, nit, nfev, log, run.cause, run.unit)
+        return Run(
+            point,
+            memory,
+            plan,
+            imposed,
+            watch,
+            status,
+            nit,
+            nfev,
+            log,
+            run.cause,
+            run.noise,
+            run.unit,
+        )
 
     def examine(self, run: Run) -> Run:
         """Check a paused solve, and either end it or impose the step that was found."""
@@ -247,6 +262,7 @@ class Driver:
             watch=finding.watch,
             status=finding.status,
             cause=finding.cause,
+            noise=finding.noise,
             nfev=run.nfev + finding.nfev,
         )
 

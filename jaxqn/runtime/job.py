@@ -62,6 +62,7 @@ class Request(NamedTuple):
     progress: bool
     compiled: bool | None
     summary: Any
+    true_inverse: bool  # report the true inverse Hessian, and not the method's estimate
 
 
 @part
@@ -75,6 +76,7 @@ class Job:
     maxiter: Any
     max_nfev: Any
     history_rows: int = static()
+    true_inverse: bool = static()
     method: str = static()
     variables: str = static()  # their dtypes and shapes
 
@@ -150,6 +152,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         maxiter=request.maxiter,
         max_nfev=request.max_nfev,
         history_rows=request.history_rows,
+        true_inverse=request.true_inverse,
         method=method.name,
         variables=variables,
     )

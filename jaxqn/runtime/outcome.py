@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.curvature import inverse
 from jaxqn.curvature.model import Model
 from jaxqn.loop import state as states
 from jaxqn.loop.driver import Checkpoint
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     error: Array
     status: Array
     cause: Array
+    noise: Array
     at_fault: Vector  # nonzero for the variables that a message should name
     checkpoint: Checkpoint
     history: History | None
@@ -109,6 +111,9 @@ def assemble(
     model: Model = job.model.open()
     x, (report, spoilt) = point.x, _report(job.task, model.dense, problem, outputs, point)
     hess_inv, history = model.inverse_hessian(checkpoint.memory), outcome.history
+    if job.true_inverse:
+        root, flat, _ = inverse.inverse_root(problem, point)
+        hess_inv = inverse.covariance_of(root, flat)[0]
     if attach is not None:
         x, report, (hess_inv, history) = attach(outcome, report, (hess_inv, history))
     status, cause = outcome.status, outcome.cause
@@ -135,5 +140,9 @@ def assemble(
         _kind=job.task.kind,
         _summary=report.summary,
         _pressed=None if pressed is None else layout.unpack(pressed),
-        _diagnosis=Diagnosis(cause, [flags != 0 for flags in layout.unpack(outcome.at_fault)]),
+        _diagnosis=Diagnosis(
+            cause,
+            problem.in_users_unit(outcome.noise),
+            [flags != 0 for flags in layout.unpack(outcome.at_fault)],
+        ),
     )

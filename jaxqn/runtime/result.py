@@ -79,7 +79,8 @@ class Result(Printable):
         cost: The scalar minimised; for least squares, half the sum of squares.
         grad: The gradient of `cost`, like `x`.
         aux: The function's second output at `x`, with `has_aux=True`.
-        hess_inv: A dense method's inverse Hessian, over the flattened variables.
+        hess_inv: The inverse Hessian over the flattened variables: the true one by default,
+            and a named quasi-Newton method's own estimate.
         history: A `History`, with `history=True`.
         state: Pass it as `state=` to go on from here.
         tol: The tolerance that was asked for.
@@ -169,11 +170,12 @@ class Result(Printable):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
             return f"Batch of {self.status.size}: {', '.join(tally)}."
-        cause, suspects = self._diagnosis or (Cause.NONE, None)
+        cause, noise, suspects = self._diagnosis or (Cause.NONE, 0.0, None)
         has_residuals = self._kind is not Kind.MINIMIZE
         facts = Facts(
             status=Status(int(self.status)),
             cause=Cause(int(cause)),
+            noise=float(noise),
             nit=int(self.nit),
             value=self.cost,
             error_name=self._kind.error_name,

@@ -61,5 +61,13 @@ class Stages:
         runaways = stopping.runaways(run.point, self.x0)
         at_fault = vector.select(status == Status.UNBOUNDED, runaways, run.plan.direction)
         return Outcome(
-            run.point, run.unit, error, status, run.cause, at_fault, run.checkpoint(), history
+            run.point,
+            run.unit,
+            error,
+            status,
+            run.cause,
+            run.noise,
+            at_fault,
+            run.checkpoint(),
+            history,
         )

@@ -12,6 +12,8 @@ from jaxqn.numerics.checks import is_traced
 from jaxqn.numerics.partition import Skeleton, is_array
 from jaxqn.solvers.start import from_table, is_plain_number
 
+Sides = tuple[list[Any], list[Any]]
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +46,14 @@ def _as_array(side: Any, missing: float) -> Any:
     return side
 
 
-def _side(side: Any, missing: float, x0: list[Any], skeleton: Skeleton) -> list[Any]:
-    """Spread one side over the variables. As in `jax.vmap`, a leaf may stand for a subtree."""
+def spread_over(
+    side: Any,
+    missing: float,
+    x0: list[Any],
+    skeleton: Skeleton,
+    name: str = "Each side of the bounds",
+) -> list[Any]:
+    """Spread a setting over the variables. As in `jax.vmap`, a leaf may stand for a subtree."""
     if jax.tree_util.treedef_is_leaf(skeleton.structure):
         limits = [side]
     else:
@@ -62,7 +70,7 @@ def _side(side: Any, missing: float, x0: list[Any], skeleton: Skeleton) -> list[
             jax.tree.map(cover, side, holes, is_leaf=is_leaf)
         except (ValueError, TypeError) as error:
             raise ValueError(
-                f"Each side of the bounds must be a scalar or have the structure of x0: {error}"
+                f"{name} must be a scalar or have the structure of x0: {error}"
             ) from None
         limits = [
             limit for limit, leaf in zip(spread, skeleton.leaves, strict=True) if leaf is None
@@ -80,8 +88,8 @@ def _side(side: Any, missing: float, x0: list[Any], skeleton: Skeleton) -> list[
             fits = False
         if not fits:
             raise ValueError(
-                f"A bound of shape {limit.shape} does not fit variables of shape {variable.shape}. "
-                "Give a scalar, or one bound for each variable."
+                f"{name} has shape {limit.shape}, which does not fit variables of shape "
+                f"{variable.shape}. Give a scalar, or one entry for each variable."
             )
         with np.errstate(over="ignore"):
             return (limit if variable.shape else limit.reshape(())).astype(variable.dtype)
@@ -141,9 +149,7 @@ def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool
     )
 
 
-def read_bounds(
-    bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool
-) -> tuple[list[Any], list[Any]] | None:
+def read_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool) -> Sides | None:
     """Return the lower and upper bound of each variable array, broadcastable to it."""
     if bounds is None:
         return None
@@ -153,8 +159,8 @@ def read_bounds(
         )
     bounds = _as_bounds(bounds, x0, skeleton, allow_pairs)
     lower, upper = (
-        _side(bounds.lower, -np.inf, x0, skeleton),
-        _side(bounds.upper, np.inf, x0, skeleton),
+        spread_over(bounds.lower, -np.inf, x0, skeleton),
+        spread_over(bounds.upper, np.inf, x0, skeleton),
     )
     for low, high in zip(lower, upper, strict=True):
         if is_traced((low, high)):

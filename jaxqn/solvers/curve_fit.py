@@ -21,6 +21,7 @@ from jaxqn.runtime import cache
 from jaxqn.runtime.host import to_numpy
 from jaxqn.runtime.layout import Layout
 from jaxqn.runtime.result import Printable, Result, best_index, brief, member
+from jaxqn.runtime.table import ParameterTable
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers import entry, given_derivatives, scipy_names
 from jaxqn.solvers.bounds import read_bounds
@@ -45,6 +46,7 @@ class Fit(Printable):
         result: The `Result` of the solve. Its fields, such as `success`, `status`
             and `message`, can also be read from the fit.
         p0: The start: the one given, or the one that the search found.
+        dof: The degrees of freedom: the points, less the parameters that are not held.
     """
 
     popt: Any
@@ -52,6 +54,7 @@ class Fit(Printable):
     stderr: Any
     result: Result
     p0: Any = None
+    dof: Any = None
 
     def _pair(self) -> tuple[Any, Array]:
         """Whoever takes only `popt, pcov` will never see `success`, so warn of a failure."""
@@ -67,6 +70,10 @@ class Fit(Printable):
     def __getitem__(self, key: int | slice | str) -> Any:
         """Index `(popt, pcov)` as in SciPy, even for a batch; `member` picks one of a batch."""
         return getattr(self, key) if isinstance(key, str) else self._pair()[key]
+
+    def table(self) -> ParameterTable:
+        """Return the values, errors and correlations, for a terminal or a notebook."""
+        return ParameterTable(self.popt, self.pcov, self.result._labels)
 
     def member(self, index: Any) -> "Fit":
         return member(self, index)
@@ -150,7 +157,7 @@ def curve_fit(
         check_finite: False skips the check for NaN and infinity.
         jac: The model's Jacobian `jac(xdata, *params)`, needed only for a model in NumPy.
         full_output: Return SciPy's `popt, pcov, infodict, mesg, ier` in place of a `Fit`.
-        loss, f_scale, keywords: As for `least_squares`: `bounds`, `method`, `maxiter` and so on.
+        loss, f_scale, keywords: As for `least_squares`: `bounds`, `fixed`, `maxiter` and so on.
 
     >>> import jaxqn
     >>> fit = jaxqn.curve_fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [1, 3, 4, 7])
@@ -243,6 +250,8 @@ def _fit(
 ) -> Fit:
     sigma, absolute_sigma, omit, checks = reading
     is_given = p0 is not None
+    if not is_given and keywords.get("fixed") is not None:
+        raise ValueError("fixed= keeps parameters at their start, so it needs a p0.")
     p0 = _read_p0(p0, names)
     variables, skeleton = read_start(p0)
     layout = Layout.of(variables)
@@ -261,9 +270,9 @@ def _fit(
         summary=FitErrors(data.with_floats_of_x(), np.bool_(spoilt), layout, bool(absolute_sigma)),
         **keywords,
     )
-    pcov, stderr = result._summary
+    pcov, stderr, dof = result._summary
     labels = (
         names[: layout.size] if is_array(p0) and p0.ndim == 1 and len(names) >= layout.size else ()
     )
     result = dataclasses.replace(result, _summary=None, _labels=labels)
-    return Fit(result.x, pcov, skeleton.fill(stderr), result, skeleton.fill(variables))
+    return Fit(result.x, pcov, skeleton.fill(stderr), result, skeleton.fill(variables), dof)

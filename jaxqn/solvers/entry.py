@@ -20,11 +20,12 @@ from jaxqn.runtime.layout import Layout
 from jaxqn.runtime.result import Result
 from jaxqn.runtime.solve import solve
 from jaxqn.runtime.task import Kind
-from jaxqn.solvers import given_derivatives, scipy_names, table
+from jaxqn.solvers import given_derivatives, l1, scipy_names, table
 from jaxqn.solvers.bounds import read_bounds
+from jaxqn.solvers.fixed import with_fixed
 from jaxqn.solvers.methods import Method
 from jaxqn.solvers.precision import read_args
-from jaxqn.solvers.start import from_table, is_plain_number, read_start
+from jaxqn.solvers.start import from_table, is_plain_number, read_extra_arguments, read_start
 
 DEFAULT_MAXITER = 10_000
 DEFAULT_MAXITER_WITH_HISTORY = 1_000
@@ -68,6 +69,8 @@ class Settings:
     hess: Any = None
     hessp: Any = None
     bounds: Any = None
+    fixed: Any = None
+    l1: Any = None
     has_aux: bool = False
     tol: Any = None
     maxiter: Any = None
@@ -115,7 +118,7 @@ def run(
     overrides, options = scipy_names.read_options(keywords.get("options"))
     settings = Settings(**keywords | overrides | {"options": options, "summary": summary})
     settings.check()
-    args = tuple(map(from_table, args if isinstance(args, tuple) else (args,)))
+    args = read_extra_arguments(args)
     if given_derivatives.is_given(settings.jac):
         result = _run_with_jac(kind, fun, x0, args, settings)
     else:
@@ -161,13 +164,15 @@ def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Se
     require(lambda p: p >= 1, "norm must be at least 1", norm)
     if tol is not None and norm != np.inf:
         tol = tol / size ** (1 / norm)  # this bound on the largest entry implies the one asked for
-    method = table.find_method(settings.method, kind) or table.default_method(kind, size)
+    named = table.find_method(settings.method, kind)
+    method = named or table.default_method(kind, size)
+    sides = read_bounds(settings.bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE)
     callback, max_nfev = settings.callback, settings.max_nfev
     request = Request(
         call=Call(fun, args, skeleton, kind, bool(settings.has_aux)),
         x0=variables,
         method=table.with_options(method, options, ("maxiter", "gtol")),
-        bounds=read_bounds(settings.bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE),
+        bounds=with_fixed(sides, settings.fixed, variables, skeleton),
         loss=settings.loss,
         f_scale=settings.f_scale if kind is Kind.LEAST_SQUARES else None,
         tol=tol,
@@ -182,8 +187,14 @@ def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Se
         progress=bool(settings.progress),
         compiled=settings.compiled,
         summary=settings.summary,
+        true_inverse=named is None and kind is Kind.MINIMIZE and method.is_dense(kind),
     )
-    return _in_users_structure(solve(request), skeleton, kind)
+    if settings.l1 is None:
+        return _in_users_structure(solve(request), skeleton, kind)
+    if kind is not Kind.MINIMIZE:
+        raise TypeError("Only minimize takes l1=. Give it half the sum of squares.")
+    weights = l1.read_weights(settings.l1, variables, skeleton)
+    return _in_users_structure(l1.join(solve(l1.split(request, weights)), weights), skeleton, kind)
 
 
 def _in_users_structure(result: Result, skeleton: Skeleton, kind: Kind) -> Result:

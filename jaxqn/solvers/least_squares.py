@@ -27,6 +27,7 @@ def least_squares(
     f_scale: ArrayLike = 1.0,
     method: str | Method | None = None,
     bounds: Any = None,
+    fixed: Any = None,
     has_aux: bool = False,
     tol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
@@ -80,6 +81,7 @@ def least_squares(
         residuals,  # type: ignore[arg-type]  # which run checks
         x0,
         _read_args(args, residuals),
+        fixed=fixed,
         has_aux=has_aux,
         tol=tol,
         maxiter=maxiter,

@@ -26,6 +26,8 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
     *,
+    fixed: Any = None,
+    l1: Any = None,
     has_aux: bool = False,
     maxiter: ArrayLike | None = None,
     history: bool = False,
@@ -45,6 +47,8 @@ def minimize(
             makes it needless, except for functions written in NumPy.
         hess, hessp: The Hessian, or its product with a vector, of a function written in NumPy.
         bounds: `Bounds`, `(lower, upper)`, or SciPy's list of `(low, high)` pairs.
+        fixed: Booleans like `x0`, or a prefix of it, for the variables that keep their start.
+        l1: A weight, scalar or like `x0`. The solve minimises f + Σ l1·|x|, with exact zeros.
         has_aux: Whether `fun` returns `(value, aux)`.
         tol: Succeed once max |projected gradient| ≤ tol. Without it, solve as
             accurately as the dtype allows, whatever the units.
@@ -77,6 +81,8 @@ def minimize(
         hess=hess,
         hessp=hessp,
         bounds=bounds,
+        fixed=fixed,
+        l1=l1,
         has_aux=has_aux,
         tol=tol,
         maxiter=maxiter,

@@ -24,6 +24,10 @@ def from_table(value: Any) -> Any:
     return value.to_numpy() if hasattr(value, "to_numpy") else value
 
 
+def read_extra_arguments(args: Any) -> tuple:
+    return tuple(map(from_table, args if isinstance(args, tuple) else (args,)))
+
+
 def _as_variable(leaf: Any) -> Any:
     if not isinstance(leaf, jax.Array):
         leaf = np.asarray(leaf)

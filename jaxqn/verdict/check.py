@@ -6,11 +6,13 @@ nothing. A point is a solution only if it passes these tests, on the true curvat
 1. The Newton step test: f does not fall along the Newton step.
 2. The flat direction test: nor along any direction of zero or negative curvature.
 3. The refinement test: Newton steps too small for f to show have stopped shrinking.
-4. The smoothness test: what stopped the Newton step was rounding, not a kink or a jump.
+4. The smoothness test: what stopped the Newton step was rounding, not a kink or a jump. Or else
+   the kink test: the gradients around x enclose zero; or the noise test: f's own noise is larger
+   than the fall that the step promised.
 5. The rank test: no variable has run off, or lost its effect on a poor fit.
 6. The root test: each equation is met as well as rounding allows.
 
-To fail one of the first three is to find a step, and the solve goes on from there.
+Where a test finds a step that lowers f, the solve goes on from there.
 """
 
 from typing import Any, NamedTuple
@@ -23,8 +25,17 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.residuals import Equations, LeastSquares
 from jaxqn.numerics.vector import Vector, dot
-from jaxqn.verdict import flat_test, newton_test, rank_test, root_test, stopping
+from jaxqn.verdict import (
+    flat_test,
+    kink_test,
+    newton_test,
+    noise_test,
+    rank_test,
+    root_test,
+    stopping,
+)
 from jaxqn.verdict.flat_test import Looks
+from jaxqn.verdict.kink_test import Kink
 from jaxqn.verdict.newton_test import Backtrack
 from jaxqn.verdict.status import RUNNING, Cause, Status, first_case
 from jaxqn.verdict.stopping import Limits, Watch
@@ -35,11 +46,14 @@ _CONTRACTION = 0.25
 _CONTRACTION_OF_HIDDEN_EQUATION = 0.9
 # The share of a direction's largest relative move for which a variable is named.
 _SHARE_TO_NAME = 0.1
+# Noise is worth naming if it is this far above that of rounding.
+_NOTABLE_NOISE = 100
 
 
 class Finding(NamedTuple):
     status: Array  # RUNNING if the solve should go on
     cause: Array
+    noise: Array
     direction: Vector  # of the step to take; after a failure, nonzero for the variables at fault
     length: Array
     watch: Watch
@@ -84,6 +98,41 @@ def _obstacle(at: Situation, tried: Backtrack, step: Vector) -> Array:
     return first_case(cases, Cause.NONE)
 
 
+def _roughness(
+    at: Situation,
+    survey: Survey,
+    tried: Backtrack,
+    step: Vector,
+    decrement: Array,
+    obstacle: Array,
+    fell: Array,
+) -> tuple[Kink, Array, Array]:
+    """The kink and noise tests: return what the first found, the noise, and their evaluations."""
+    problem, point = at.problem, at.point
+    kink, unmeasured = Kink.unseen(point), (xp.zeros_like(decrement), xp.int32(0))
+    if isinstance(problem, Equations) or not at.may_move:
+        return kink, *unmeasured
+    if vector.size(point.x) <= kink_test.MOST_VARIABLES:
+        # A slight fall short of a kink would only start a crawl along it.
+        kink = loops.update_if(
+            (obstacle != Cause.NONE) | tried.was_kinked,
+            lambda _: kink_test.sample_gradients(problem, point, survey.diagonal),
+            kink,
+        )
+    unexplained = (obstacle != Cause.NONE) | (
+        decrement > _NOTABLE_NOISE * problem.noise(point.value)
+    )
+    noise, trials = loops.update_if(
+        unexplained
+        & (tried.trials > 0)
+        & ~kink.is_minimum
+        & (at.is_checkup | ~(fell | (kink.change < 0))),
+        lambda _: noise_test.measure(problem, point, step, decrement),
+        unmeasured,
+    )
+    return kink, noise, kink.trials + trials
+
+
 def _degeneracy(at: Situation, survey: Survey, looks: Looks, skip: Array) -> tuple[Array, Vector]:
     """The rank test: return its cause of failure, and flags for the variables at fault."""
     problem, found = at.problem, survey.degeneracy
@@ -120,7 +169,17 @@ def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
     flat_fell, nfev = looks.change < 0, tried.trials + looks.trials
     fell, obstacle = newton_fell | flat_fell, _obstacle(at, tried, step)
 
-    refinable = _is_harmless(at, tried) & ~survey.singular
+    kink, noise, rough_trials = _roughness(at, survey, tried, step, decrement, obstacle, fell)
+    kink_fell, nfev = (kink.change < 0) & last_fall_held, nfev + rough_trials
+    # A long solve can chase noise for ever, by falls that are all smaller than the noise.
+    gains = xp.maximum(watch.probed_value - point.value, -xp.minimum(tried.change, kink.change))
+    chases_noise = (noise > 0) & (noise_test.DEVIATIONS * noise >= gains) & ~flat_fell
+    fell = (fell | kink_fell) & ~chases_noise
+    explanation = first_case([(kink.is_minimum, Cause.KINK), (noise > 0, Cause.NOISE)], Cause.NONE)
+    if at.limits.tol is None:
+        obstacle = xp.where(explanation == Cause.NONE, obstacle, xp.int32(Cause.NONE))
+
+    refinable = _is_harmless(at, tried) & ~survey.singular & ~kink.is_minimum
     distance, contraction = decrement, xp.full_like(decrement, _CONTRACTION)
     rootless: Any = xp.array(False)
     if isinstance(problem, Equations):
@@ -136,7 +195,7 @@ def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
     refining = refinable & (distance < contraction * watch.trusted_distance)
     refining &= ~(fell | blocked) & at.may_move
 
-    unfinished = fell | refining | (at.is_checkup & ~stationary)
+    unfinished = fell | refining | (at.is_checkup & ~(stationary | chases_noise | kink.is_minimum))
     degeneracy, suspects = _degeneracy(at, survey, looks, skip=unfinished)
     # With a tol, success means no more than that it is met.
     undetermined = (degeneracy != Cause.NONE) & (at.limits.tol is None)
@@ -162,6 +221,13 @@ def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
     direction, length, change = vector.select(
         flat_fell, (looks.direction, looks.length, looks.change), (step, tried.length, tried.change)
     )
+    by_kink = kink_fell & ~((newton_fell | flat_fell) & (change < kink.change))
+    direction, length, change = vector.select(
+        by_kink, (kink.step, xp.ones_like(length), kink.change), (direction, length, change)
+    )
+    notable = (at.limits.tol is None) & (
+        kink.is_minimum | (noise > _NOTABLE_NOISE * problem.eps * xp.abs(point.value))
+    )
     going_on = stopping.after_check(watch, point, xp.where(fell, -change, 0), at.is_checkup)
     going_on = going_on._replace(
         trusted_distance=xp.where(refining, distance, watch.trusted_distance)
@@ -169,7 +235,10 @@ def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
     at_fault = vector.each(lambda flag: flag.astype(length.dtype), suspects)
     return Finding(
         status=status,
-        cause=xp.where(status == Status.UNDETERMINED, degeneracy, obstacle),
+        cause=xp.where(
+            status == Status.UNDETERMINED, degeneracy, xp.where(notable, explanation, obstacle)
+        ),
+        noise=noise,
         direction=vector.select(status == RUNNING, vector.finite_or_zero(direction), at_fault),
         length=xp.where(fell, length, refining.astype(length.dtype)),
         watch=vector.select(status == RUNNING, going_on, watch),

@@ -1,7 +1,7 @@
 """The flat direction test: look near and far wherever curvature does not hold x in place.
 
 Those are the directions of zero or negative curvature, the variables that have
-no visible effect on f, and, if f has underflowed, the way that x has come.
+no visible effect on f, and, if f has flattened out, the way that x has come.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from jaxqn.curvature.model import Survey
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
-from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.problem import Point, Problem, size_of_terms
 from jaxqn.numerics.vector import Vector
 from jaxqn.verdict.newton_test import SHRINK, change_at
 from jaxqn.verdict.stopping import Watch
@@ -124,8 +124,10 @@ def look_around(survey: Survey, watch: Watch, problem: Problem, point: Point, sk
 
     unseen = restrict(vector.each(has_no_effect, curvature, scales), problem.free(point))
     travelled = vector.subtract(point.x, problem.like)
-    underflowed = _has_underflowed(watch, problem, point) & (vector.max_abs(travelled) > 0)
-    first_axis = underflowed.astype(xp.int32)
+    flattened = size_of_terms(travelled, curvature) ** 2 < problem.eps**0.5 * (
+        watch.start_value - point.value
+    )
+    first_axis = flattened.astype(xp.int32)
     first_variable = first_axis + xp.minimum(survey.doubtful_count, _MOST_DIRECTIONS)
 
     def unfinished(progress: _Progress) -> Array:
@@ -189,9 +191,3 @@ def look_around(survey: Survey, watch: Watch, problem: Problem, point: Point, sk
     nothing = Looks(vector.zeros_like(point.x), zero, zero, no, no, vector.zeros_like(unseen), none)
     start = _Progress(nothing, none, unseen, Ray(zero, zero, zero, zero, no, no, none), no)
     return loops.while_loop(unfinished, next_ray, start).looks
-
-
-def _has_underflowed(watch: Watch, problem: Problem, point: Point) -> Array:
-    """Tell whether f has fallen so near to 0 that its derivatives may have underflowed."""
-    least = xp.finfo(point.value.dtype).tiny / problem.eps**2
-    return (xp.abs(point.value) < least) & (watch.start_value > least)

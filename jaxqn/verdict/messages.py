@@ -41,9 +41,17 @@ _BY_STATUS = {
     ),
 }
 _BY_CAUSE = {
+    (
+        Status.CONVERGED,
+        Cause.KINK,
+    ): "Converged {after} on a kink: the gradients around x enclose zero.",
+    (Status.CONVERGED, Cause.NOISE): (
+        "Converged {after} to within the function's own noise, which is about {noise:.1g}: {error}."
+    ),
     (Status.STALLED, Cause.KINK): (
         "Stalled {after}, with {error}{target}: f rises in proportion to a step that should lower "
-        "it. {remedy}Check for a kink or a wrong custom gradient here."
+        "it, and neither noise nor a minimum on a kink explains that. {remedy}"
+        "Check for a wrong custom gradient here."
     ),
     (Status.STALLED, Cause.JUMP): (
         "Stalled {after}, with {error}{target}: f jumps, overflows or turns NaN right beside x. "
@@ -69,6 +77,7 @@ class Facts(NamedTuple):
 
     status: Status
     cause: Cause
+    noise: float
     nit: int
     value: Any
     error_name: str
@@ -123,6 +132,7 @@ def explain(facts: Facts) -> str:
     known = facts.suspects is not None and facts.status in (Status.UNBOUNDED, Status.UNDETERMINED)
     return _BY_CAUSE.get((facts.status, facts.cause), _BY_STATUS.get(facts.status, "")).format(
         after=after,
+        noise=facts.noise,
         where=after if facts.nit else "at the start",
         value=float(facts.value),
         error=f"{facts.error_name} = {facts.error:.3g}",

@@ -38,6 +38,7 @@ class Backtrack(NamedTuple):
     full_change: Array  # at length 1
     scatter: Array  # the largest change on short steps: a measure of rounding
     linear_rises: Array  # trials in a row at which f rose in proportion to the length
+    was_kinked: Array  # there were enough such trials at some length
     jumped: Array  # f was far off right beside a place where it was not
     plunged: Array  # to −∞
     trials: Array
@@ -90,6 +91,7 @@ def backtrack(problem: Problem, watch: Watch, point: Point, step: Vector, skip: 
             full_change=xp.where(last.trials == 0, change, last.full_change),
             scatter=xp.where(last.trials >= 2, xp.maximum(last.scatter, xp.abs(change)), 0),
             linear_rises=xp.where(linear | still_kinked, last.linear_rises + 1, 0),
+            was_kinked=last.was_kinked | meets_a_kink(last),
             jumped=last.jumped | cliff | wall_beside_x,
             plunged=last.plunged | xp.isnan(change),
             trials=last.trials + 1,
@@ -98,7 +100,7 @@ def backtrack(problem: Problem, watch: Watch, point: Point, step: Vector, skip: 
         )
 
     zero, none, no = xp.zeros_like(size), xp.int32(0), xp.array(False)
-    start = Backtrack(zero + SHRINK, zero, zero + xp.inf, zero, none, no, no, none, no, skip)
+    start = Backtrack(zero + SHRINK, zero, zero + xp.inf, zero, none, no, no, no, none, no, skip)
     return loops.while_loop(lambda last: ~last.done, shorten, start)
 
 

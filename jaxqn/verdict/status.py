@@ -39,10 +39,12 @@ class Cause(enum.IntEnum):
     RAN_OFF = 3
     LOST_EFFECT = 4
     PRECISION = 5
+    NOISE = 6
 
 
 class Diagnosis(NamedTuple):
     cause: Array
+    noise: Array  # in f, where that is the cause
     suspects: Any  # flags for the variables to name
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array, lax
 
+from jaxqn.curvature import inverse
 from jaxqn.numerics import linalg, sharding
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
@@ -20,7 +21,7 @@ _ULPS_OF_A_SINGULAR_VALUE = 16  # as for a dependent column in `linalg.triangula
 
 @part
 class FitErrors:
-    """The summary of a fit: its covariance and standard errors, and its precision test."""
+    """The summary of a fit: covariance, errors, degrees of freedom, and the precision test."""
 
     data: Data  # with x as the list of its arrays of floats
     data_spoilt: Any  # by rounding them to the dtype
@@ -33,7 +34,7 @@ class FitErrors:
 
     def __call__(
         self, problem: LeastSquares, point: Point, jacobian: Array | None
-    ) -> tuple[tuple[Array, list[Array]], Array]:
+    ) -> tuple[tuple[Array, list[Array], Array], Array]:
         if jacobian is None:
             raise ValueError(
                 "A covariance needs the Jacobian; for a matrix-free fit use least_squares."
@@ -43,11 +44,8 @@ class FitErrors:
         fixed = lax.stop_gradient(columns) if self.differentiable else columns
         root, lengths, undecided = _inverse_root(fixed, problem.eps)
         if self.differentiable:
-            # An SVD has no derivative where singular values meet. So its factor stays fixed, and
-            # is corrected by that of a matrix which is the identity here.
             images = linalg.matmul(root, columns / lengths[:, None])
-            gram = linalg.matmul(images, images.T) + xp.diag(xp.all(root == 0, axis=1))
-            root = linalg.solve_triangular(xp.linalg.cholesky(gram).T, root, transposed=True)
+            root = inverse.with_derivative(root, linalg.matmul(images, images.T))
 
         points: Any = len(residuals)
         if self.data.kept is not None:
@@ -60,9 +58,7 @@ class FitErrors:
             undecided |= freedom <= 0
         undecided = restrict(undecided, free)
         spread = restrict(deviation / lengths, free)
-        covariance = linalg.matmul(root.T, root) * spread * spread[:, None]
-        covariance = xp.where(undecided | undecided[:, None], xp.inf, covariance)
-        stderr = xp.where(undecided, xp.inf, xp.sqrt(xp.sum(root**2, axis=0)) * spread)
+        covariance, stderr = inverse.covariance_of(root, undecided, spread)
 
         sizes = [norm / problem.unit for norm in self.data.norms()]
         spoilt = precision_test.model_is_spoilt(
@@ -70,7 +66,11 @@ class FitErrors:
         )
         for predictor in self.data.x:
             spoilt |= xp.any(undecided) & precision_test.is_coarse(predictor, problem.eps)
-        return (covariance, self.layout.unpack(stderr)), spoilt | self.data_spoilt
+        return (
+            covariance,
+            self.layout.unpack(stderr),
+            freedom.astype(xp.int32),
+        ), spoilt | self.data_spoilt
 
 
 def _inverse_root(columns: Array, eps: float) -> tuple[Array, Array, Array]:
