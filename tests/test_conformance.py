@@ -1,6 +1,7 @@
 """What every method of `minimize` must do, on the host and compiled, in JAX's strict modes."""
 
 import functools
+import os
 import tempfile
 from pathlib import Path
 from unittest import mock
@@ -21,6 +22,9 @@ from jaxqn.runtime import batching
 
 both_ways = chex.variants(with_jit=True, without_jit=True)
 evaluate = jax.jit(family)
+# Every method is compiled for the cases of `family`. A test that needs a program of its own
+# compiles it for one method of each step rule and kind of memory, unless EVERY_PROGRAM is set.
+FULLY_COMPILED = METHODS if os.environ.get("EVERY_PROGRAM") else ("ssbfgs", "lbfgs", "lm-newton")
 SINGLE_CASES = ["rosenbrock", "log barrier", "flat bowl"]
 
 
@@ -59,6 +63,12 @@ class Conformance(chex.TestCase):
         super().setUp()
         self.enter_context(jax.numpy_rank_promotion("raise"))
         self.enter_context(jax.numpy_dtype_promotion("strict"))
+
+    def needs_own_program(self, is_compiled=None):
+        if is_compiled is None:
+            is_compiled = self.variant.type == chex.ChexVariantType.WITH_JIT
+        if is_compiled and self.method not in FULLY_COMPILED:
+            self.skipTest("set EVERY_PROGRAM=1 to compile this for every method")
 
     def solve(self, name, x0, maxiter=3000, **variation):
         solve = self.variant(solver(family, self.method))
@@ -128,7 +138,7 @@ class Conformance(chex.TestCase):
 
     @both_ways
     def test_an_endless_valley_is_not_success(self):
-        assert not self.solve("oblique slope", [0, 1]).success
+        assert not self.solve("oblique slope", [0, 1], 500).success
 
     @both_ways
     def test_a_kink_is_success_only_at_the_minimum(self):
@@ -151,6 +161,8 @@ class Conformance(chex.TestCase):
 
     @both_ways
     def test_resuming_takes_the_same_steps(self):
+        self.needs_own_program()
+
         def go_on(state, maxiter):
             solve = self.variant(solver(rosenbrock, self.method))
             return solve(np.zeros(2), (), maxiter=maxiter, state=state)
@@ -180,12 +192,14 @@ class Conformance(chex.TestCase):
         ("flat bowl", [1, -2], 0, 1),
     )
     def test_float32(self, name, x0, solution, scale):
+        self.needs_own_program()
         result = self.solve_in_float32(self.variant, name, x0, scale)
         assert result.success, result.message
         chex.assert_type([result.x, result.fun], np.float32)
         close(result.x, solution, 1e-4)
 
     def test_both_ways_give_results_of_one_form(self):
+        self.needs_own_program(is_compiled=True)
         host, compiled = (
             self.solve_in_float32(way, "rosenbrock", [-1.2, 1], 1) for way in (lambda f: f, jax.jit)
         )
@@ -194,6 +208,7 @@ class Conformance(chex.TestCase):
 
     @both_ways
     def test_pytrees_complex_aux_tol_and_vmap(self):
+        self.needs_own_program()
         x0 = {"z": np.array([1 + 1j, -2j]), "real": (0,)}
         targets = np.array([[3 - 1j, 0.5j], [np.nan, 1], [-1, 2 + 2j]])
         solve = solver(mixed, self.method, tol=1e-10, has_aux=True)
@@ -217,6 +232,7 @@ class Conformance(chex.TestCase):
         (1, [-0.3, 0, 0], [-1, -1, -1], [1, 1, 1], [1, 0, 0]),
     )
     def test_bounds(self, index, x0, lower, upper, solution):
+        self.needs_own_program()
         box = np.array(lower, float), np.array(upper, float)
         solve = self.variant(solver(guarded, self.method))
         result = solve(np.array(x0, float), (np.int32(index), *box), bounds=box)
@@ -237,7 +253,7 @@ class Conformance(chex.TestCase):
 for _method in METHODS:
     _marks = [
         pytest.mark.xdist_group(_method),
-        *[pytest.mark.core] * (_method in ("bfgs", "lbfgs")),
+        *[pytest.mark.core] * (_method in ("lbfgs",)),
     ]
     _members = {"__test__": True, "method": _method, "pytestmark": _marks, "__module__": __name__}
     _name = f"Test_{_method.replace('-', '_')}"

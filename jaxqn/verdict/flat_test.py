@@ -23,6 +23,9 @@ _MOST_TRIALS = 32  # on one ray: 4³² is 2e19, the span from 1 to the largest S
 # A variable's curvature is tried at the distance where it predicts this many times the noise,
 # and holds if the rise is within the next factor of that.
 _VISIBLE_RISE, _AGREEMENT = 256, 4
+# In a bowl, the curvature at the bottom accounts for about twice the fall. With less than this
+# share, f has flattened out on the way, as a likelihood of separated classes does.
+_FLATTENED = 0.05
 _OUTWARDS, _BACKWARDS, _TOWARDS_ZERO = range(3)
 
 
@@ -124,7 +127,7 @@ def look_around(survey: Survey, watch: Watch, problem: Problem, point: Point, sk
 
     unseen = restrict(vector.each(has_no_effect, curvature, scales), problem.free(point))
     travelled = vector.subtract(point.x, problem.like)
-    flattened = size_of_terms(travelled, curvature) ** 2 < problem.eps**0.5 * (
+    flattened = size_of_terms(travelled, curvature) ** 2 < _FLATTENED * (
         watch.start_value - point.value
     )
     first_axis = flattened.astype(xp.int32)
