@@ -111,7 +111,12 @@ def test_singular_hessian_gives_the_least_change():
 def test_memory_ignores_the_iteration_limit_and_a_plain_solve_pays_nothing():
     def solution(theta, maxiter):
         return jaxqn.minimize(
-            lambda x: jnp.sum(jnp.cosh(x - theta)), np.zeros(3), tol=1e-9, maxiter=maxiter
+            lambda x: jnp.sum(jnp.cosh(x - theta)),
+            np.zeros(3),
+            (),
+            "bfgs",
+            tol=1e-9,
+            maxiter=maxiter,
         ).x[0]
 
     def lowered(function, maxiter):

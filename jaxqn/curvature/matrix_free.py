@@ -17,6 +17,11 @@ from jaxqn.numerics.pytrees import part
 from jaxqn.numerics.residuals import LeastSquares
 from jaxqn.numerics.vector import Vector
 
+# A gradient is mostly rounding near a solution, and hides the error along the weakest direction.
+# On a 100×100 grid in float32, an error of 1e-3 is 5e-4 of it.
+_SURE_RESIDUAL = 1e-6
+_UNFINISHED_RESIDUAL = 1e-4
+
 
 def _step_limit(like: Vector) -> int:
     """Allow well over n steps: rounding slows conjugate gradients on ill-conditioned systems."""
@@ -31,6 +36,20 @@ def _or_steepest(step: Vector, point: Point, grad: Vector) -> Vector:
     """Fall back on −g where the operator gave no usable curvature."""
     descends = linalg.positive_or(-vector.dot(step, grad), 0) > 0
     return vector.select(descends, step, vector.scale(-blind_scale(point.x, grad), grad))
+
+
+def newton_step(
+    product: Operator, precondition: Operator, problem: Problem, point: Point, rtol: Any
+) -> Vector:
+    free, grad = problem.free(point), problem.free_gradient(point)
+    solved = conjugate_gradient(
+        _on_free(product, free),
+        vector.scale(-1, grad),
+        _on_free(precondition, free),
+        rtol,
+        _step_limit(grad),
+    )
+    return _or_steepest(solved.solution, point, grad)
 
 
 def survey_products(
@@ -52,7 +71,7 @@ def survey_products(
     precondition = _on_free(preconditioner or (lambda v: vector.divide(v, diagonal)), free)
     limit = _step_limit(grad)
     solved = conjugate_gradient(
-        product, vector.scale(-1, grad), precondition, problem.eps**0.5, limit
+        product, vector.scale(-1, grad), precondition, min(problem.eps**0.5, _SURE_RESIDUAL), limit
     )
     newton = _or_steepest(solved.solution, point, grad)
     # Against the diagonal, the step's own curvature shows whether it runs along a flat valley.
@@ -69,7 +88,19 @@ def survey_products(
         escapes = sought.curvature <= 0
         doubtful, found = vector.select(escapes, sought.direction, newton), singular | escapes
     learnt = diagonal if preconditioner is None else None
-    return Survey(newton, singular, measured, lambda k: doubtful, found.astype(xp.int32), learnt)
+    first_alignment = stiffness / vector.max_abs(grad) / vector.max_abs(grad)
+    is_cut_short = (solved.steps >= limit) & (
+        solved.alignment > _UNFINISHED_RESIDUAL**2 * first_alignment
+    )
+    return Survey(
+        newton,
+        singular,
+        measured,
+        lambda k: doubtful,
+        found.astype(xp.int32),
+        learnt,
+        is_cut_short=is_cut_short,
+    )
 
 
 class ProductMemory(NamedTuple):
@@ -96,21 +127,26 @@ class HessianProducts(Model):
         error = vector.max_abs(problem.free_gradient(move.new))
         return memory._replace(largest_error=xp.maximum(memory.largest_error, error))
 
+    def observe_with_scale(
+        self, memory: ProductMemory, problem: Problem, move: Move
+    ) -> ProductMemory:
+        """Observe, and at the start measure the diagonal, which damping needs."""
+
+        def measure() -> Vector:
+            found = diagonal_scale(self.operator(problem, move.new), move.new.x)
+            return jax.tree.map(lambda d: linalg.positive_or(d, 1), found)
+
+        diagonal = loops.replace_if(memory.largest_error == 0, measure, memory.diagonal)
+        return HessianProducts.observe(self, memory._replace(diagonal=diagonal), problem, move)
+
     def _solve(
         self, memory: ProductMemory, problem: Problem, point: Point, product: Operator
     ) -> Vector:
-        free, grad = problem.free(point), problem.free_gradient(point)
+        grad = problem.free_gradient(point)
         # Tightening with the root of the gradient gives convergence of order 1.5.
         rtol = xp.clip(xp.sqrt(vector.max_abs(grad) / memory.largest_error), problem.eps**0.5, 0.1)
         precondition = self.preconditioner or (lambda v: vector.divide(v, memory.diagonal))
-        solved = conjugate_gradient(
-            _on_free(product, free),
-            vector.scale(-1, grad),
-            _on_free(precondition, free),
-            rtol,
-            _step_limit(grad),
-        )
-        return _or_steepest(solved.solution, point, grad)
+        return newton_step(product, precondition, problem, point, rtol)
 
     def direction(self, memory: ProductMemory, problem: Problem, point: Point) -> Vector:
         return self._solve(memory, problem, point, self.operator(problem, point))
@@ -124,6 +160,19 @@ class HessianProducts(Model):
             self.preconditioner,
             functools.partial(problem.hessian_product, point.x),
         )
+
+    def damped_step(
+        self, memory: ProductMemory, problem: Problem, point: Point, damping: Array
+    ) -> tuple[Vector, Array]:
+        product = self.operator(problem, point)
+
+        def damped(v: Vector) -> Vector:
+            return vector.add_scaled(product(v), damping, vector.multiply(memory.diagonal, v))
+
+        return self._solve(memory, problem, point, damped), damping
+
+    def curvature(self, memory: ProductMemory, problem: Problem, point: Point, s: Vector) -> Array:
+        return vector.dot(s, self.operator(problem, point)(s))
 
     def restart(self, memory: ProductMemory, learnt: Any, when: Array) -> ProductMemory:
         if learnt is None:
@@ -141,22 +190,4 @@ class GaussNewtonProducts(HessianProducts):
         return lambda v: problem.normal_product(point.x, v, weights)
 
     def observe(self, memory: ProductMemory, problem: Problem, move: Move) -> ProductMemory:
-        def measure() -> Vector:
-            found = diagonal_scale(self.operator(problem, move.new), move.new.x)
-            return jax.tree.map(lambda d: linalg.positive_or(d, 1), found)
-
-        diagonal = loops.replace_if(memory.largest_error == 0, measure, memory.diagonal)
-        return super().observe(memory._replace(diagonal=diagonal), problem, move)
-
-    def damped_step(
-        self, memory: ProductMemory, problem: Problem, point: Point, damping: Array
-    ) -> tuple[Vector, Array]:
-        product = self.operator(problem, point)
-
-        def damped(v: Vector) -> Vector:
-            return vector.add_scaled(product(v), damping, vector.multiply(memory.diagonal, v))
-
-        return self._solve(memory, problem, point, damped), damping
-
-    def curvature(self, memory: ProductMemory, problem: Problem, point: Point, s: Vector) -> Array:
-        return vector.dot(s, self.operator(problem, point)(s))
+        return self.observe_with_scale(memory, problem, move)

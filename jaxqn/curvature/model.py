@@ -47,6 +47,7 @@ class Survey(NamedTuple):
     learnt: Any = None  # whatever lets the model restart from the truth
     is_exact: Any = False  # f is at its least possible value
     degeneracy: Degeneracy | None = None
+    is_cut_short: Any = False  # the solve for the Newton step did not finish
 
 
 class Model:
@@ -72,6 +73,10 @@ class Model:
     def restart(self, memory: Any, learnt: Any, when: Array) -> Any:
         """Replace estimates with the surveyed curvature, if `when` holds."""
         return memory
+
+    def inverse_at(self, problem: Problem, point: Point) -> Callable[[Vector], Vector] | None:
+        """Return a good preconditioner at a point, if the model can make one from nothing else."""
+        return None
 
     def without_scale(self, memory: Any, when: Array) -> Any:
         """Forget γ, the scale of a step taken with no other knowledge, if `when` holds."""

@@ -10,8 +10,9 @@ from jaxqn.curvature import inverse
 from jaxqn.numerics import arrays
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.modes import usual_rules
-from jaxqn.runtime import cache, capacity, host
+from jaxqn.runtime import cache, capacity
 from jaxqn.runtime.function import Call
+from jaxqn.runtime.kernels import Kernels, host_problem
 from jaxqn.runtime.layout import Layout
 from jaxqn.runtime.solve import is_plain
 from jaxqn.runtime.task import Kind, Task
@@ -24,7 +25,7 @@ from jaxqn.solvers.start import read_extra_arguments, read_start
 def _on_host(task: Task, x: list[Array]) -> tuple[Array, list[Array]]:
     with arrays.on_host():
         packed = task.layout.pack(x)
-        problem = host.host_problem(task, host.Kernels(task), packed, None)
+        problem = host_problem(task, Kernels(task), packed, None)
         root, flat, falling = inverse.inverse_root(problem, problem.evaluate(packed))
         matrix, errors = inverse.covariance_of(root, flat | falling)
         return jax.device_put((matrix, task.layout.unpack(errors)))

@@ -80,7 +80,7 @@ class _Side(NamedTuple):
     inside: Array  # the farthest below the threshold
     outside: Array  # the nearest above it
     start: Array  # the solution at `inside`
-    count: Array
+    taken: Array
     crossed: Array
     done: Array
     points: Array
@@ -124,7 +124,7 @@ def _search_side(
         newton = side.distance + (root - reached) * reached * scale / (sign * result.grad[index])
         fallback = jnp.where(outside < jnp.inf, (inside + outside) / 2, _GROWTH * inside)
         trusted = (newton > inside) & (newton < jnp.minimum(outside, _GROWTH * side.distance))
-        count = side.count + 1
+        count = side.taken + 1
         following = jnp.where(
             count < len(_MARCH), march[count % len(_MARCH)], jnp.where(trusted, newton, fallback)
         )
@@ -139,11 +139,11 @@ def _search_side(
             inside=inside,
             outside=outside,
             start=jnp.where(further & sound, result.x, side.start),
-            count=count,
+            taken=count,
             crossed=crossed,
             done=crossed | is_open | (count >= _MOST_POINTS),
-            points=side.points.at[side.count].set(value),
-            rises=side.rises.at[side.count].set(rise),
+            points=side.points.at[side.taken].set(value),
+            rises=side.rises.at[side.taken].set(rise),
         )
 
     zero, no, unknown = 0 * centre, jnp.array(False), jnp.full(_MOST_POINTS, jnp.nan, x.dtype)

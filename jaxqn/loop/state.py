@@ -55,6 +55,10 @@ def stored_x(state: State) -> Any:
     return blocks or state.arrays.get("x")
 
 
+def holds_a_matrix(state: State) -> bool:
+    return "memory.hessian" in state.arrays or "memory.upper" in state.arrays
+
+
 def resumed_x(state: State, like: Any) -> Any:
     return restore(state, {"x": like})["x"]
 

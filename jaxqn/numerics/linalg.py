@@ -157,7 +157,7 @@ def solve_upper(upper: Array, rhs: Array) -> Array:
 
 def invert_upper(upper: Array) -> Array:
     """Invert a regular upper triangular matrix."""
-    identity = xp.eye(len(upper), dtype=upper.dtype)
+    identity = xp.eye(len(upper), dtype=upper.dtype) + xp.zeros_like(upper)
     if is_host() or len(upper) > SMALL:
         return solve_triangular(upper, identity)
     return jax.vmap(solve_upper, (None, 0), 1)(upper, identity)

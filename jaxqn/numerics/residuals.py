@@ -55,7 +55,13 @@ class LeastSquares(Problem):
     Residuals are measured in `unit`, a power of two, so that their squares stay in range.
     """
 
-    KERNELS = (*Problem.KERNELS, "jacobian_columns", "normal_product", "bend_gradient")
+    KERNELS = (
+        *Problem.KERNELS,
+        "jacobian_columns",
+        "jacobian_product",
+        "normal_product",
+        "bend_gradient",
+    )
     # Convergence is only linear here, and this leaves x within 1e-11 of a standard error.
     digits_of_f = 1.5
     # In a close fit each residual is a small difference of large numbers, and loses digits.

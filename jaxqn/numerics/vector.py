@@ -5,6 +5,7 @@ methods use these functions, so large or sharded blocks keep their own shape.
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -44,6 +45,19 @@ def at(array: Array, index: Array) -> Array:
     if is_host():
         return array[index]
     return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def flat(v: Vector) -> Array:
+    return xp.concatenate([block.ravel() for block in blocks(v)])
+
+
+def shaped(entries: Array, like: Vector) -> Vector:
+    """Undo `flat`."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces = xp.split(entries, list(itertools.accumulate(leaf.size for leaf in leaves))[:-1])
+    return jax.tree.unflatten(
+        structure, [p.reshape(leaf.shape) for p, leaf in zip(pieces, leaves, strict=True)]
+    )
 
 
 def zeros_like(v: T) -> T:

@@ -26,7 +26,9 @@ def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     moving = {index: tangent for index, tangent in pairs if tangent.dtype != jax.dtypes.float0}
 
     def update(floats: dict[int, Any]) -> Any:
-        smooth, inputs = structure.unflatten([floats.get(i, v) for i, v in enumerate(leaves)])
+        smooth, inputs = jax.tree.unflatten(
+            structure, [floats.get(i, v) for i, v in enumerate(leaves)]
+        )
         return smooth(*inputs)
 
     def change(floats: dict[int, Any]) -> Any:

@@ -6,8 +6,10 @@ import jax
 
 from jaxqn.runtime.layout import Layout
 
-# A dense method holds its matrix, the updated one, and the factors that the probe takes.
+# A dense method holds its matrix, the updated one, and the factors that the check takes.
 _DENSE_COPIES = 4
+# A default forms no larger matrix than this where it has a choice: 200 MB in float64.
+_MODEST_ENTRIES = 25_000_000
 
 
 def available_bytes() -> int:
@@ -19,6 +21,10 @@ def available_bytes() -> int:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
         return 64 * 2**30
+
+
+def is_modest(layout: Layout, residuals: int) -> bool:
+    return layout.size * max(layout.size, residuals) <= _MODEST_ENTRIES
 
 
 def check(name: str, dense: bool, layout: Layout, residuals: int, history_rows: int) -> None:

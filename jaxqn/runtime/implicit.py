@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
+from jaxqn.curvature.model import Model
 from jaxqn.numerics import strong_zero, vector
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.modes import usual_rules
@@ -78,7 +79,7 @@ def _random_like(seed: int, tree: Any) -> Any:
 
 
 def _solution_tangent(
-    task_at: Callable[[Any], Task], unit: Any, x: Vector, theta: Any, dtheta: Any
+    model: Model, task_at: Callable[[Any], Task], unit: Any, x: Vector, theta: Any, dtheta: Any
 ) -> tuple[Vector, Vector]:
     """Return dx, and flags for the entries that have no derivative."""
     task = task_at(theta)
@@ -117,7 +118,23 @@ def _solution_tangent(
     rhs = _linearised(condition, (x, theta))((dx, dtheta))
     product = _linearised(lambda x: condition((x, theta)), x)
     is_root = task.kind is Kind.ROOT
-    shift, missing = linear_solve.solve(product, rhs, probes, x, free, not is_root, task.eps)
+    inverse = (
+        None
+        if type(model).inverse_at is Model.inverse_at
+        else model.inverse_at(problem, problem.evaluate(fixed_x))
+    )
+    if is_root and not model.dense:
+        # The preconditioner is that of the normal equations.
+        transposed = jax.linear_transpose(product, x)
+        rhs, jacobian = transposed(rhs)[0], product
+        product = Partial(lambda v: transposed(jacobian(v))[0])
+        shift, missing = linear_solve.solve_iteratively(product, rhs, x, free, inverse, task.eps)
+    elif inverse is not None or (not is_root and linear_solve.is_large(x)):
+        shift, missing = linear_solve.solve_iteratively(product, rhs, x, free, inverse, task.eps)
+    else:
+        shift, missing = linear_solve.solve_dense(
+            product, rhs, probes, x, free, not is_root, task.eps
+        )
     if is_root:
         missing = vector.each(lambda flags: flags | ~vector.all_finite(terms), missing)
     else:
@@ -128,7 +145,7 @@ def _solution_tangent(
 
 
 def differentiable(
-    report: Report, task: Task, unit: Any, x: Vector, reported: Any, solved: Array
+    report: Report, model: Model, task: Task, unit: Any, x: Vector, reported: Any, solved: Array
 ) -> tuple[Vector, Any]:
     """Return x and `reported` with their derivatives attached, which are NaN unless `solved`.
 
@@ -161,7 +178,7 @@ def differentiable(
         theta = {index: leaves[index] for index in moving}
         at, theta = vector.select(solved, (x, theta), lax.stop_gradient((x, theta)))
         dtheta = jax.tree.map(lambda t: jnp.where(solved, t, 0), moving)
-        dx, missing = _solution_tangent(task_at, unit, at, theta, dtheta)
+        dx, missing = _solution_tangent(model, task_at, unit, at, theta, dtheta)
         missing = vector.each(lambda flags: flags | ~solved, missing)
         dx = restrict(dx, vector.each(jnp.logical_not, missing))
 

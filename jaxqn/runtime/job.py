@@ -1,6 +1,7 @@
 """Everything that a solve needs, as one pytree in which no Python of the user's is left."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -20,7 +21,9 @@ from jaxqn.numerics.tracing import Traced
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime import capacity
 from jaxqn.runtime.function import Call, trace_helper
+from jaxqn.runtime.kernels import Kernels, to_numpy
 from jaxqn.runtime.layout import Layout, blocks_kept_in, blocks_to_keep
+from jaxqn.runtime.patterns import find_factoriser
 from jaxqn.runtime.task import Kind, Task
 from jaxqn.steps.rule import Rule
 
@@ -33,6 +36,11 @@ class Setting(NamedTuple):
     residuals: int
     operator: Callable[[Any], Any]  # turns a user's map of pytrees into one of packed vectors
     update: Callable[[Any], Any] = jax.tree_util.Partial  # a user's secant update into a pytree
+    find_factoriser: Callable[[bool, Any], Any] = lambda symmetric, pattern: None
+    jac_sparsity: Any = None
+    may_be_sparse: bool = False  # unless a covariance or a stored state needs the dense model
+    dense_fits: bool = True
+    is_default: bool = False  # no method was named
 
 
 class Method(Protocol):
@@ -63,6 +71,8 @@ class Request(NamedTuple):
     compiled: bool | None
     summary: Any
     true_inverse: bool  # report the true inverse Hessian, and not the method's estimate
+    is_default: bool
+    jac_sparsity: Any
 
 
 @part
@@ -77,6 +87,8 @@ class Job:
     max_nfev: Any
     history_rows: int = static()
     true_inverse: bool = static()
+    may_take_over: bool = static()  # sparse Newton, if L-BFGS proves slow
+    gives_jacobian: bool = static()
     method: str = static()
     variables: str = static()  # their dtypes and shapes
 
@@ -140,7 +152,19 @@ def prepare(request: Request, reuse: bool) -> Job:
         matrix, v = (jax.ShapeDtypeStruct((layout.size,) * rank, layout.dtype) for rank in (2, 1))
         return trace_helper(lambda *a: jnp.asarray(formula(*a), layout.dtype), reuse, matrix, v, v)
 
-    model, rule = method.parts(Setting(kind, layout.size, task.residual_count, operator, update))
+    setting = Setting(
+        kind=kind,
+        variables=layout.size,
+        residuals=task.residual_count,
+        operator=operator,
+        update=update,
+        find_factoriser=functools.partial(find_factoriser, task, x0),
+        jac_sparsity=request.jac_sparsity,
+        may_be_sparse=request.summary is None and not (state and states.holds_a_matrix(state)),
+        dense_fits=capacity.is_modest(layout, task.residual_count),
+        is_default=request.is_default,
+    )
+    model, rule = method.parts(setting)
     capacity.check(method.name, model.dense, layout, task.residual_count, request.history_rows)
     return Job(
         task=task,
@@ -153,6 +177,19 @@ def prepare(request: Request, reuse: bool) -> Job:
         max_nfev=request.max_nfev,
         history_rows=request.history_rows,
         true_inverse=request.true_inverse,
+        may_take_over=request.is_default and kind is Kind.MINIMIZE and not dense,
+        gives_jacobian=model.dense or (dense and setting.dense_fits),
         method=method.name,
         variables=variables,
     )
+
+
+def for_host(job: Job) -> Job:
+    """Return the job with its method's own functions, such as a preconditioner, compiled."""
+
+    def compile_traced(node: Any) -> Any:
+        return Kernels(node).of(Traced.__call__) if isinstance(node, Traced) else node
+
+    model = jax.tree.map(compile_traced, job.model.open(), is_leaf=lambda n: isinstance(n, Traced))
+    task = dataclasses.replace(job.task, summary=to_numpy(job.task.summary))
+    return dataclasses.replace(job, task=task, model=Packed.of(model))

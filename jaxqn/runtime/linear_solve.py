@@ -23,14 +23,12 @@ _ULPS_OF_A_SINGULAR_VALUE = 4
 _SURE_DIGITS = 1 / 3
 
 
-def _without_derivative(
-    left_null: Array, right_null: Array, probe: Array, terms: Array, eps: float
-) -> Array:
+def _without_derivative(left_null: Array, right_null: Array, probes: tuple, eps: float) -> Array:
     """Flag the variables of each null vector along which the right side pushes.
 
-    `terms` bounds the size of what `probe`, a random right side, is a sum of.
+    `probes` are a random right side, and the size of the terms that it is a sum of.
     """
-    least = eps**_SURE_DIGITS
+    least, (probe, terms) = eps**_SURE_DIGITS, probes
     pushed = jnp.abs(matmul(probe, left_null)) > least * matmul(terms, jnp.abs(left_null))
     takes_part = jnp.abs(right_null) > least * jnp.max(jnp.abs(right_null), axis=0)
     return jnp.any(takes_part & pushed, axis=1)
@@ -51,7 +49,7 @@ def _solve_symmetric(
     solution = matmul(basis, matmul(linalg.invert(matrix), matmul(rhs, basis)))
     null = jnp.where(axes.is_null, axes.unit, 0)
     scale = jnp.sqrt(linalg.positive_or(jnp.abs(axes.diagonal), 1))
-    return solution, _without_derivative(null, null * scale[:, None], *probes, eps)
+    return solution, _without_derivative(null, null * scale[:, None], probes, eps)
 
 
 def _solve_general(
@@ -67,26 +65,41 @@ def _solve_general(
     left, singular, right = jnp.linalg.svd(lax.stop_gradient(scaled), full_matrices=False)
     is_null = singular <= cutoff * singular[0]
     left, right = (jnp.where(is_null, side, 0) for side in (left / rows[:, None], right.T))
-    return solution, _without_derivative(left, right, *probes, eps)
+    return solution, _without_derivative(left, right, probes, eps)
 
 
-def _solve_iteratively(product: Operator, rhs: Vector, like: Vector, eps: float) -> Vector:
-    """Solve by conjugate gradients; if they do not converge, the answer is NaN."""
+def is_large(like: Vector) -> bool:
+    return vector.size(like) > _LARGEST_DENSE_SOLVE or sharding.is_split(like)
+
+
+def solve_iteratively(
+    product: Operator, rhs: Vector, like: Vector, free: Vector, inverse: Operator | None, eps: float
+) -> tuple[Vector, Vector]:
+    """Solve by conjugate gradients, with `inverse` as the preconditioner if there is one.
+
+    The answer is NaN if they do not converge, and so no entry is flagged.
+    """
+    like = lax.stop_gradient(like)
 
     def solve(product: Operator, rhs: Vector) -> Vector:
-        diagonal = vector.each(lambda d: linalg.positive_or(d, 1), diagonal_scale(product, like))
-        limit = min(_STEPS_PER_VARIABLE * vector.size(like), _MOST_STEPS)
-        solved = conjugate_gradient(
-            product, rhs, lambda v: vector.divide(v, diagonal), eps**0.8, limit
+        diagonal = inverse or vector.each(
+            lambda d: linalg.positive_or(d, 1), diagonal_scale(product, like)
         )
+        precondition = inverse or (lambda v: vector.divide(v, diagonal))
+        limit = min(_STEPS_PER_VARIABLE * vector.size(like), _MOST_STEPS)
+        solved = conjugate_gradient(product, rhs, precondition, eps**0.8, limit)
         return vector.each(
             lambda block: jnp.where(solved.converged, block, jnp.nan), solved.solution
         )
 
-    return lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+    def on_free(v: Vector) -> Vector:
+        return restrict(product(restrict(v, free)), free)
+
+    solution = lax.custom_linear_solve(on_free, restrict(rhs, free), solve, symmetric=True)
+    return solution, vector.each(lambda block: jnp.zeros_like(block, bool), like)
 
 
-def solve(
+def solve_dense(
     product: jax.tree_util.Partial,
     rhs: Vector,
     probes: tuple[Vector, Vector],
@@ -100,11 +113,6 @@ def solve(
     `probes` are a random right side, and the size of its terms.
     """
     like = lax.stop_gradient(like)
-    if symmetric and (vector.size(like) > _LARGEST_DENSE_SOLVE or sharding.is_split(like)):
-        solution = _solve_iteratively(
-            lambda v: restrict(product(restrict(v, free)), free), restrict(rhs, free), like, eps
-        )
-        return solution, vector.each(lambda block: jnp.zeros_like(block, bool), like)
     flat, unravel = ravel_pytree(like)
 
     def on_flat(product: Operator, v: Array) -> Array:

@@ -60,7 +60,7 @@ def _run(
         return values[atom] if isinstance(atom, core.Var) else atom.val
 
     def bind(step: core.JaxprEqn, operands: list[Any]) -> list[Any]:
-        names = [core.Var(atom.aval) for atom in step.invars]
+        names: list[Any] = [core.Var(atom.aval) for atom in step.invars]
         alone = jaxpr.replace(
             constvars=[],
             invars=names,

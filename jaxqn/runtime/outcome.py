@@ -69,7 +69,7 @@ def _report(
 
 
 def with_derivatives(
-    task: Task, outcome: Outcome, report: Report, rest: Any
+    task: Task, model: Model, outcome: Outcome, report: Report, rest: Any
 ) -> tuple[Vector, Report, Any]:
     """Attach derivatives to x and to all that follows smoothly from it; the rest get NaN."""
     # The derivative of a root's Jacobian would need more smoothness than the root's own.
@@ -95,7 +95,7 @@ def with_derivatives(
         (report, None) if has_smooth_jac else (report._replace(jac=None), report.jac)
     )
     x, (report, (rough_jac, rest)) = implicit.differentiable(
-        report_at, task, outcome.unit, outcome.point.x, (smooth, (rough_jac, rest)), solved
+        report_at, model, task, outcome.unit, outcome.point.x, (smooth, (rough_jac, rest)), solved
     )
     return x, report if has_smooth_jac else report._replace(jac=rough_jac), rest
 
@@ -109,7 +109,7 @@ def assemble(
 ) -> Result:
     point, checkpoint, layout = outcome.point, outcome.checkpoint, job.task.layout
     model: Model = job.model.open()
-    x, (report, spoilt) = point.x, _report(job.task, model.dense, problem, outputs, point)
+    x, (report, spoilt) = point.x, _report(job.task, job.gives_jacobian, problem, outputs, point)
     hess_inv, history = model.inverse_hessian(checkpoint.memory), outcome.history
     if job.true_inverse:
         root, flat, _ = inverse.inverse_root(problem, point)

@@ -12,19 +12,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn.curvature.sparse import SparseTakeover
 from jaxqn.loop.driver import Run
 from jaxqn.loop.monitor import Callback
-from jaxqn.loop.progress import Bar
 from jaxqn.loop.state import State, capture
 from jaxqn.numerics import arrays
-from jaxqn.runtime import cache, host
+from jaxqn.numerics.partition import Packed
+from jaxqn.runtime import cache
 from jaxqn.runtime.fusion import fused
-from jaxqn.runtime.job import Job
+from jaxqn.runtime.job import Job, for_host
+from jaxqn.runtime.kernels import Kernels, host_problem, to_numpy
 from jaxqn.runtime.outcome import assemble
+from jaxqn.runtime.patterns import find_factoriser
 from jaxqn.runtime.result import Result
 from jaxqn.runtime.stages import Stages
 from jaxqn.runtime.task import Task
-from jaxqn.verdict.status import Status
+from jaxqn.runtime.watchers import Watchers
+from jaxqn.verdict.status import CHECKUP, Status
 
 # Host work is counted in calls of a small function, each of which takes about 0.6 ms with the
 # solver's own arithmetic. Compiling takes 2 to 3 s, and is done once the host has spent half that.
@@ -33,6 +37,9 @@ WORK_BEFORE_COMPILING = 2_000
 _ENTRIES_PER_CALL = 100_000
 # At this size some twenty iterations would use up all the work allowed.
 _ENTRIES_TO_COMPILE_AT_ONCE = 10_000_000
+# Most large problems that L-BFGS solves at all take fewer iterations than this. They cost about as
+# much as finding a pattern does.
+ITERATIONS_BEFORE_TAKEOVER = 300
 # Iterations between looks at the work done.
 _HOST_STRETCH = 10
 # The vectors that a limited-memory method keeps or makes in an iteration.
@@ -84,93 +91,110 @@ def _program(structure: Any) -> _Program:
     return _Program()
 
 
-class _Watchers:
-    """The callback and the progress bar, called from Python."""
-
-    def __init__(self, stages: Stages, callback: Callback | None, progress: bool):
-        self._stages, self._callback = stages, callback
-        self._bar = Bar(stages.job.task.kind.error_name) if progress else None
-        self._news: tuple | None = None
-
-    def see(self, run: Run, previous_nit: int) -> Run:
-        if self._bar is None and self._callback is None:
-            return run
-        point, nit, unit = host.to_numpy((run.point, run.nit, run.unit))
-        with arrays.on_host():
-            problem = self._stages.problem(unit)
-            error, (_, value, _, residuals) = problem.error(point), problem.shown(point)
-            x = self._stages.job.task.layout.unpack(point.x)
-        if self._bar is not None:
-            if self._news is None:
-                self._bar.start(previous_nit)
-            self._news = (nit, value, error)
-            self._bar.show(*self._news)
-        halt = (
-            self._callback
-            and nit > previous_nit
-            and self._callback(x, value, error, nit, residuals)
-        )
-        stopped: Any = np.int32(Status.CALLBACK)
-        return run._replace(status=stopped) if halt and _goes_on(run) else run
-
-    def close(self) -> None:
-        if self._bar is not None and self._news is not None:
-            self._bar.stop(*self._news)
-
-
 def _goes_on(run: Run) -> bool:
     return int(run.status) < 0
 
 
-def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | None) -> Result:
-    program, entries = _program(jax.tree.structure(job)), _entries(job)
+def _taken_over(job: Job, run: Run) -> Job:
+    """Hand a slow L-BFGS solve to sparse Newton, if its Hessian has a pattern worth using."""
+    with arrays.on_host():
+        x = job.task.layout.unpack(to_numpy(run.point.x))
+    factoriser = find_factoriser(job.task, x, symmetric=True)
+    model = Packed.of(SparseTakeover(factoriser=factoriser)) if factoriser else job.model
+    return dataclasses.replace(job, model=model, may_take_over=False)
 
-    def should_compile() -> bool:
-        if compiled is not None:
-            return compiled
-        large = entries >= _ENTRIES_TO_COMPILE_AT_ONCE or jax.default_backend() != "cpu"
-        return large or program.host_work >= WORK_BEFORE_COMPILING
 
-    kernels = host.Kernels(dataclasses.replace(job.task, summary=None))
-    on_host = not should_compile()
-    stages: Any = None
-    if on_host or callback or progress:
+class _Solve:
+    """One plain call: its job, where it has got to, and which way it runs at present."""
+
+    def __init__(self, job: Job, compiled: bool | None):
+        self.job, self._forced = job, compiled
+        self.kernels = Kernels(dataclasses.replace(job.task, summary=None))
+        self._take_up(job)
+        self.on_host = not self._should_compile()
+        self.work = 0.0  # of this call alone
+
+    def _take_up(self, job: Job) -> None:
+        self.job, self.program = job, _program(jax.tree.structure(job))
+        self._entries, self._is_sparse = _entries(job), hasattr(job.model.open(), "factoriser")
+        vars(self).pop("stages", None)
+
+    @functools.cached_property
+    def stages(self) -> Stages:
         with arrays.on_host():
-            make_problem = functools.partial(host.host_problem, job.task, kernels)
-            stages = Stages(host.for_host(job), make_problem)
-            run = stages.begin() if on_host else None
-    if not on_host:
-        job = _with_large_arrays_on_device(job)
-        run = program.begin(job)
-    assert run is not None
+            return Stages(
+                for_host(self.job), functools.partial(host_problem, self.job.task, self.kernels)
+            )
 
-    watchers = _Watchers(stages, callback, progress) if stages else None
+    def _should_compile(self) -> bool:
+        # A sparse solve spends its time in the factorisation, which runs on the host either way.
+        if self._forced is not None or self._is_sparse:
+            return bool(self._forced)
+        large = self._entries >= _ENTRIES_TO_COMPILE_AT_ONCE or jax.default_backend() != "cpu"
+        return large or self.program.host_work >= WORK_BEFORE_COMPILING
+
+    def begin(self) -> Run:
+        if self.on_host:
+            stages = self.stages
+            with arrays.on_host():
+                return stages.begin()
+        self.job = _with_large_arrays_on_device(self.job)
+        return self.program.begin(self.job)
+
+    def reconsider(self, run: Run) -> Run:
+        """Change the model or the way of running, if the counts so far call for it."""
+        nit, has_stalled = int(run.nit), int(run.status) == Status.STALLED
+        is_slow = nit >= ITERATIONS_BEFORE_TAKEOVER or self.work >= WORK_BEFORE_COMPILING
+        if self.job.may_take_over and (has_stalled or (is_slow and _goes_on(run))):
+            self._take_up(_taken_over(self.job, run))
+            if self._is_sparse:
+                run = run._replace(status=np.int32(CHECKUP))  # type: ignore[arg-type]
+                self.on_host = not self._should_compile()
+                run = jax.tree.map(lambda leaf: np.array(leaf)[()], run) if self.on_host else run
+        if self.on_host and nit % _HOST_STRETCH == 0 and _goes_on(run) and self._should_compile():
+            self.on_host, self.job = False, _with_large_arrays_on_device(self.job)
+        return run
+
+    def advance(self, run: Run, is_watched: bool) -> Run:
+        nit, calls = int(run.nit), self.kernels.calls
+        if not self.on_host:
+            length = 1 if is_watched else self.program.stretch
+            if self.job.may_take_over:
+                length = min(length, max(ITERATIONS_BEFORE_TAKEOVER - nit, 1))
+            return self.program.take_stretch(self.job, run, nit, length)
+        stages = self.stages
+        with arrays.on_host():
+            run = stages.advance(
+                run, nit + (1 if is_watched else _HOST_STRETCH - nit % _HOST_STRETCH)
+            )
+        work = (self.kernels.calls - calls) * (1 + self._entries / _ENTRIES_PER_CALL)
+        self.work, self.program.host_work = self.work + work, self.program.host_work + work
+        return run
+
+    def finish(self, run: Run) -> Result:
+        job = self.job
+        if not self.on_host:
+            state = capture(run.checkpoint(), job.label, job.variables)
+            return dataclasses.replace(self.program.finish((job, run)), state=state)
+        stages, outputs = self.stages, self.kernels.of(Task.outputs)
+        with arrays.on_host():
+            result = assemble(stages.job, stages.problem(run.unit), outputs, stages.finish(run))
+        return jax.device_put(result)
+
+
+def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | None) -> Result:
+    call = _Solve(job, compiled)
+    run = call.begin()
+    watchers = Watchers(call.stages, callback, progress) if callback or progress else None
     try:
         while _goes_on(run):
-            nit, calls = int(run.nit), kernels.calls
-            if on_host and nit % _HOST_STRETCH == 0 and should_compile():
-                on_host, job = False, _with_large_arrays_on_device(job)
-            if on_host:
-                with arrays.on_host():
-                    run = stages.advance(
-                        run, nit + (1 if watchers else _HOST_STRETCH - nit % _HOST_STRETCH)
-                    )
-                program.host_work += (kernels.calls - calls) * (1 + entries / _ENTRIES_PER_CALL)
-            else:
-                run = program.take_stretch(job, run, nit, 1 if callback else program.stretch)
-            run = watchers.see(run, nit) if watchers else run
+            nit = int(run.nit)
+            run = call.advance(run, callback is not None or (progress and call.on_host))
+            run = call.reconsider(watchers.see(run, nit) if watchers else run)
     finally:
         if watchers:
             watchers.close()
-
-    if not on_host:
-        state = capture(run.checkpoint(), job.label, job.variables)
-        return dataclasses.replace(program.finish((job, run)), state=state)
-    with arrays.on_host():
-        result = assemble(
-            stages.job, stages.problem(run.unit), kernels.of(Task.outputs), stages.finish(run)
-        )
-    return jax.device_put(result)
+    return call.finish(run)
 
 
 def _with_large_arrays_on_device(job: Job) -> Job:

@@ -48,7 +48,7 @@ class Stages:
             start = states.restore(self.job.state, start)
         return self.driver.resume(start)
 
-    def advance(self, run: Run, until: Array | None = None, lockstep: bool = False) -> Run:
+    def advance(self, run: Run, until: Any = None, lockstep: bool = False) -> Run:
         return self.driver.advance(run, until, lockstep)
 
     def problem(self, unit: Array | None) -> Problem:

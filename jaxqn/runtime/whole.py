@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax import lax
 
+from jaxqn.curvature.model import Model
 from jaxqn.loop.monitor import Callback
 from jaxqn.loop.progress import Bar
 from jaxqn.numerics import sharding
@@ -16,6 +17,11 @@ from jaxqn.runtime.job import Job
 from jaxqn.runtime.outcome import Outcome, assemble, with_derivatives
 from jaxqn.runtime.result import Result
 from jaxqn.runtime.stages import Stages
+
+
+def _static_part(job: Job) -> Model:
+    """Return the model if it can precondition a derivative. Such a one holds no arrays."""
+    return Model() if job.model.arrays else job.model.open()
 
 
 @usual_rules()
@@ -33,7 +39,7 @@ def _solve(callback: Callback | None, progress: bool, job: Job) -> Result:
             fixed
         )
         problem = fixed.task.problem(outcome.point.x, outcome.unit)
-        attach = functools.partial(with_derivatives, job.task)
+        attach = functools.partial(with_derivatives, job.task, _static_part(job))
         return assemble(fixed, problem, fixed.task.outputs, outcome, attach)
 
 

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,79 +17,19 @@ from jaxqn.numerics.checks import is_traced, unknown_name
 from jaxqn.numerics.modes import usual_rules
 from jaxqn.numerics.partition import is_array
 from jaxqn.runtime import cache
-from jaxqn.runtime.host import to_numpy
+from jaxqn.runtime.kernels import to_numpy
 from jaxqn.runtime.layout import Layout
-from jaxqn.runtime.result import Printable, Result, best_index, brief, member
-from jaxqn.runtime.table import ParameterTable
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers import entry, given_derivatives, scipy_names
 from jaxqn.solvers.bounds import read_bounds
 from jaxqn.solvers.fitting.data import Data, read_data, read_x
 from jaxqn.solvers.fitting.errors import FitErrors
+from jaxqn.solvers.fitting.fit import Fit
 from jaxqn.solvers.fitting.missing import mask_missing, take_points
 from jaxqn.solvers.fitting.model import accepts, parameter_names, predicted_shape, residuals
 from jaxqn.solvers.fitting.search import find_start
 from jaxqn.solvers.given_derivatives import NumpyFunction
 from jaxqn.solvers.start import from_table, read_start
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Printable):
-    """A fitted model. It unpacks as `popt, pcov`.
-
-    Attributes:
-        popt: The parameters, like `p0`.
-        pcov: Their covariance matrix, over the flattened parameters.
-        stderr: The root of its diagonal, like `p0`; infinite where the data do not decide.
-        result: The `Result` of the solve. Its fields, such as `success`, `status`
-            and `message`, can also be read from the fit.
-        p0: The start: the one given, or the one that the search found.
-        dof: The degrees of freedom: the points, less the parameters that are not held.
-    """
-
-    popt: Any
-    pcov: Array
-    stderr: Any
-    result: Result
-    p0: Any = None
-    dof: Any = None
-
-    def _pair(self) -> tuple[Any, Array]:
-        """Whoever takes only `popt, pcov` will never see `success`, so warn of a failure."""
-        if not is_traced(self.result.success) and not np.all(self.result.success):
-            from scipy.optimize import OptimizeWarning
-
-            warnings.warn(f"The fit failed. {self.message}", OptimizeWarning, stacklevel=3)
-        return self.popt, self.pcov
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._pair())
-
-    def __getitem__(self, key: int | slice | str) -> Any:
-        """Index `(popt, pcov)` as in SciPy, even for a batch; `member` picks one of a batch."""
-        return getattr(self, key) if isinstance(key, str) else self._pair()[key]
-
-    def table(self) -> ParameterTable:
-        """Return the values, errors and correlations, for a terminal or a notebook."""
-        return ParameterTable(self.popt, self.pcov, self.result._labels)
-
-    def member(self, index: Any) -> "Fit":
-        return member(self, index)
-
-    def best(self) -> "Fit":
-        """Return a batch's successful member of least cost or, failing that, its least finite."""
-        return member(self, best_index(self.result))
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "result":
-            raise AttributeError(name)
-        return getattr(self.result, name)
-
-    def _rows(self) -> dict[str, str]:
-        shown = ("success", "popt", "stderr", "cost", "nit")
-        return {"message": self.message} | {name: brief(getattr(self, name)) for name in shown}
-
 
 _mask_missing = usual_rules()(jax.jit(mask_missing))
 

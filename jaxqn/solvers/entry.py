@@ -69,6 +69,7 @@ class Settings:
     hess: Any = None
     hessp: Any = None
     bounds: Any = None
+    jac_sparsity: Any = None
     fixed: Any = None
     l1: Any = None
     has_aux: bool = False
@@ -116,7 +117,8 @@ def run(
             raise TypeError(unknown_name("keyword", name, _KEYWORDS))
     # As in SciPy, an option overrides the keyword.
     overrides, options = scipy_names.read_options(keywords.get("options"))
-    settings = Settings(**keywords | overrides | {"options": options, "summary": summary})
+    keywords |= overrides | {"options": options, "summary": summary}
+    settings = Settings(**keywords)
     settings.check()
     args = read_extra_arguments(args)
     if given_derivatives.is_given(settings.jac):
@@ -187,6 +189,8 @@ def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Se
         progress=bool(settings.progress),
         compiled=settings.compiled,
         summary=settings.summary,
+        is_default=named is None,
+        jac_sparsity=settings.jac_sparsity,
         true_inverse=named is None and kind is Kind.MINIMIZE and method.is_dense(kind),
     )
     if settings.l1 is None:

@@ -146,6 +146,6 @@ class NumpyFunction:
         @function.defjvp
         def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             found = function(*primals)
-            return found, _first_order(derivative(*primals), *tangents, found)
+            return found, _first_order(derivative(*primals), tangents[0], found)
 
         return function

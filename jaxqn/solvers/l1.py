@@ -77,7 +77,8 @@ def split(request: Request, weights: list[Any]) -> Request:
         zeros = library.zeros_like(like)
         return library.stack([u + zeros, v + zeros]).astype(like.dtype)
 
-    lower, upper = request.bounds or ([-np.inf] * len(x0), [np.inf] * len(x0))
+    endless: list[Any] = [np.inf] * len(x0)
+    lower, upper = request.bounds or ([-limit for limit in endless], endless)
     start = list(map(halves, weights, x0, x0, x0))
     penalised = _Penalised(call.fun, weights, call.skeleton, call.has_aux)
     callback = request.callback

@@ -28,6 +28,7 @@ def least_squares(
     method: str | Method | None = None,
     bounds: Any = None,
     fixed: Any = None,
+    jac_sparsity: Any = None,
     has_aux: bool = False,
     tol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
@@ -45,6 +46,7 @@ def least_squares(
     is the residuals, `cost` the quantity minimised and `jac` the Jacobian.
 
     Args:
+        jac_sparsity: The Jacobian's pattern, which a large problem otherwise finds for itself.
         positional: `args`; or, as in SciPy, `jac`, `bounds` and `method`.
         jac: The Jacobian as a function, needed only for residuals written in NumPy.
         scipy_keywords: `max_nfev`, `x_scale` and the others of SciPy's; see the migration page.
@@ -82,6 +84,7 @@ def least_squares(
         x0,
         _read_args(args, residuals),
         fixed=fixed,
+        jac_sparsity=jac_sparsity,
         has_aux=has_aux,
         tol=tol,
         maxiter=maxiter,

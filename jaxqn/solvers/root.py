@@ -22,6 +22,7 @@ def root(
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
     *,
+    jac_sparsity: Any = None,
     has_aux: bool = False,
     maxiter: ArrayLike | None = None,
     history: bool = False,
@@ -34,6 +35,7 @@ def root(
     It succeeds only at a root; a local minimum of ‖F‖ is `Status.NOT_A_ROOT`.
 
     Args:
+        jac_sparsity: The Jacobian's pattern, which a large problem otherwise finds for itself.
         method: "newton" (the default), "broyden" or, for a scalar, "secant".
         tol: Succeed once max |F| ≤ tol. Without it, go on until F is no larger
             than rounding x would make it.
@@ -51,6 +53,7 @@ def root(
         args,
         method=method,
         jac=jac,
+        jac_sparsity=jac_sparsity,
         has_aux=has_aux,
         tol=tol,
         maxiter=maxiter,

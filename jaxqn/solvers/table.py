@@ -28,7 +28,7 @@ METHODS: tuple[type[Method], ...] = (
     methods.Secant,
 )
 
-# Up to here a dense update and the probe's eigendecomposition cost little.
+# Up to here a dense update and the check's eigendecomposition cost little.
 LARGEST_DENSE_DEFAULT = 300
 
 

@@ -200,6 +200,13 @@ def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
     # With a tol, success means no more than that it is met.
     undetermined = (degeneracy != Cause.NONE) & (at.limits.tol is None)
     stalled = blocked | ~xp.isfinite(decrement) if at.limits.tol is None else ~stationary
+    # An unfinished inner solve shows nothing, unless f has lost all its digits on the way to 0.
+    has_vanished = xp.abs(point.value) <= problem.eps**1.5 * (watch.start_value - point.value)
+    unconfirmed = survey.is_cut_short & ~has_vanished & ~stalled & (at.limits.tol is None)
+    stalled, obstacle = (
+        stalled | unconfirmed,
+        xp.where(unconfirmed, xp.int32(Cause.CUT_SHORT), obstacle),
+    )
     unbounded = tried.plunged | looks.plunges | stopping.has_run_away(watch, problem, point)
     funnel = stopping.falls_into_a_funnel(watch, problem, point, survey.diagonal)
     has_budget = ~at.limits.are_reached(at.nit, at.nfev)

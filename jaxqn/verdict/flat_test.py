@@ -26,6 +26,8 @@ _VISIBLE_RISE, _AGREEMENT = 256, 4
 # In a bowl, the curvature at the bottom accounts for about twice the fall. With less than this
 # share, f has flattened out on the way, as a likelihood of separated classes does.
 _FLATTENED = 0.05
+# Halfway back along an exponential tail, f has regained the root of its rounding or less.
+_DIGITS_OF_A_TAIL = 0.4
 _OUTWARDS, _BACKWARDS, _TOWARDS_ZERO = range(3)
 
 
@@ -169,7 +171,7 @@ def look_around(survey: Survey, watch: Watch, problem: Problem, point: Point, sk
         # f is level out to infinity and rises on the way back. That is a true minimum if f
         # reaches its level and stays there, as a hinge does, and not if it only nears it.
         nears_level = (vector.dot(direction, point.grad) > 0) | (
-            ray.last_change <= problem.eps * (watch.start_value - point.value)
+            ray.last_change <= problem.eps**_DIGITS_OF_A_TAIL * (watch.start_value - point.value)
         )
         rose = (ray.trials > 0) & ~ray.is_level & (ray.last_change > noise)
         runs_off = is_last & outwards.is_level & rose & nears_level

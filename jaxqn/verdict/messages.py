@@ -57,6 +57,10 @@ _BY_CAUSE = {
         "Stalled {after}, with {error}{target}: f jumps, overflows or turns NaN right beside x. "
         "{remedy}If the function has a limited domain, give bounds."
     ),
+    (Status.STALLED, Cause.CUT_SHORT): (
+        "Stalled {after}, with {error}: the problem is too ill-conditioned for conjugate gradients "
+        "to confirm a minimum. Give a preconditioner, use a method with a matrix, or pass tol."
+    ),
     (Status.STALLED, Cause.PRECISION): (
         "Stopped {after}: rounding to {dtype} spoils over 1% of the variation in the data or the "
         "model. Centre x and y by subtracting their offsets{finer}."

@@ -46,6 +46,8 @@ def measure(problem: Problem, point: Point, step: Vector, decrement: Array) -> t
             xp.sum(xp.sign(differences[1:]) * xp.sign(differences[:-1]) < 0) >= _SIGN_CHANGES
         )
         is_slight = (spacing < 1) | (level <= _LARGEST_SHARE_OF_A_WIDE_TABLE * xp.max(values))
+        # Far out, f may be so large that its mere rounding would explain anything.
+        is_slight &= (spacing < 1) | (level > problem.noise(xp.max(values)))
         explains = alternates & is_slight & (DEVIATIONS * level >= decrement) & xp.isfinite(level)
         return xp.where(explains, level, 0), carry[1] + _POINTS
 

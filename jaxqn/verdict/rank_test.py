@@ -10,7 +10,7 @@ from jax import Array
 from jaxqn.curvature.fit_survey import weak_axes
 from jaxqn.curvature.model import Degeneracy
 from jaxqn.curvature.triangle import factor
-from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics import linalg, loops, sharding, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point
 from jaxqn.numerics.residuals import LeastSquares
@@ -27,7 +27,7 @@ _GOOD_MISFIT, _GOOD_CORRELATION = 0.1, 2.5
 
 
 def is_good_fit(problem: LeastSquares, point: Point, columns: Array) -> Array:
-    residuals = problem.reweight(xp.asarray(point.residuals))[1]
+    residuals = sharding.replicated(problem.reweight(xp.asarray(point.residuals))[1])
     size = linalg.norm(residuals)
     # Jx is the model itself, where that is linear in its parameters.
     small = size <= _GOOD_MISFIT * linalg.norm(linalg.matmul(point.x, columns))
@@ -49,7 +49,7 @@ def has_higher_rank_elsewhere(problem: LeastSquares, point: Point, deficiency: A
         weak = weak_axes(factor(columns, problem, point, 0 * scale), free, _MARGIN)[-1]
         return k + 1, vector.all_finite(columns) & (xp.sum(weak) < deficiency)
 
-    start = (xp.int32(0), xp.array(False))
+    start = (xp.int32(0), deficiency < 0)
     return loops.while_loop(lambda c: (c[0] < _SAMPLES) & ~c[1], sample, start)[1]
 
 

@@ -40,6 +40,7 @@ class Cause(enum.IntEnum):
     LOST_EFFECT = 4
     PRECISION = 5
     NOISE = 6
+    CUT_SHORT = 7
 
 
 class Diagnosis(NamedTuple):

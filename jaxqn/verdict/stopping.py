@@ -44,11 +44,11 @@ class Watch(NamedTuple):
     best_error: Array
     idle: Array  # iterations since then
     failures: Array  # times that the method has run dry since then
-    probed_value: Array  # the least at any probe
+    probed_value: Array  # the least at any check
     probed_gain: Array  # the fall in f that the last one found
     trusted_distance: Array  # from the solution, at the last Newton step that f could not confirm
-    unprobed: Array  # iterations since the last probe
-    patience: Array  # iterations allowed between probes
+    unprobed: Array  # iterations since the last check
+    patience: Array  # iterations allowed between checks
 
     @staticmethod
     def begin(problem: Problem, point: Point) -> "Watch":
@@ -246,7 +246,7 @@ def decide(
     plan: Plan,
     limits: Limits,
     is_spent: Array,
-    probes: bool,
+    checks: bool,
     checkups: bool,
 ) -> Array:
     """Return the status after a search, given the plan for the next one."""
@@ -256,7 +256,7 @@ def decide(
         *([(problem.is_out_of_range(point), OUT_OF_RANGE)] if problem.residual_count else []),
         (~xp.isfinite(point.value), Status.NONFINITE),
         # By values alone, the check may find a way off a point that has no derivative.
-        (~problem.has_gradient(point, error), PAUSED if probes else Status.NONFINITE),
+        (~problem.has_gradient(point, error), PAUSED if checks else Status.NONFINITE),
         (point.value < abyss, Status.UNBOUNDED),
     ]
     if limits.tol is None:
@@ -265,12 +265,12 @@ def decide(
         done = is_negligible(plan.direction, decrease, problem, point, floor)
     else:
         done = error <= limits.tol
-    if probes:
+    if checks:
         cases.append((done | (watch.failures > 0), PAUSED))
     else:
         # The first failure has reset the model, so the second is along the gradient itself.
         cases += [(done, Status.CONVERGED), (watch.failures > 1, Status.STALLED)]
     cases.append((is_spent, Status.MAX_ITERATIONS))
-    if probes and checkups:
+    if checks and checkups:
         cases.append((watch.unprobed >= watch.patience, CHECKUP))
     return first_case(cases, RUNNING)

@@ -84,8 +84,12 @@ def _read_entrant(table: Table, kind: Kind, variables: int, limits: dict[str, An
     name = table.need("name", is_text, "the name of a method")
     method: Any = table.built("name", lambda: method_table.find_method(name.strip(), kind))
     method = method or method_table.default_method(kind, variables)
-    # A preconditioner is a function, which TOML cannot hold.
-    options = [field.name for field in dataclasses.fields(method) if field.name != "preconditioner"]
+    # TOML can hold no function and no sparse matrix.
+    options = [
+        field.name
+        for field in dataclasses.fields(method)
+        if field.name not in ("preconditioner", "sparsity")
+    ]
     table.allow_only([*shared, *options])
     for key in options:
         if key in table.entries:

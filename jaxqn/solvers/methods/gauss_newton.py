@@ -1,12 +1,12 @@
 """Methods for sums of squares."""
 
-from jaxqn.curvature.gauss_newton import GaussNewtonFactor
 from jaxqn.curvature.matrix_free import GaussNewtonProducts
 from jaxqn.numerics.checks import require
 from jaxqn.numerics.pytrees import part
 from jaxqn.runtime.job import Setting
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers.methods.base import Method, Parts, along, keyword
+from jaxqn.solvers.methods.large import jacobian_model
 from jaxqn.steps.damping import Damping
 from jaxqn.steps.searches import LineSearch, Wolfe
 
@@ -34,7 +34,8 @@ class LevenbergMarquardt(Method):
     def parts(self, setting: Setting) -> Parts:
         if self.matrix_free:
             return GaussNewtonProducts(), Damping(self.initial_damping)
-        return GaussNewtonFactor(), Damping(self.initial_damping, self.geodesic)
+        model = jacobian_model(setting)
+        return model, Damping(self.initial_damping, self.geodesic and model.dense)
 
 
 @part
@@ -50,5 +51,5 @@ class GaussNewton(Method):
         return not self.matrix_free
 
     def parts(self, setting: Setting) -> Parts:
-        model = GaussNewtonProducts() if self.matrix_free else GaussNewtonFactor()
+        model = GaussNewtonProducts() if self.matrix_free else jacobian_model(setting)
         return model, along(self.line_search, Wolfe())

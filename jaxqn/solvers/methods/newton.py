@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxqn.curvature.gauss_newton import GaussNewtonFactor
 from jaxqn.curvature.hessian import ExactHessian
 from jaxqn.curvature.matrix_free import HessianProducts
 from jaxqn.numerics.checks import require
@@ -11,6 +10,7 @@ from jaxqn.numerics.pytrees import part
 from jaxqn.runtime.job import Setting
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers.methods.base import Method, Parts, along, keyword
+from jaxqn.solvers.methods.large import hessian_model, jacobian_model
 from jaxqn.steps.damping import Damping
 from jaxqn.steps.searches import LineSearch, Wolfe
 from jaxqn.steps.trust_region import WithinRadius
@@ -22,19 +22,23 @@ class Newton(Method):
 
     With `modify`, a Hessian that is not positive definite is shifted until it
     is. `Newton(line_search=FixedStep(), modify=False)` is the pure iteration.
+    `sparsity` is the Hessian's pattern, which a large problem otherwise finds for itself.
     """
 
     line_search: LineSearch | None = None
     modify: bool = True
+    sparsity: Any = keyword(None)
     name = "newton"
     kinds = tuple(Kind)
 
     def parts(self, setting: Setting) -> Parts:
         if setting.kind is not Kind.ROOT:
-            return ExactHessian(self.modify), along(self.line_search, Wolfe())
+            return hessian_model(setting, self.sparsity, self.modify), along(
+                self.line_search, Wolfe()
+            )
         if self.line_search is None and self.modify:
-            return GaussNewtonFactor(), Damping()
-        return GaussNewtonFactor(), along(self.line_search, Wolfe())
+            return jacobian_model(setting), Damping()
+        return jacobian_model(setting), along(self.line_search, Wolfe())
 
 
 @part
@@ -46,13 +50,14 @@ class LMNewton(Method):
     """
 
     initial_damping: float = 1e-3
+    sparsity: Any = keyword(None)
     name = "lm-newton"
 
     def __post_init__(self) -> None:
         require(lambda mu: mu > 0, "initial_damping must be positive", self.initial_damping)
 
     def parts(self, setting: Setting) -> Parts:
-        return ExactHessian(), Damping(self.initial_damping)
+        return hessian_model(setting, self.sparsity), Damping(self.initial_damping)
 
 
 @part

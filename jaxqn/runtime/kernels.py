@@ -1,6 +1,5 @@
-"""Run a job on NumPy, with only the user's function and its derivatives compiled."""
+"""For a solve on the host: the user's function and its derivatives, compiled one by one."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,12 +9,10 @@ import jaxlib
 import numpy as np
 
 from jaxqn.numerics import arrays, strong_zero, vector
-from jaxqn.numerics.partition import Packed
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.tracing import Traced, equations
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime import cache
-from jaxqn.runtime.job import Job
 from jaxqn.runtime.task import Task
 
 # XLA's older code generator compiles a small gradient in half the time (28 ms against 61).
@@ -107,14 +104,3 @@ def host_problem(task: Task, kernels: Kernels, like: Vector, unit: Any) -> Probl
     for name in problem.KERNELS:
         setattr(problem, name, method(name))
     return problem
-
-
-def for_host(job: Job) -> Job:
-    """Return the job with its method's own functions, such as a preconditioner, compiled."""
-
-    def compile_traced(node: Any) -> Any:
-        return Kernels(node).of(Traced.__call__) if isinstance(node, Traced) else node
-
-    model = jax.tree.map(compile_traced, job.model.open(), is_leaf=lambda n: isinstance(n, Traced))
-    task = dataclasses.replace(job.task, summary=to_numpy(job.task.summary))
-    return dataclasses.replace(job, task=task, model=Packed.of(model))

@@ -1,0 +1,129 @@
+"""Sparse curvature: a factor of the recovered matrix preconditions the true products.
+
+With a complete pattern, conjugate gradients end after one step. An entry that
+the pattern lacks costs more steps, and changes no answer.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxqn.curvature.matrix_free import (
+    GaussNewtonProducts,
+    HessianProducts,
+    newton_step,
+    survey_products,
+)
+from jaxqn.curvature.model import Move, Survey
+from jaxqn.numerics import loops, rows, vector
+from jaxqn.numerics.arrays import is_host, xp
+from jaxqn.numerics.conjugate_gradient import Operator
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.residuals import LeastSquares
+from jaxqn.numerics.sparse_factor import Factoriser
+from jaxqn.numerics.vector import Vector
+
+# A step is all but exact. Rounding in the products allows no more in float32.
+_RELATIVE_RESIDUAL = 1e-3
+
+
+def flat_product(problem: Problem, point: Point, symmetric: bool) -> Callable[[Array], Array]:
+    """Return the product with the Hessian, or with the weighted Jacobian, on flat arrays."""
+
+    def product(flat: Array) -> Array:
+        v = vector.shaped(flat.astype(point.value.dtype), point.x)
+        if symmetric:
+            return vector.flat(problem.hessian_product(point.x, v))
+        assert isinstance(problem, LeastSquares) and point.residuals is not None
+        return problem.reweight(point.residuals)[0] * problem.jacobian_product(point.x, v)
+
+    return product
+
+
+def _on_host(function: Callable[..., Any], like: Array, *arrays: Array) -> Array:
+    if is_host():
+        return function(*arrays)
+    kind = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    return jax.pure_callback(function, kind, *arrays, vmap_method="sequential")
+
+
+def factor_at(
+    factoriser: Factoriser, problem: Problem, point: Point, damping: Vector = None
+) -> tuple[Operator, Vector]:
+    """Return the inverse of the sparse matrix plus `damping`, and the ridge that it also needed."""
+    pattern, x = factoriser.pattern, vector.flat(point.x)
+    product, colours = flat_product(problem, point, pattern.symmetric), xp.asarray(pattern.colours)
+    products = loops.repeat(
+        pattern.colour_count,
+        lambda k, stack: rows.write(stack, k, product(colours == k)),
+        xp.zeros((pattern.colour_count, pattern.shape[0]), x.dtype),
+    )
+    free = problem.free(point)
+    inputs = (
+        products,
+        xp.ones(len(x), bool) if free is None else vector.flat(free),
+        xp.zeros_like(x) if damping is None else vector.flat(damping),
+    )
+
+    def inverse(v: Vector) -> Vector:
+        return vector.shaped(_on_host(factoriser.solve, x, *inputs, vector.flat(v)), point.x)
+
+    return inverse, vector.shaped(_on_host(factoriser.ridge, x, *inputs), point.x)
+
+
+class _Factored:
+    """What the sparse models add to the matrix-free ones."""
+
+    factoriser: Factoriser
+    operator: Callable[[Problem, Point], Operator]
+
+    def inverse_at(self, problem: Problem, point: Point) -> Operator:
+        return factor_at(self.factoriser, problem, point)[0]
+
+    def _step(self, problem: Problem, point: Point, damping: Vector) -> Vector:
+        inverse, ridge = factor_at(self.factoriser, problem, point, damping)
+        ridge = ridge if damping is None else vector.add_scaled(ridge, 1, damping)
+        product = self.operator(problem, point)
+
+        def shifted(v: Vector) -> Vector:
+            return vector.add_scaled(product(v), 1, vector.multiply(ridge, v))
+
+        return newton_step(shifted, inverse, problem, point, _RELATIVE_RESIDUAL)
+
+    def direction(self, memory: Any, problem: Problem, point: Point) -> Vector:
+        return self._step(problem, point, None)
+
+    def damped_step(
+        self, memory: Any, problem: Problem, point: Point, damping: Array
+    ) -> tuple[Vector, Array]:
+        return self._step(problem, point, vector.scale(damping, memory.diagonal)), damping
+
+    def survey(self, memory: Any, problem: Problem, point: Point) -> Survey:
+        true_product = functools.partial(problem.hessian_product, point.x)
+        inverse = self.inverse_at(problem, point)
+        return survey_products(self.operator(problem, point), problem, point, inverse, true_product)
+
+
+@part
+class SparseHessian(_Factored, HessianProducts):
+    factoriser: Factoriser = static(None)
+
+    def observe(self, memory: Any, problem: Problem, move: Move) -> Any:
+        return self.observe_with_scale(memory, problem, move)
+
+
+@part
+class SparseGaussNewton(_Factored, GaussNewtonProducts):
+    factoriser: Factoriser = static(None)
+
+
+@part
+class SparseTakeover(SparseHessian):
+    """Sparse Newton in the middle of another method's solve, whose memory it leaves alone."""
+
+    def observe(self, memory: Any, problem: Problem, move: Move) -> Any:
+        return memory

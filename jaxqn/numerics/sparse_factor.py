@@ -1,0 +1,125 @@
+"""Factor a sparse Hessian, or JᵀJ, with SciPy's SuperLU; shift it first if it is not definite."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from jaxqn.numerics.sparsity import LONGEST_ROW, Pattern
+
+# The envelope of a banded ordering bounds the factor. It is worth having if that takes a few
+# seconds at worst, or is no wider than a surface mesh's, whose true fill is far less.
+_MOST_OPERATIONS, _WIDTH_OF_A_MESH = 1e10, 4
+# Shifts of a matrix with a unit diagonal: one that only covers rounding, and a first real one.
+_LEAST_SHIFT, _FIRST_SHIFT = 4e-15, 1e-3
+_SHIFT_UP, _SHIFT_DOWN = 4, 100
+
+
+def _superlu(matrix: Any, ordering: str) -> Any:
+    """Factor without pivoting, which for a symmetric matrix is LDLᵀ."""
+    return scipy.sparse.linalg.splu(
+        matrix.tocsc(), ordering, diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
+
+
+def _square(pattern: Pattern, matrix: Any) -> Any:
+    """Return the symmetric matrix, with only the diagonal left of a dense row."""
+    if pattern.symmetric:
+        return (matrix + matrix.T) / 2
+    is_short = np.bincount(pattern.columns, minlength=pattern.shape[1]) <= LONGEST_ROW * max(
+        pattern.shape[0] / pattern.shape[1], 1
+    )
+    short = matrix @ scipy.sparse.diags_array(1.0 * is_short)
+    return short.T @ short + scipy.sparse.diags_array(~is_short * matrix.power(2).sum(axis=0))
+
+
+class _Factor(NamedTuple):
+    inputs: tuple
+    solve: Callable[[np.ndarray], np.ndarray]
+    ridge: np.ndarray  # what was added to the diagonal to make the matrix definite
+
+
+class Factoriser:
+    """Holds the ordering of one pattern, and the factor that was used last."""
+
+    def __init__(self, pattern: Pattern, order: np.ndarray):
+        self.pattern, self._order = pattern, order
+        self._last: _Factor | None = None
+
+    @staticmethod
+    def of(pattern: Pattern) -> "Factoriser | None":
+        """Return None if the factor would fill in."""
+        n = pattern.shape[1]
+        ones = pattern.recover(np.ones((pattern.colour_count, pattern.shape[0])))
+        graph = _square(pattern, ones).tocsr()
+        graph = (graph + scipy.sparse.diags_array(graph.sum(axis=1) + 1)).tocsr()
+        banded = scipy.sparse.csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+        within = graph[banded][:, banded]
+        widths = np.arange(n) - np.minimum.reduceat(within.indices, within.indptr[:-1])
+        if np.sum(1.0 * widths**2) > _MOST_OPERATIONS and widths.mean() > _WIDTH_OF_A_MESH * n**0.5:
+            return None
+        return Factoriser(pattern, np.argsort(_superlu(graph, "MMD_AT_PLUS_A").perm_c))
+
+    def _if_definite(self, matrix: Any, shift: float) -> Any:
+        try:
+            factor = _superlu(matrix + shift * scipy.sparse.eye_array(matrix.shape[0]), "NATURAL")
+        except RuntimeError:  # exactly singular
+            return None
+        is_definite = np.all(factor.U.diagonal() > 0) and np.array_equal(
+            factor.perm_r, factor.perm_c
+        )
+        return factor if is_definite else None
+
+    def _least_shifted(self, matrix: Any) -> tuple[Any, float]:
+        lowest = matrix.diagonal().min()
+        if lowest >= 0 and (factor := self._if_definite(matrix, _LEAST_SHIFT)):
+            return factor, 0.0
+        shift = _FIRST_SHIFT - min(lowest, 0)
+        while not (factor := self._if_definite(matrix, shift)):
+            shift *= _SHIFT_UP
+        while _SHIFT_DOWN * _LEAST_SHIFT < shift <= _FIRST_SHIFT and (
+            smaller := self._if_definite(matrix, shift / _SHIFT_DOWN)
+        ):
+            factor, shift = smaller, shift / _SHIFT_DOWN
+        return factor, shift
+
+    def _factor(self, products: Any, free: Any, damping: Any) -> _Factor:
+        inputs, last = tuple(map(np.asarray, (products, free, damping))), self._last
+        if last is not None and all(map(np.array_equal, inputs, last.inputs)):
+            return last
+        diagonal, order = scipy.sparse.diags_array, self._order
+        kept = diagonal(1.0 * inputs[1])
+        matrix = _square(self.pattern, self.pattern.recover(inputs[0]))
+        matrix = kept @ matrix @ kept + diagonal(np.where(inputs[1], np.nan_to_num(inputs[2]), 1.0))
+        # As in `linalg.equilibrate`, so that no shift depends on the units of the variables.
+        root = np.sqrt(np.abs(matrix.diagonal()))
+        root[root == 0] = np.median(root[root > 0]) if root.any() else 1
+        largest = (
+            abs(diagonal(1 / root) @ matrix @ diagonal(1 / root)).max(axis=1).toarray().ravel()
+        )
+        scale = root * np.sqrt(np.maximum(largest, 1))
+        scaled = (diagonal(1 / scale) @ matrix @ diagonal(1 / scale)).tocsr()[order][:, order]
+        scaled.data = np.nan_to_num(scaled.data, posinf=0, neginf=0)
+        factor, shift = self._least_shifted(scaled)
+
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            solution = np.empty(len(rhs))
+            solution[order] = factor.solve((rhs / scale)[order])
+            return solution / scale
+
+        self._last = last = _Factor(tuple(map(np.copy, inputs)), solve, shift * scale**2)
+        return last
+
+    def ridge(self, products: Any, free: Any, damping: Any) -> np.ndarray:
+        """Return the diagonal that makes the matrix plus `damping` definite."""
+        with np.errstate(all="ignore"):
+            return self._factor(products, free, damping).ridge.astype(products.dtype)
+
+    def solve(self, products: Any, free: Any, damping: Any, rhs: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return (
+                self._factor(products, free, damping).solve(np.asarray(rhs)).astype(products.dtype)
+            )

@@ -1,0 +1,72 @@
+"""What `curve_fit` returns."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqn.numerics.checks import is_traced
+from jaxqn.runtime.result import Printable, Result, best_index, brief, member
+from jaxqn.runtime.table import ParameterTable
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Printable):
+    """A fitted model. It unpacks as `popt, pcov`.
+
+    Attributes:
+        popt: The parameters, like `p0`.
+        pcov: Their covariance matrix, over the flattened parameters.
+        stderr: The root of its diagonal, like `p0`; infinite where the data do not decide.
+        result: The `Result` of the solve. Its fields, such as `success`, `status`
+            and `message`, can also be read from the fit.
+        p0: The start: the one given, or the one that the search found.
+        dof: The degrees of freedom: the points, less the parameters that are not held.
+    """
+
+    popt: Any
+    pcov: Array
+    stderr: Any
+    result: Result
+    p0: Any = None
+    dof: Any = None
+
+    def _pair(self) -> tuple[Any, Array]:
+        """Whoever takes only `popt, pcov` will never see `success`, so warn of a failure."""
+        if not is_traced(self.result.success) and not np.all(self.result.success):
+            from scipy.optimize import OptimizeWarning
+
+            warnings.warn(f"The fit failed. {self.message}", OptimizeWarning, stacklevel=3)
+        return self.popt, self.pcov
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._pair())
+
+    def __getitem__(self, key: int | slice | str) -> Any:
+        """Index `(popt, pcov)` as in SciPy, even for a batch; `member` picks one of a batch."""
+        return getattr(self, key) if isinstance(key, str) else self._pair()[key]
+
+    def table(self) -> ParameterTable:
+        """Return the values, errors and correlations, for a terminal or a notebook."""
+        return ParameterTable(self.popt, self.pcov, self.result._labels)
+
+    def member(self, index: Any) -> "Fit":
+        return member(self, index)
+
+    def best(self) -> "Fit":
+        """Return a batch's successful member of least cost or, failing that, its least finite."""
+        return member(self, best_index(self.result))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "result":
+            raise AttributeError(name)
+        return getattr(self.result, name)
+
+    def _rows(self) -> dict[str, str]:
+        shown = ("success", "popt", "stderr", "cost", "nit")
+        return {"message": self.message} | {name: brief(getattr(self, name)) for name in shown}
