@@ -21,7 +21,8 @@ from jaxqn.numerics.residuals import LeastSquares
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Plan, Rule, Search
 from jaxqn.verdict import stopping
-from jaxqn.verdict.check import Situation, check
+from jaxqn.verdict.check import check
+from jaxqn.verdict.situation import Situation
 from jaxqn.verdict.status import CHECKUP, OUT_OF_RANGE, RUNNING, Cause, Status
 from jaxqn.verdict.stopping import Limits, Watch
 

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxqn.curvature.model import Survey
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.vector import Vector
 from jaxqn.verdict import stopping
+from jaxqn.verdict.situation import Situation
 from jaxqn.verdict.stopping import Watch
 
 SHRINK = 4  # from one trial length to the next
@@ -117,3 +119,30 @@ def meets_a_jump(tried: Backtrack, watch: Watch, problem: Problem, point: Point)
 def is_lost_in_rounding(step: Vector, problem: Problem, point: Point) -> Array:
     """Tell whether a step touches only the last quarter of the digits of x."""
     return vector.max_abs(step) <= problem.eps**0.75 * vector.max_abs(point.x)
+
+
+class NewtonStep(NamedTuple):
+    step: Vector
+    decrement: Array  # the fall that it promises
+    is_negligible: Array  # or, with a tol, that is met
+    tried: Backtrack
+    fell: Array
+
+
+def _is_negligible(at: Situation, survey: Survey, step: Vector, decrement: Array) -> Array:
+    if at.limits.tol is not None:
+        return at.problem.error(at.point) <= at.limits.tol
+    creeping = stopping.is_creeping(step, decrement, at.watch, at.problem, at.point)
+    is_long = at.is_checkup | (at.nit >= stopping.LONG_SOLVE)
+    negligible = stopping.is_negligible(step, decrement, at.problem, at.point)
+    return negligible | (is_long & survey.singular & creeping)
+
+
+def take(survey: Survey, at: Situation) -> NewtonStep:
+    problem, point = at.problem, at.point
+    step = problem.box.inward(point.x, survey.newton)
+    decrement = -vector.dot(survey.newton, point.grad) / 2
+    negligible = _is_negligible(at, survey, step, decrement)
+    step = stopping.with_vanishing_at_zero(step, decrement, at.watch, problem, point)
+    tried = backtrack(problem, at.watch, point, step, skip=negligible)
+    return NewtonStep(step, decrement, negligible, tried, tried.fell & at.last_fall_held)

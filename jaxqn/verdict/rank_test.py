@@ -1,5 +1,6 @@
-"""The rank test of a fit: has the Jacobian lost rank here, and does that matter?
+"""The rank test: has a variable run off, or lost its effect?
 
+The flat direction test shows that for any function. A fit's Jacobian shows more.
 A symmetry, or a parameter that the model never uses, lowers the rank everywhere
 and is harmless. A rank that is low only here means that a parameter has run off
 or lost its effect. That is a failure, unless the fit is good without it.
@@ -8,12 +9,15 @@ or lost its effect. That is a failure, unless the fit is good without it.
 from jax import Array
 
 from jaxqn.curvature.fit_survey import weak_axes
-from jaxqn.curvature.model import Degeneracy
+from jaxqn.curvature.model import Degeneracy, Survey
 from jaxqn.curvature.triangle import factor
 from jaxqn.numerics import linalg, loops, sharding, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point
 from jaxqn.numerics.residuals import LeastSquares
+from jaxqn.numerics.vector import Vector
+from jaxqn.verdict.flat_test import Looks
+from jaxqn.verdict.situation import Situation
 from jaxqn.verdict.status import Cause, first_case
 
 # The rank is sampled around x and around the start, with each parameter times a random factor
@@ -24,6 +28,7 @@ _MARGIN = 16
 # A good fit's residuals are within this share of the model, and show no trend: their
 # correlation with their neighbours is below this many of its standard errors, 1/√m.
 _GOOD_MISFIT, _GOOD_CORRELATION = 0.1, 2.5
+_SHARE_TO_NAME = 0.1  # of the largest relative move in a direction
 
 
 def is_good_fit(problem: LeastSquares, point: Point, columns: Array) -> Array:
@@ -53,10 +58,9 @@ def has_higher_rank_elsewhere(problem: LeastSquares, point: Point, deficiency: A
     return loops.while_loop(lambda c: (c[0] < _SAMPLES) & ~c[1], sample, start)[1]
 
 
-def judge(
+def _judge_fit(
     found: Degeneracy, without_effect: Array, problem: LeastSquares, point: Point
 ) -> tuple[Array, Array]:
-    """Return the cause of a failure or `Cause.NONE`, and flags for the parameters at fault."""
     suspects, origin = found.variables | without_effect, problem.like
     # Along a valley, rounding ends a solve after a growth of about 1/√eps; this is well short.
     ran_off = suspects & (origin != 0) & (xp.abs(point.x) * problem.eps ** (1 / 3) > xp.abs(origin))
@@ -72,3 +76,18 @@ def judge(
         [(~(matters & only_here), Cause.NONE), (runs, Cause.RAN_OFF)], Cause.LOST_EFFECT
     )
     return cause, xp.where(xp.any(ran_off), ran_off, suspects)
+
+
+def take(survey: Survey, at: Situation, looks: Looks, skip: Array) -> tuple[Array, Vector]:
+    """Return the cause of a failure or `Cause.NONE`, and flags for the variables at fault."""
+    problem, found = at.problem, survey.degeneracy
+    if found is not None and type(problem) is LeastSquares:
+        return loops.replace_if(
+            ~skip & xp.any(found.variables | looks.without_effect),
+            lambda: _judge_fit(found, looks.without_effect, problem, at.point),
+            (xp.int32(Cause.NONE), looks.without_effect),
+        )
+    moves = vector.finite_or_zero(vector.divide(looks.direction, at.point.x))
+    least = _SHARE_TO_NAME * vector.max_abs(moves)
+    cause = first_case([(looks.runs_off, Cause.RAN_OFF)], Cause.NONE)
+    return cause, vector.each(lambda move: xp.abs(move) > least, moves)

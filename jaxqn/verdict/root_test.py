@@ -1,13 +1,17 @@
 """The root test: tell a root from a point where ‖F‖ merely stops falling."""
 
+from typing import NamedTuple
+
 from jax import Array
 
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point
-from jaxqn.numerics.residuals import LeastSquares
+from jaxqn.numerics.residuals import Equations, LeastSquares
+from jaxqn.verdict.newton_test import NewtonStep
+from jaxqn.verdict.situation import Situation
 
-SAMPLES = 7  # the k-th moves x by about k times _ULPS
+_SAMPLES = 7  # the k-th moves x by about k times _ULPS
 _ULPS = 4
 _MARGIN = 4  # over the largest change seen, since a few samples can miss the worst
 _LONGEST_LAST_STEP = 64  # in ulps of the largest variable
@@ -33,8 +37,20 @@ def rounding_spread(
         x = point.x + xp.where(k == 0, _OVERSHOOT * last_step, random)
         return xp.maximum(spread, vector.finite_or_zero(xp.abs(problem.residuals(x) - residuals)))
 
-    return _MARGIN * loops.repeat(SAMPLES, widen, xp.zeros_like(residuals))
+    return _MARGIN * loops.repeat(_SAMPLES, widen, xp.zeros_like(residuals))
 
 
-def is_root(point: Point, spread: Array) -> Array:
-    return xp.all(xp.abs(xp.asarray(point.residuals)) <= spread)
+class Root(NamedTuple):
+    is_missing: Array  # some equation is not met
+    is_hidden: Array  # by the rounding of the others, so that only the step's length shows it
+    trials: int
+
+
+def take(at: Situation, newton: NewtonStep) -> Root:
+    problem, point = at.problem, at.point
+    if not isinstance(problem, Equations):
+        return Root(xp.array(False), xp.array(False), 0)
+    spread = rounding_spread(problem, point, newton.step, at.watch.start_extent)
+    unmet = ~xp.all(xp.abs(xp.asarray(point.residuals)) <= spread)
+    is_hidden = unmet & (point.value + newton.tried.full_change <= xp.sum(spread**2))
+    return Root(unmet & (at.limits.tol is None or ~newton.is_negligible), is_hidden, _SAMPLES)

@@ -1,0 +1,24 @@
+"""What every test of a paused solve is told."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.verdict.stopping import Limits, Watch
+
+
+class Situation(NamedTuple):
+    problem: Problem
+    point: Point
+    watch: Watch
+    limits: Limits
+    nit: Array
+    nfev: Array
+    is_checkup: Array  # the method itself could still go on
+    may_move: bool  # false for a pure iteration
+
+    @property
+    def last_fall_held(self) -> Array:
+        """Two compiled copies of f can round differently, and then a test's fall does not last."""
+        return (self.watch.probed_gain == 0) | (self.point.value < self.watch.probed_value)
