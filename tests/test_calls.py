@@ -333,6 +333,17 @@ def test_a_long_solve_changes_over_and_loses_nothing(monkeypatch, compilations):
     chex.assert_trees_all_equal(stepwise, at_once)
 
 
+def test_repeated_fits_leave_the_tests_to_the_host(monkeypatch):
+    monkeypatch.setattr(plain, "WORK_BEFORE_COMPILING", 0)
+    for start in (1.0, 0.0, 1e-100):  # plain, from a saddle, and with residuals out of range
+        size = start or 1.0
+        result = jaxqn.least_squares(
+            lambda x, s: s * ((x / s) ** 2 - np.array([3, 5])), start, (size,)
+        )
+        assert result.success
+        close(abs(result.x) / size, 2)
+
+
 def test_the_host_refuses_a_traced_solve():
     with pytest.raises(ValueError, match="needs a plain call"):
         jax.jit(lambda x: jaxqn.minimize(rosenbrock, x, compiled=False))(np.zeros(2))

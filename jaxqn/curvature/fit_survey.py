@@ -74,7 +74,7 @@ def survey_fit(factored: Factored, step: Array, problem: Problem, point: Point) 
     reach = xp.max(
         xp.where(involved, problem.magnitudes(point.x)[:, None] / xp.abs(basis), 0), axis=0
     )
-    bends = xp.diagonal(hessian)
+    bends = linalg.diagonal(hessian)
     level = (reach > 0) & (bends * reach * reach < _VALLEY_SHARE * point.value)
     flat = ((bends < problem.eps**0.5 * lengths**2) | level) & (norms > 0)
     promising = matmul(point.grad, basis) ** 2 / 2 > _VALLEY_SHARE * point.value

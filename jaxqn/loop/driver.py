@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.model import Model, Move
+from jaxqn.curvature.model import Model, Move, Survey
 from jaxqn.loop.monitor import Monitor
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
@@ -21,9 +21,9 @@ from jaxqn.numerics.residuals import LeastSquares
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Plan, Rule, Search
 from jaxqn.verdict import stopping
-from jaxqn.verdict.check import check
+from jaxqn.verdict.check import check, is_plainly_solved
 from jaxqn.verdict.situation import Situation
-from jaxqn.verdict.status import CHECKUP, OUT_OF_RANGE, RUNNING, Cause, Status
+from jaxqn.verdict.status import CHECKUP, OUT_OF_RANGE, PAUSED, RUNNING, Cause, Status
 from jaxqn.verdict.stopping import Limits, Watch
 
 _NOT_IMPOSED = -1
@@ -117,8 +117,9 @@ class Driver:
             if run.unit is not None:
                 run = loops.update_if(run.status == OUT_OF_RANGE, self.change_unit, run)
             driver = self.in_unit(run.unit)
-            run = loops.update_if(run.status < RUNNING, driver.examine, run)
-            return iterate(driver, run, is_running)
+            run = iterate(driver, run, is_running)
+            is_paused = (run.status == PAUSED) | (run.status == CHECKUP)
+            return loops.update_if(is_paused & in_time(run), driver.examine, run)
 
         if not self.checks:
             return iterate(self, run, is_running)
@@ -243,8 +244,7 @@ class Driver:
             run.unit,
         )
 
-    def examine(self, run: Run) -> Run:
-        """Check a paused solve, and either end it or impose the step that was found."""
+    def _surveyed(self, run: Run) -> tuple[Survey, Situation, Array]:
         problem, point = self.problem, run.point
         has_gradient = vector.all_finite(point.grad)
         point = point._replace(grad=vector.finite_or_zero(point.grad))
@@ -253,6 +253,24 @@ class Driver:
         situation = Situation(
             problem, point, run.watch, self.limits, run.nit, run.nfev, is_checkup, may_move
         )
+        return survey, situation, has_gradient
+
+    def advance_unchecked(self, run: Run, until: Array) -> Run:
+        """Take a fit to its next pause, and end it there only if that needs no test."""
+        driver = self.in_unit(run.unit)
+        run = driver.iterate(run, lambda run: (run.status == RUNNING) & (run.nit < until))
+        survey, situation, has_gradient = driver._surveyed(run)
+        ends = (
+            (run.status == PAUSED)
+            & (run.nit < until)
+            & has_gradient
+            & is_plainly_solved(survey, situation)
+        )
+        return run._replace(status=xp.where(ends, xp.int32(Status.CONVERGED), run.status))
+
+    def examine(self, run: Run) -> Run:
+        """Check a paused solve, and either end it or impose the step that was found."""
+        survey, situation, has_gradient = self._surveyed(run)
         finding = check(survey, situation, has_gradient)
         restart = (finding.status == RUNNING) & (finding.length > 0)
         control = vector.select(restart, self.rule.init(finding.length.dtype), run.plan.control)

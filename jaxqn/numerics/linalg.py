@@ -16,6 +16,8 @@ SMALL = 8
 
 def matmul(a: Array, b: Array) -> Array:
     """Multiply at full precision; accelerators otherwise round the factors to 10 bits or fewer."""
+    if a.ndim == b.ndim == 2 and not is_host() and max(*a.shape, *b.shape) <= SMALL:
+        return xp.sum(a[:, :, None] * b[None], axis=1)
     return xp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -25,6 +27,12 @@ def solve_triangular(upper: Array, rhs: Array, transposed: bool = False) -> Arra
         x, singular = solve(upper, rhs, trans=transposed)
         return x * xp.nan if singular else x
     return jax.scipy.linalg.solve_triangular(upper, rhs, trans=int(transposed))
+
+
+def diagonal(matrix: Array) -> Array:
+    if is_host() or len(matrix) > SMALL:
+        return xp.diagonal(matrix)
+    return xp.sum(xp.where(xp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
 
 def positive_or(value: Array, fallback: Array | float) -> Array:
@@ -44,7 +52,7 @@ def equilibrate(matrix: Array, fallback: Array) -> Array:
     For a positive definite matrix d is the root of the diagonal, so the scaled
     matrix does not depend on the units of the variables.
     """
-    root = xp.sqrt(positive_or(xp.abs(xp.diagonal(matrix)), fallback))
+    root = xp.sqrt(positive_or(xp.abs(diagonal(matrix)), fallback))
     largest = xp.max(xp.abs(matrix / root / root[:, None]), axis=1)
     return root * xp.sqrt(xp.maximum(largest, 1))
 
@@ -128,7 +136,9 @@ def triangularize(columns: Array, rhs: Array, balance: bool = False) -> tuple[Ar
     n, m = columns.shape
     # Squares of entries in the user's units could leave the range of the dtype.
     peaks = positive_or(xp.max(xp.abs(columns), axis=1), 1) if balance else None
-    augmented = xp.concatenate([columns if peaks is None else columns / peaks[:, None], rhs[None]])
+    augmented = xp.concatenate(
+        [columns if peaks is None else columns * positive_or(1 / peaks, 1)[:, None], rhs[None]]
+    )
     if (n <= 4 * SMALL and not is_host()) or m < n or sharding.is_split(augmented):
         factor = _gram_schmidt(augmented)
     else:
@@ -143,11 +153,11 @@ def solve_upper(upper: Array, rhs: Array) -> Array:
     """Back-substitute, giving 0 for the unknown of a zero row."""
     n = len(rhs)
     identity = xp.eye(n, dtype=bool)
-    diagonal = xp.sum(xp.where(identity, upper, 0), axis=1)
+    pivots = diagonal(upper)
     if n > SMALL or is_host():
-        regular = xp.where(identity & (diagonal == 0), 1, upper)
-        return solve_triangular(regular, xp.where(diagonal == 0, 0, rhs))
-    inverse = vector.finite_or_zero(1 / diagonal)
+        regular = xp.where(identity & (pivots == 0), 1, upper)
+        return solve_triangular(regular, xp.where(pivots == 0, 0, rhs))
+    inverse = vector.finite_or_zero(1 / pivots)
 
     def substitute(k: Array, x: Array) -> Array:
         return xp.where(xp.arange(n) == n - 1 - k, (rhs - matmul(upper, x)) * inverse, x)
@@ -157,10 +167,16 @@ def solve_upper(upper: Array, rhs: Array) -> Array:
 
 def invert_upper(upper: Array) -> Array:
     """Invert a regular upper triangular matrix."""
-    identity = xp.eye(len(upper), dtype=upper.dtype) + xp.zeros_like(upper)
+    identity = xp.eye(len(upper), dtype=upper.dtype)
     if is_host() or len(upper) > SMALL:
         return solve_triangular(upper, identity)
-    return jax.vmap(solve_upper, (None, 0), 1)(upper, identity)
+    n, reciprocals = len(upper), 1 / diagonal(upper)[:, None]
+
+    def substitute(k: Array, inverse: Array) -> Array:
+        solved = (identity - matmul(upper, inverse)) * reciprocals
+        return xp.where(xp.arange(n)[:, None] == n - 1 - k, solved, inverse)
+
+    return loops.repeat(n, substitute, xp.zeros_like(upper))
 
 
 def solve_normal(upper: Array, rhs: Array) -> Array:

@@ -1,14 +1,15 @@
 """The function being minimised, with its derivatives, over packed real vectors."""
 
+import copy
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.numerics import linalg, strong_zero, vector
+from jaxqn.numerics import linalg, loops, strong_zero, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.box import Box, restrict
 from jaxqn.numerics.tracing import Traced, equations, first_supported, trace
@@ -82,6 +83,16 @@ class Problem:
 
     def guarded(self, derivative: Callable[..., Any]) -> Callable[..., Any]:
         return strong_zero.applied(derivative) if self.has_singularities else derivative
+
+    def guarded_if_need_be(self, derivative: Callable[[Self], Any]) -> Any:
+        """Return `derivative(self)`, first trying without the guard, which doubles its time."""
+        if not self.has_singularities:
+            return derivative(self)
+        plain = copy.copy(self)
+        plain.has_singularities = False
+        vars(plain).pop("hessian_product", None)
+        found = derivative(plain)
+        return loops.replace_if(~vector.all_finite(found), lambda: derivative(self), found)
 
     def shown(self, point: Point) -> Point:
         """Return a point with its value and residuals in the user's units."""
@@ -201,7 +212,9 @@ class Problem:
         )
 
     def hessian_products(self, x: Array, rows: Array) -> Array:
-        return stack_products(lambda v: self.hessian_product(x, v), x, rows)
+        return self.guarded_if_need_be(
+            lambda p: stack_products(functools.partial(p.hessian_product, x), x, rows)
+        )
 
     def hessian_in(self, x: Array, basis: Array) -> Array:
         """Return the Hessian in the axes that are the columns of `basis`, symmetric to rounding."""

@@ -14,7 +14,7 @@ from jaxqn.numerics.problem import Point, Problem, stack_products
 from jaxqn.numerics.tracing import Traced, first_supported
 from jaxqn.numerics.vector import Vector
 
-_LEAST_CHANGE_OF_UNIT = 8  # in binary digits; less would be a unit at the end of its own range
+_LEAST_CHANGE_OF_UNIT = 256  # less would be a unit at the end of its own range
 
 
 class Loss(NamedTuple):
@@ -79,7 +79,9 @@ class LeastSquares(Problem):
         is_complex: bool = False,
         unit: Any = None,
     ):
-        super().__init__(function if unit is None else lambda x: function(x) / unit, like, box, eps)
+        super().__init__(
+            function if unit is None else lambda x: function(x) * (1 / unit), like, box, eps
+        )
         self.unit = 1.0 if unit is None else unit
         self.residual_count = residual_count
         self.loss, self.is_complex = loss, is_complex
@@ -100,9 +102,9 @@ class LeastSquares(Problem):
     def better_unit(self, point: Point) -> Array:
         peak = xp.max(xp.abs(xp.asarray(point.residuals)))
         limits = xp.finfo(peak.dtype)
-        exponent = xp.floor(xp.log2(linalg.positive_or(peak, 1)) + xp.log2(self.unit))
+        exponent = xp.log2(linalg.positive_or(peak, 1)) + xp.log2(self.unit)
         exponent = xp.clip(exponent, limits.minexp + 2, limits.maxexp - 4)
-        return xp.ldexp(xp.ones_like(peak), exponent.astype(xp.int32))
+        return 2 ** exponent.astype(xp.int32).astype(peak.dtype)
 
     def is_out_of_range(self, point: Point) -> Array:
         """Tell whether the cost has used up half of the dtype's exponents, and a unit can help."""
@@ -110,10 +112,10 @@ class LeastSquares(Problem):
         inside = (point.value > limits.tiny**0.5) & (point.value < limits.max**0.5)
 
         def unit_helps() -> Array:
-            return (
-                xp.abs(xp.log2(self.better_unit(point)) - xp.log2(self.unit))
-                > _LEAST_CHANGE_OF_UNIT
-            )
+            peak, step = xp.max(xp.abs(xp.asarray(point.residuals))), _LEAST_CHANGE_OF_UNIT
+            too_small = (peak > 0) & (peak < 1 / step) & (self.unit > float(limits.tiny) * step)
+            too_large = (peak > step) & (peak < xp.inf) & (self.unit < float(limits.max) / step)
+            return too_small | too_large
 
         return loops.replace_if(~inside, unit_helps, ~inside)
 
@@ -201,7 +203,9 @@ class LeastSquares(Problem):
 
     def jacobian_columns(self, x: Array) -> Array:
         """Return Jᵀ."""
-        return stack_products(lambda v: self.jacobian_product(x, v), x)
+        return self.guarded_if_need_be(
+            lambda p: stack_products(functools.partial(p.jacobian_product, x), x)
+        )
 
     def normal_product(self, x: Vector, v: Vector, weights: Array | float) -> Vector:
         """Return JᵀW²Jv."""
@@ -216,7 +220,8 @@ class LeastSquares(Problem):
         def unknown(x: Vector, v: Vector) -> Array:
             return xp.zeros_like(self.function(x))
 
-        bend = first_supported([self.guarded(forward), unknown], x, v)(x, v)
+        # A row with no second derivative gets no correction, which needs no guard.
+        bend = first_supported([forward, unknown], x, v)(x, v)
         return self.transposed_product(x, weights**2 * vector.finite_or_zero(bend))
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn.curvature.gauss_newton import GaussNewtonFactor
 from jaxqn.curvature.sparse import SparseTakeover
 from jaxqn.loop.driver import Run
 from jaxqn.loop.monitor import Callback
@@ -26,13 +27,13 @@ from jaxqn.runtime.outcome import assemble
 from jaxqn.runtime.patterns import find_factoriser
 from jaxqn.runtime.result import Result
 from jaxqn.runtime.stages import Stages
-from jaxqn.runtime.task import Task
+from jaxqn.runtime.task import Kind, Task
 from jaxqn.runtime.watchers import Watchers
-from jaxqn.verdict.status import CHECKUP, Status
+from jaxqn.verdict.status import CHECKUP, RUNNING, Status
 
 # Host work is counted in calls of a small function, each of which takes about 0.6 ms with the
-# solver's own arithmetic. Compiling takes 2 to 3 s, and is done once the host has spent half that.
-WORK_BEFORE_COMPILING = 2_000
+# solver's own arithmetic. Compiling takes 2 to 3 s, and is done once the host has spent a third of it.
+WORK_BEFORE_COMPILING = 1_000
 # In the time of one such call, NumPy updates about this many entries of the method's memory.
 _ENTRIES_PER_CALL = 100_000
 # At this size some twenty iterations would use up all the work allowed.
@@ -40,6 +41,8 @@ _ENTRIES_TO_COMPILE_AT_ONCE = 10_000_000
 # Most large problems that L-BFGS solves at all take fewer iterations than this. They cost about as
 # much as finding a pattern does.
 ITERATIONS_BEFORE_TAKEOVER = 300
+# Taking the tests on the host costs about 5 ms, and compiling them some seconds.
+_FITS_BEFORE_COMPILING_TESTS = 500
 # Iterations between looks at the work done.
 _HOST_STRETCH = 10
 # The vectors that a limited-memory method keeps or makes in an iteration.
@@ -63,10 +66,15 @@ class _Program:
 
     def __init__(self) -> None:
         self.host_work = 0.0
+        self.fits_sent_back = 0  # by the program that leaves out the tests
         self.stretch = 1  # iterations
 
         def advance(job: Job, run: Run, until: Any) -> Run:
             return _strongly_typed(fused(lambda a: Stages(a[0]).advance(*a[1:]))((job, run, until)))
+
+        def advance_unchecked(job: Job, run: Run, until: Any) -> Run:
+            step = fused(lambda a: Stages(a[0]).driver.advance_unchecked(*a[1:]))
+            return _strongly_typed(step((job, run, until)))
 
         def finish(job: Job, run: Run) -> Result:
             stages = Stages(job)
@@ -76,11 +84,13 @@ class _Program:
 
         self.begin = jax.jit(fused(lambda job: _strongly_typed(Stages(job).begin())))
         self.advance = jax.jit(advance, donate_argnums=1)
+        self.advance_unchecked = jax.jit(advance_unchecked, donate_argnums=1)
         self.finish = jax.jit(fused(lambda pair: finish(*pair)))
 
-    def take_stretch(self, job: Job, run: Run, nit: int, length: int) -> Run:
+    def take_stretch(self, job: Job, run: Run, nit: int, length: int, checks: bool) -> Run:
         began = time.perf_counter()
-        run = self.advance(job, run, np.int32(min(nit + length, np.iinfo(np.int32).max)))
+        advance = self.advance if checks else self.advance_unchecked
+        run = advance(job, run, np.int32(min(nit + length, np.iinfo(np.int32).max)))
         pace = max(int(run.nit) - nit, 1) / max(time.perf_counter() - began, 1e-9)
         self.stretch = int(np.clip(_SECONDS_PER_STRETCH * pace, 1, _LONGEST_STRETCH))
         return run
@@ -104,6 +114,10 @@ def _taken_over(job: Job, run: Run) -> Job:
     return dataclasses.replace(job, model=model, may_take_over=False)
 
 
+def _on_host(run: Run) -> Run:
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], run)
+
+
 class _Solve:
     """One plain call: its job, where it has got to, and which way it runs at present."""
 
@@ -117,6 +131,7 @@ class _Solve:
     def _take_up(self, job: Job) -> None:
         self.job, self.program = job, _program(jax.tree.structure(job))
         self._entries, self._is_sparse = _entries(job), hasattr(job.model.open(), "factoriser")
+        self._is_gauss_newton = isinstance(job.model.open(), GaussNewtonFactor)
         vars(self).pop("stages", None)
 
     @functools.cached_property
@@ -132,6 +147,14 @@ class _Solve:
             return bool(self._forced)
         large = self._entries >= _ENTRIES_TO_COMPILE_AT_ONCE or jax.default_backend() != "cpu"
         return large or self.program.host_work >= WORK_BEFORE_COMPILING
+
+    def _compiles_the_tests(self) -> bool:
+        """They take most of a fit's compile time, so while few fits need any, the host does."""
+        is_fit = self.job.task.kind is Kind.LEAST_SQUARES and self._is_gauss_newton
+        chose_to = self._forced is None and self.program.host_work >= WORK_BEFORE_COMPILING
+        return (
+            not (is_fit and chose_to) or self.program.fits_sent_back >= _FITS_BEFORE_COMPILING_TESTS
+        )
 
     def begin(self) -> Run:
         if self.on_host:
@@ -150,18 +173,22 @@ class _Solve:
             if self._is_sparse:
                 run = run._replace(status=np.int32(CHECKUP))  # type: ignore[arg-type]
                 self.on_host = not self._should_compile()
-                run = jax.tree.map(lambda leaf: np.array(leaf)[()], run) if self.on_host else run
+                run = _on_host(run) if self.on_host else run
         if self.on_host and nit % _HOST_STRETCH == 0 and _goes_on(run) and self._should_compile():
             self.on_host, self.job = False, _with_large_arrays_on_device(self.job)
         return run
 
     def advance(self, run: Run, is_watched: bool) -> Run:
         nit, calls = int(run.nit), self.kernels.calls
-        if not self.on_host:
+        checks = self._compiles_the_tests()
+        if not self.on_host and (checks or int(run.status) == RUNNING):
             length = 1 if is_watched else self.program.stretch
             if self.job.may_take_over:
                 length = min(length, max(ITERATIONS_BEFORE_TAKEOVER - nit, 1))
-            return self.program.take_stretch(self.job, run, nit, length)
+            return self.program.take_stretch(self.job, run, nit, length, checks)
+        if not self.on_host:
+            self.program.fits_sent_back += 1
+            run, is_watched = _on_host(run), True
         stages = self.stages
         with arrays.on_host():
             run = stages.advance(

@@ -20,8 +20,9 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxqn.curvature.model import Survey
-from jaxqn.numerics import vector
+from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.residuals import Equations
 from jaxqn.numerics.vector import Vector
 from jaxqn.verdict import (
     flat_test,
@@ -73,7 +74,7 @@ def _is_unconfirmed(survey: Survey, at: Situation) -> Array:
     return survey.is_cut_short & ~(xp.abs(at.point.value) <= at.problem.eps**1.5 * fall)
 
 
-def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
+def _take_tests(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
     problem, point, watch = at.problem, at.point, at.watch
     newton = newton_test.take(survey, at)
     needless = newton.fell | ~at.last_fall_held | survey.is_exact
@@ -130,3 +131,27 @@ def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
         watch=vector.select(status == RUNNING, going_on, watch),
         nfev=newton.tried.trials + looks.trials + roughness.trials + root.trials,
     )
+
+
+def is_plainly_solved(survey: Survey, at: Situation) -> Array:
+    """Tell whether a fit has ended where no test has anything to try, as most do."""
+    assert survey.degeneracy is not None
+    no_doubt = flat_test.is_needless(survey, at.watch, at.problem, at.point)
+    return newton_test.is_needless(survey, at) & no_doubt & ~xp.any(survey.degeneracy.variables)
+
+
+def check(survey: Survey, at: Situation, has_gradient: Array) -> Finding:
+    if survey.degeneracy is None or isinstance(at.problem, Equations):
+        return _take_tests(survey, at, has_gradient)
+    zero, converged = xp.zeros_like(at.point.value), xp.int32(Status.CONVERGED)
+    passed = Finding(
+        converged,
+        xp.int32(Cause.NONE),
+        zero,
+        vector.zeros_like(at.point.x),
+        zero,
+        at.watch,
+        xp.int32(0),
+    )
+    is_plain = has_gradient & is_plainly_solved(survey, at)
+    return loops.replace_if(~is_plain, lambda: _take_tests(survey, at, has_gradient), passed)

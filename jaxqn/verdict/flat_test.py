@@ -112,15 +112,8 @@ def _as_long_as_x(direction: Vector, scales: Vector, point: Point) -> Vector:
     return vector.finite_or_zero(vector.scale(sign / peak, direction))
 
 
-class _Progress(NamedTuple):
-    looks: Looks
-    rays: Array  # taken so far, three to a direction
-    unseen: Vector  # flags for the variables still to look along
-    outwards: Ray  # along the present direction
-    confirmed: Array  # its curvature has held so far
-
-
-def look_around(survey: Survey, watch: Watch, problem: Problem, point: Point, skip: Array) -> Looks:
+def _doubts(survey: Survey, watch: Watch, problem: Problem, point: Point) -> tuple[Vector, Array]:
+    """Flag the variables with no visible effect, and tell whether f has flattened out."""
     noise, scales = problem.noise(point.value), problem.magnitudes(point.x)
     curvature = survey.diagonal
 
@@ -132,6 +125,30 @@ def look_around(survey: Survey, watch: Watch, problem: Problem, point: Point, sk
     flattened = size_of_terms(travelled, curvature) ** 2 < _FLATTENED * (
         watch.start_value - point.value
     )
+    return unseen, flattened
+
+
+def is_needless(survey: Survey, watch: Watch, problem: Problem, point: Point) -> Array:
+    unseen, flattened = _doubts(survey, watch, problem, point)
+    return survey.is_exact | ~(vector.any_true(unseen) | flattened | (survey.doubtful_count > 0))
+
+
+class _Progress(NamedTuple):
+    looks: Looks
+    rays: Array  # taken so far, three to a direction
+    unseen: Vector  # flags for the variables still to look along
+    outwards: Ray  # along the present direction
+    confirmed: Array  # its curvature has held so far
+
+
+def look_around(survey: Survey, watch: Watch, problem: Problem, point: Point, skip: Array) -> Looks:
+    noise, scales, curvature = (
+        problem.noise(point.value),
+        problem.magnitudes(point.x),
+        survey.diagonal,
+    )
+    unseen, flattened = _doubts(survey, watch, problem, point)
+    travelled = vector.subtract(point.x, problem.like)
     first_axis = flattened.astype(xp.int32)
     first_variable = first_axis + xp.minimum(survey.doubtful_count, _MOST_DIRECTIONS)
 

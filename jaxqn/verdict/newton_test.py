@@ -138,11 +138,16 @@ def _is_negligible(at: Situation, survey: Survey, step: Vector, decrement: Array
     return negligible | (is_long & survey.singular & creeping)
 
 
+def is_needless(survey: Survey, at: Situation) -> Array:
+    step = at.problem.box.inward(at.point.x, survey.newton)
+    return _is_negligible(at, survey, step, -vector.dot(survey.newton, at.point.grad) / 2)
+
+
 def take(survey: Survey, at: Situation) -> NewtonStep:
     problem, point = at.problem, at.point
     step = problem.box.inward(point.x, survey.newton)
     decrement = -vector.dot(survey.newton, point.grad) / 2
-    negligible = _is_negligible(at, survey, step, decrement)
+    negligible = is_needless(survey, at)
     step = stopping.with_vanishing_at_zero(step, decrement, at.watch, problem, point)
     tried = backtrack(problem, at.watch, point, step, skip=negligible)
     return NewtonStep(step, decrement, negligible, tried, tried.fell & at.last_fall_held)
