@@ -80,6 +80,7 @@ def changing_problems():
     }
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("name", list(changing_problems())[:-1])
 def test_a_change_is_noticed(name, precision, request):
     gc.disable()  # an old trace that lingers must do no harm
@@ -241,6 +242,7 @@ def test_ctrl_c_ends_a_long_solve():
             child.kill()
 
 
+@pytest.mark.core
 def test_arguments_are_not_kept():
     class Holder:
         def __init__(self, value):

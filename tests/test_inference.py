@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from sklearn.datasets import load_diabetes
-from sklearn.linear_model import Lasso
 from support import close
 
 import jaxqn
@@ -108,6 +106,9 @@ def test_derivatives_flow_through_a_fixed_start():
 
 
 def test_a_lasso_path_matches_scikit_learn_zeros_included():
+    from sklearn.datasets import load_diabetes  # here, since the core tests run without it
+    from sklearn.linear_model import Lasso
+
     x, y = load_diabetes(return_X_y=True)
 
     def solve(weight):

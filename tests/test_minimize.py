@@ -164,7 +164,6 @@ def test_objective_with_only_forward_derivatives():
     close(jaxqn.minimize(fun, [0, 1], tol=1e-10).x, 1 / 3)
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("method", ["lbfgs", "lm-newton"])
 def test_lockstep_batch_equals_members_solved_alone(method, monkeypatch, capfd):
     monkeypatch.setattr(batching, "prefers_lockstep", lambda: True)

@@ -5,9 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from support import close
 
 import jaxqn
@@ -194,6 +192,8 @@ def test_adam_then_quasi_newton_on_an_equinox_model():
 
 
 def test_flax_nnx_model():
+    from flax import nnx  # here, since the core tests run without it
+
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, jo.lbfgs(), wrt=nnx.Param)
 
@@ -214,6 +214,8 @@ def test_flax_nnx_model():
 
 
 def test_orbax_checkpoint_continues_identically_with_donation(tmp_path):
+    import orbax.checkpoint as ocp
+
     opt = jo.lbfgs()
     step = jax.jit(
         lambda carry: stepper(opt, lambda p: rosenbrock(p["a"]) + p["b"] ** 2)(carry, {})[0],

@@ -34,7 +34,10 @@ class Traced:
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Traced, Any]:
     """Return the traced function and the shapes of its outputs."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    return Traced(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes)), shapes
+    # In the newest JAX a jaxpr holds its constants, which must not live on in a cache key.
+    bare: Any = closed.jaxpr
+    bare = bare.with_consts([]) if hasattr(bare, "with_consts") else bare
+    return Traced(list(closed.consts), bare, jax.tree.structure(shapes)), shapes
 
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

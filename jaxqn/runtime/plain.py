@@ -32,7 +32,7 @@ from jaxqn.runtime.watchers import Watchers
 from jaxqn.verdict.status import CHECKUP, RUNNING, Status
 
 # Host work is counted in calls of a small function, each of which takes about 0.6 ms with the
-# solver's own arithmetic. Compiling takes 2 to 3 s, and is done once the host has spent a third of it.
+# solver's own arithmetic. Compiling takes 2 to 3 s, which is three times this much work.
 WORK_BEFORE_COMPILING = 1_000
 # In the time of one such call, NumPy updates about this many entries of the method's memory.
 _ENTRIES_PER_CALL = 100_000

@@ -11,7 +11,7 @@ from jaxqn.numerics.tracing import Traced, trace
 
 def _dependencies(jaxpr: Any, of_inputs: list[frozenset[int]]) -> list[frozenset[int]]:
     """Return, for each output, the union of the sets of the inputs that it may depend on."""
-    found = dict(zip(jaxpr.invars, of_inputs, strict=True))
+    found = dict(zip(reversed(jaxpr.invars), reversed(of_inputs), strict=False))  # not constants
 
     def of(atom: Any) -> frozenset[int]:
         return found.get(atom, frozenset()) if isinstance(atom, core.Var) else frozenset()

@@ -1,0 +1,66 @@
+"""Time a plain call on a function that is new, beside SciPy with jitted derivatives.
+
+    python benchmarks/first_answer.py
+
+Each figure is the median over three variants of the function, which compile apart.
+"""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+import jaxqn
+from jaxqn.lab.problems import rosenbrock
+
+T = np.linspace(0, 4, 50)
+Y = 2.5 * np.exp(-1.3 * T) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=50)
+
+
+def numpy_valued(function):
+    compiled = jax.jit(function)
+    return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
+
+
+def minimum(power):
+    def f(x):
+        return rosenbrock(x) + (x[0] - 1) ** power
+
+    return (
+        lambda: jaxqn.minimize(f, np.zeros(10)),
+        lambda: optimize.minimize(
+            numpy_valued(jax.value_and_grad(f)), np.zeros(10), jac=True, tol=1e-10
+        ),
+    )
+
+
+def fit(power, p0=(1.0, 1.0, 0.0)):
+    def model(t, a, k, c):
+        return a * jnp.exp(-k * t) + c + 1e-9 * t**power
+
+    def jacobian(t, *p):
+        return jax.jacfwd(lambda q: model(t, *q))(jnp.array(p))
+
+    return (
+        lambda: jaxqn.curve_fit(model, T, Y, p0),
+        lambda: optimize.curve_fit(numpy_valued(model), T, Y, p0, jac=numpy_valued(jacobian)),
+    )
+
+
+def fit_with_no_start(power):
+    return fit(power + 1, None)
+
+
+def seconds(solve):
+    began = time.perf_counter()
+    jax.block_until_ready(solve())
+    return time.perf_counter() - began
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    for job in (minimum, fit, fit_with_no_start):
+        ours, theirs = np.median([list(map(seconds, job(power))) for power in (2, 4, 6)], axis=0)
+        print(f"{job.__name__}: {ours:.2f} s, {ours / theirs:.1f} times SciPy's")
