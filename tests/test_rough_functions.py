@@ -117,3 +117,11 @@ def test_separated_classes_name_the_parameters(stable, precision):
     marked = np.column_stack([X[:, :2], X[:, 2] > 1])
     partial = fit(marked, np.maximum(marked[:, 2], np.arange(40) % 2))
     assert partial.status == Status.UNDETERMINED and ": x[2] ran off" in partial.message
+
+
+def test_a_pole_along_a_long_valley_is_not_noise():
+    t = np.arange(50.0, 130, 5)
+    y = 0.0056 * np.exp(6181 / (t + 345))
+    result = jaxqn.least_squares(lambda b: b[0] * jnp.exp(b[1] / (t + b[2])) - y, [2, 4e5, 2.5e4])
+    assert result.success and result.nit > 130
+    close(result.x / np.array([0.0056, 6181, 345]), 1, 1e-7)

@@ -18,10 +18,11 @@ _POINTS, _ORDER = 16, 5
 # Spacings run from this share of the Newton step, growing fourfold. An adaptive integrator is
 # smooth between its changes of step, which only the wider ones reach.
 _FIRST_SPACING, _GROWTH, _TABLES = 0.25, 4, 6
-_SIGN_CHANGES = 4  # noise gives about eight, and each turn of a smooth function one
+_SIGN_CHANGES = 6  # noise gives about eight, and one kink or pole at most five
 DEVIATIONS = 8  # the least of many noisy values lies several deviations below the mean
 # Over a wide table f is a bowl. If the noise is more than this share of it, it is f's own shape.
 _LARGEST_SHARE_OF_A_WIDE_TABLE = 0.01
+_LARGEST_SHARE_OF_F = 0.01
 
 
 def measure(problem: Problem, point: Point, step: Vector, decrement: Array) -> tuple[Array, Array]:
@@ -48,6 +49,10 @@ def measure(problem: Problem, point: Point, step: Vector, decrement: Array) -> t
         is_slight = (spacing < 1) | (level <= _LARGEST_SHARE_OF_A_WIDE_TABLE * xp.max(values))
         # Far out, f may be so large that its mere rounding would explain anything.
         is_slight &= (spacing < 1) | (level > problem.noise(xp.max(values)))
+        # Noise is a blur on f. What dwarfs both f and the step's promise is a pole or an overflow.
+        is_slight &= level <= xp.maximum(
+            _LARGEST_SHARE_OF_F * xp.abs(point.value), DEVIATIONS * decrement
+        )
         explains = alternates & is_slight & (DEVIATIONS * level >= decrement) & xp.isfinite(level)
         return xp.where(explains, level, 0), carry[1] + _POINTS
 

@@ -60,6 +60,8 @@ def take(survey: Survey, at: Situation, newton: NewtonStep, fell_elsewhere: Arra
         )
     unexplained = blocked | (newton.decrement > _NOTABLE_NOISE * problem.noise(point.value))
     is_stuck = ~(newton.fell | fell_elsewhere | (kink.change < 0))
+    # A step that keeps half its promise shows that f is smooth on that scale.
+    unexplained &= ~(newton.fell & (-tried.change > newton.decrement / 2))
     noise, trials = loops.update_if(
         unexplained & (tried.trials > 0) & ~kink.is_minimum & (is_stuck | at.is_checkup),
         lambda _: noise_test.measure(problem, point, newton.step, newton.decrement),
