@@ -22,7 +22,7 @@ _SIGN_CHANGES = 6  # noise gives about eight, and one kink or pole at most five
 DEVIATIONS = 8  # the least of many noisy values lies several deviations below the mean
 # Over a wide table f is a bowl. If the noise is more than this share of it, it is f's own shape.
 _LARGEST_SHARE_OF_A_WIDE_TABLE = 0.01
-_LARGEST_SHARE_OF_F = 0.01
+LARGEST_SHARE_OF_F = 0.01
 
 
 def measure(problem: Problem, point: Point, step: Vector, decrement: Array) -> tuple[Array, Array]:
@@ -51,7 +51,7 @@ def measure(problem: Problem, point: Point, step: Vector, decrement: Array) -> t
         is_slight &= (spacing < 1) | (level > problem.noise(xp.max(values)))
         # Noise is a blur on f. What dwarfs both f and the step's promise is a pole or an overflow.
         is_slight &= level <= xp.maximum(
-            _LARGEST_SHARE_OF_F * xp.abs(point.value), DEVIATIONS * decrement
+            LARGEST_SHARE_OF_F * xp.abs(point.value), DEVIATIONS * decrement
         )
         explains = alternates & is_slight & (DEVIATIONS * level >= decrement) & xp.isfinite(level)
         return xp.where(explains, level, 0), carry[1] + _POINTS

@@ -27,11 +27,12 @@ def model_is_spoilt(
 
 def is_coarse(values: Array, eps: float) -> Array:
     """Tell whether the spacing of floats is a visible share of the variation in some row."""
+    values = xp.abs(values) if xp.iscomplexobj(values) else values
     rows = values.T if values.ndim == 2 and len(values) > values.shape[1] else values
     rows = rows if rows.ndim == 2 else rows.reshape(1, -1)
     size = linalg.positive_or(xp.max(xp.abs(rows), axis=1), 1)
     spread = xp.std(rows / size[:, None], axis=1)
-    varies = xp.any(rows != rows[:, :1], axis=1)
+    varies = xp.max(rows, axis=1) > xp.min(rows, axis=1)
     return xp.any(varies & (eps / 2 > SPOILT_SHARE * spread))
 
 

@@ -67,6 +67,9 @@ def take(survey: Survey, at: Situation, newton: NewtonStep, fell_elsewhere: Arra
         lambda _: noise_test.measure(problem, point, newton.step, newton.decrement),
         (noise, trials),
     )
+    # A row of kinks can look like noise as large as f, and must not end a solve that still falls.
+    is_slight = noise <= noise_test.LARGEST_SHARE_OF_F * xp.abs(point.value)
+    noise = xp.where(is_stuck | is_slight, noise, 0)
 
     gains = xp.maximum(at.watch.probed_value - point.value, -xp.minimum(tried.change, kink.change))
     is_notable = noise > _NOTABLE_NOISE * problem.eps * xp.abs(point.value)
