@@ -45,7 +45,9 @@ def fit(power, p0=(1.0, 1.0, 0.0)):
 
     return (
         lambda: jaxqn.curve_fit(model, T, Y, p0),
-        lambda: optimize.curve_fit(numpy_valued(model), T, Y, p0, jac=numpy_valued(jacobian)),
+        lambda: optimize.curve_fit(
+            numpy_valued(model), T, Y, p0 or np.ones(3), jac=numpy_valued(jacobian)
+        ),
     )
 
 
