@@ -5,23 +5,17 @@
 Each figure is the median over three variants of the function, which compile apart.
 """
 
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
+from timing import numpy_valued, seconds
 
 import jaxqn
 from jaxqn.lab.problems import rosenbrock
 
 T = np.linspace(0, 4, 50)
 Y = 2.5 * np.exp(-1.3 * T) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=50)
-
-
-def numpy_valued(function):
-    compiled = jax.jit(function)
-    return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
 
 
 def minimum(power):
@@ -55,14 +49,10 @@ def fit_with_no_start(power):
     return fit(power + 1, None)
 
 
-def seconds(solve):
-    began = time.perf_counter()
-    jax.block_until_ready(solve())
-    return time.perf_counter() - began
-
-
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for job in (minimum, fit, fit_with_no_start):
-        ours, theirs = np.median([list(map(seconds, job(power))) for power in (2, 4, 6)], axis=0)
+        ours, theirs = np.median(
+            [[seconds(run)[0] for run in job(power)] for power in (2, 4, 6)], axis=0
+        )
         print(f"{job.__name__}: {ours:.2f} s, {ours / theirs:.1f} times SciPy's")

@@ -12,6 +12,11 @@ def seconds(function, *args):
     return time.perf_counter() - began, result
 
 
+def numpy_valued(function):
+    compiled = jax.jit(function)
+    return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
+
+
 def race(runs, argument, rounds=3):
     """Return each run's first time, median warm time and result. The runs take turns."""
     first = {name: seconds(run, argument) for name, run in runs.items()}

@@ -205,3 +205,15 @@ def test_conjugate_gradients_are_right_or_nan():
         matrix = axes * np.geomspace(1, condition, 600) @ axes.T
         found, exact = derivative(matrix), np.linalg.solve(matrix, np.ones(600))
         assert np.allclose(found, exact, 1e-5) or (condition > 1e2 and np.isnan(found).all())
+
+
+def test_reverse_mode_through_a_large_solve_with_active_bounds():
+    target = jnp.linspace(-1, 1, 600)
+
+    def total(scale):
+        def f(x):
+            return jnp.sum((x - scale * target) ** 2)
+
+        return jaxqn.minimize(f, jnp.ones(600), bounds=(0, None), tol=1e-10).x.sum()
+
+    close(jax.grad(total)(2.0), jnp.maximum(target, 0).sum())

@@ -52,8 +52,6 @@ def test_both_callback_conventions_and_jac_true():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match="no other constraints"):
-        via_scipy(constraints={"type": "eq", "fun": sum})
     for untraceable in (lambda x: np.sum(np.exp(x)), lambda x: x[0] if x[0] > 0 else x[1]):
         with pytest.raises(TypeError, match=r"jax\.numpy"):
             via_scipy(untraceable)

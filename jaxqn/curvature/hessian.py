@@ -77,6 +77,9 @@ class ExactHessian(Model):
     def spectrum(self, memory: HessianMemory, problem: Problem, point: Point) -> Spectrum:
         return decompose(memory.hessian, point.grad, memory.scale, problem.free(point))
 
+    def product(self, memory: HessianMemory, problem: Problem, point: Point, v: Array) -> Array:
+        return matmul(memory.hessian, v)
+
     def curvature(self, memory: HessianMemory, problem: Problem, point: Point, s: Array) -> Array:
         """Return sᵀBs."""
-        return vector.dot(s, matmul(memory.hessian, s))
+        return vector.dot(s, self.product(memory, problem, point, s))

@@ -171,8 +171,11 @@ class HessianProducts(Model):
 
         return self._solve(memory, problem, point, damped), damping
 
+    def product(self, memory: ProductMemory, problem: Problem, point: Point, v: Vector) -> Vector:
+        return self.operator(problem, point)(v)
+
     def curvature(self, memory: ProductMemory, problem: Problem, point: Point, s: Vector) -> Array:
-        return vector.dot(s, self.operator(problem, point)(s))
+        return vector.dot(s, self.product(memory, problem, point, s))
 
     def restart(self, memory: ProductMemory, learnt: Any, when: Array) -> ProductMemory:
         if learnt is None:

@@ -4,11 +4,13 @@ With a complete pattern, conjugate gradients end after one step. An entry that
 the pattern lacks costs more steps, and changes no answer.
 """
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxqn.curvature.matrix_free import (
@@ -21,6 +23,7 @@ from jaxqn.curvature.model import Move, Survey
 from jaxqn.numerics import loops, rows, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.conjugate_gradient import Operator
+from jaxqn.numerics.lagrangian import AugmentedLagrangian
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.pytrees import part, static
 from jaxqn.numerics.residuals import LeastSquares
@@ -52,7 +55,7 @@ def _on_host(function: Callable[..., Any], like: Array, *arrays: Array) -> Array
 
 
 def factor_at(
-    factoriser: Factoriser, problem: Problem, point: Point, damping: Vector = None
+    factoriser: Factoriser, problem: Problem, point: Point, damping: Vector
 ) -> tuple[Operator, Vector]:
     """Return the inverse of the sparse matrix plus `damping`, and the ridge that it also needed."""
     pattern, x = factoriser.pattern, vector.flat(point.x)
@@ -81,11 +84,14 @@ class _Factored:
     factoriser: Factoriser
     operator: Callable[[Problem, Point], Operator]
 
+    def factor(self, problem: Problem, point: Point, damping: Vector) -> tuple[Operator, Vector]:
+        return factor_at(self.factoriser, problem, point, damping)
+
     def inverse_at(self, problem: Problem, point: Point) -> Operator:
-        return factor_at(self.factoriser, problem, point)[0]
+        return self.factor(problem, point, None)[0]
 
     def _step(self, problem: Problem, point: Point, damping: Vector) -> Vector:
-        inverse, ridge = factor_at(self.factoriser, problem, point, damping)
+        inverse, ridge = self.factor(problem, point, damping)
         ridge = ridge if damping is None else vector.add_scaled(ridge, 1, damping)
         product = self.operator(problem, point)
 
@@ -119,6 +125,22 @@ class SparseHessian(_Factored, HessianProducts):
 @part
 class SparseGaussNewton(_Factored, GaussNewtonProducts):
     factoriser: Factoriser = static(None)
+
+
+@part
+class SparseLagrangian(_Factored, HessianProducts):
+    """A constraint on many variables would fill the factor, and is left to conjugate gradients."""
+
+    factoriser: Factoriser = static(None)
+    dense_rows: tuple[int, ...] = static(())
+
+    def factor(self, problem: Problem, point: Point, damping: Vector) -> tuple[Operator, Vector]:
+        assert isinstance(problem, AugmentedLagrangian)
+        lighter: Any = copy.copy(problem)
+        if self.dense_rows:
+            flags = np.isin(np.arange(len(problem.range.lower)), self.dense_rows)
+            lighter.hessian_product = lambda x, v: problem.product_without(x, v, xp.asarray(flags))
+        return super().factor(lighter, point, damping)
 
 
 @part

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxqn.inference.profile import Profile
+from jaxqn.lab.region import draw_region
 from jaxqn.lab.traces import recorded
 from jaxqn.loop.monitor import History
 from jaxqn.runtime.result import Result
@@ -73,9 +74,18 @@ def plot_convergence(results: Results, minimum: float | None = None, *, ax: Any 
 
 
 def plot_paths(
-    fun: Callable[..., Any], results: Results, args: tuple = (), *, ax: Any = None
+    fun: Callable[..., Any],
+    results: Results,
+    args: tuple = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    ax: Any = None,
 ) -> Any:
-    """Draw the iterates on a contour map of `fun`, a function of a vector of two variables."""
+    """Draw the iterates on a contour map of `fun`, a function of a vector of two variables.
+
+    What `bounds` and `constraints` rule out is shaded, and an equality is a dashed curve.
+    """
     histories = _histories(results)
     points = np.concatenate([history.x for _, history in histories])
     if points.shape[1] != 2:
@@ -90,6 +100,7 @@ def plot_paths(
     ax.contour(
         grid[..., 0], grid[..., 1], heights, levels, colors="0.75", linewidths=0.7, linestyles="-"
     )
+    draw_region(ax, grid, bounds, constraints)
     lines = [
         ax.plot(*h.x.T, marker=".", linewidth=1.2, **_style(i))[0]
         for i, (_, h) in enumerate(histories)

@@ -8,7 +8,7 @@ length, so the function and the model are each compiled in one place only.
 
 import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from jax import Array
 
@@ -23,7 +23,7 @@ from jaxqn.steps.rule import Plan, Rule, Search
 from jaxqn.verdict import stopping
 from jaxqn.verdict.check import check, is_plainly_solved
 from jaxqn.verdict.situation import Situation
-from jaxqn.verdict.status import CHECKUP, OUT_OF_RANGE, PAUSED, RUNNING, Cause, Status
+from jaxqn.verdict.status import CHECKUP, PAUSED, RETUNE, RUNNING, Cause, Status
 from jaxqn.verdict.stopping import Limits, Watch
 
 _NOT_IMPOSED = -1
@@ -39,6 +39,8 @@ class Checkpoint(NamedTuple):
     watch: Watch
     nit: Array
     nfev: Array
+    penalty: Any = None  # these two, of a constrained solve
+    schedule: Any = None
 
 
 class Run(NamedTuple):
@@ -53,7 +55,8 @@ class Run(NamedTuple):
     log: Any
     cause: Array
     noise: Array  # in f, as the check measured it
-    unit: Array | None  # of the residuals
+    tuning: Any  # what the problem is posed with: the residuals' unit, or a `Penalty`
+    schedule: Any = None  # of a constrained solve
 
     @property
     def is_unfinished(self) -> Array:
@@ -68,37 +71,38 @@ class Run(NamedTuple):
             self.watch,
             self.nit,
             self.nfev,
+            None if self.schedule is None else self.tuning,
+            self.schedule,
         )
 
 
-def first_checkpoint(problem: Problem, model: Model, rule: Rule, x: Vector) -> Checkpoint:
-    unknown = xp.full((), xp.inf, vector.dtype(x))
-    watch = Watch.begin(problem, Point(x, unknown, x))
-    control = rule.init(unknown.dtype)
-    return Checkpoint(x, unknown, model.init(problem), control, watch, xp.int32(0), xp.int32(0))
-
-
 class Driver:
-    """`problem_in(unit)` gives the problem with its residuals in that unit."""
+    """`problem_with(tuning)` poses the problem: for least squares, in a unit of the residuals."""
 
     def __init__(
         self,
-        problem_in: Callable[[Array | None], Problem],
+        problem_with: Callable[[Any], Problem],
         model: Model,
         rule: Rule,
         limits: Limits,
         monitor: Monitor,
     ):
-        self.problem_in, self.problem = problem_in, problem_in(None)
+        self.problem_with, self.problem = problem_with, problem_with(None)
         self.model, self.rule = model, rule
         self.limits, self.monitor = limits, monitor
         # With a tol, a quasi-Newton method needs no verdict and so no second derivatives.
         self.checks = limits.tol is None or model.exact or self.problem.residual_count > 0
 
-    def in_unit(self, unit: Array | None) -> "Driver":
+    def tuned(self, tuning: Any) -> Self:
         driver = copy.copy(self)
-        driver.problem = self.problem if unit is None else self.problem_in(unit)
+        driver.problem = self.problem if tuning is None else self.problem_with(tuning)
         return driver
+
+    def first_checkpoint(self, x: Vector) -> Checkpoint:
+        unknown, none = xp.full((), xp.inf, vector.dtype(x)), xp.int32(0)
+        watch = Watch.begin(self.problem, Point(x, unknown, x))
+        memory, control = self.model.init(self.problem), self.rule.init(unknown.dtype)
+        return Checkpoint(x, unknown, memory, control, watch, none, none)
 
     def advance(self, run: Run, until: Array | None = None, lockstep: bool = False) -> Run:
         """Go on until the solve ends, or has taken `until` steps.
@@ -114,9 +118,9 @@ class Driver:
             return (run.status == RUNNING) & in_time(run)
 
         def until_paused(run: Run) -> Run:
-            if run.unit is not None:
-                run = loops.update_if(run.status == OUT_OF_RANGE, self.change_unit, run)
-            driver = self.in_unit(run.unit)
+            if run.tuning is not None:
+                run = loops.update_if(run.status == RETUNE, self.retune, run)
+            driver = self.tuned(run.tuning)
             run = iterate(driver, run, is_running)
             is_paused = (run.status == PAUSED) | (run.status == CHECKUP)
             return loops.update_if(is_paused & in_time(run), driver.examine, run)
@@ -132,6 +136,10 @@ class Driver:
         return xp.where(
             away & (run.status == Status.STALLED), xp.int32(Status.UNBOUNDED), run.status
         )
+
+    def final_points(self, run: Run) -> tuple[Point, Point, Any]:
+        """Return the point to report, one whose gradient should vanish, and any multipliers."""
+        return run.point, run.point, None
 
     def resume(self, start: Checkpoint) -> Run:
         x = self.problem.box.project(start.x)
@@ -149,7 +157,7 @@ class Driver:
             log=self.monitor.begin(x, start.nit),
             cause=xp.int32(Cause.NONE),
             noise=zero,
-            unit=zero + 1 if self.problem.residual_count else None,
+            tuning=zero + 1 if self.problem.residual_count else None,
         )
 
     def iterate(self, run: Run, is_running: Callable[[Run], Array]) -> Run:
@@ -194,6 +202,11 @@ class Driver:
         taken = search._replace(trials=xp.int32(1), done=xp.array(True), accepted=xp.array(True))
         return vector.select(run.imposed >= 0, taken, reviewed), trial
 
+    def finds_another_function(self, run: Run, point: Point) -> Array:
+        """Tell whether the evaluation that starts a run disagrees with the value that it held."""
+        change = xp.abs(point.value - run.point.value)
+        return (run.imposed == 0) & ~(change <= self.problem.noise(point.value))
+
     def conclude(self, run: Run, search: Search, trial: Point) -> Run:
         problem, limits, old = self.problem, self.limits, run.point
         searched, starting = run.imposed < 0, run.imposed == 0
@@ -210,7 +223,7 @@ class Driver:
 
         error = problem.error(point)
         # A resumed solve keeps its record only if the function is still the same.
-        afresh = starting & ~(xp.abs(point.value - old.value) <= problem.noise(point.value))
+        afresh = self.finds_another_function(run, point)
         watch = loops.replace_if(afresh, lambda: Watch.begin(problem, point), run.watch)
         watch = stopping.record(watch, problem, point, error, moved, failed, self.rule.descends)
         status = stopping.decide(
@@ -229,19 +242,16 @@ class Driver:
         log, halt = self.monitor.record(run.log, nit, shown, error, search.length, moved)
         status = xp.where(halt & (status < 0), xp.int32(Status.CALLBACK), status)
         imposed = xp.full_like(run.imposed, _NOT_IMPOSED)
-        return Run(
-            point,
-            memory,
-            plan,
-            imposed,
-            watch,
-            status,
-            nit,
-            nfev,
-            log,
-            run.cause,
-            run.noise,
-            run.unit,
+        return run._replace(
+            point=point,
+            memory=memory,
+            plan=plan,
+            imposed=imposed,
+            watch=watch,
+            status=status,
+            nit=nit,
+            nfev=nfev,
+            log=log,
         )
 
     def _surveyed(self, run: Run) -> tuple[Survey, Situation, Array]:
@@ -257,7 +267,7 @@ class Driver:
 
     def advance_unchecked(self, run: Run, until: Array) -> Run:
         """Take a fit to its next pause, and end it there only if that needs no test."""
-        driver = self.in_unit(run.unit)
+        driver = self.tuned(run.tuning)
         run = driver.iterate(run, lambda run: (run.status == RUNNING) & (run.nit < until))
         survey, situation, has_gradient = driver._surveyed(run)
         ends = (
@@ -285,12 +295,12 @@ class Driver:
             nfev=run.nfev + finding.nfev,
         )
 
-    def change_unit(self, run: Run) -> Run:
+    def retune(self, run: Run) -> Run:
         """Evaluate the same point again, with the residuals in a unit of about their own size."""
-        problem = self.problem_in(run.unit)
-        assert isinstance(problem, LeastSquares) and run.unit is not None
+        problem = self.problem_with(run.tuning)
+        assert isinstance(problem, LeastSquares) and run.tuning is not None
         unit, yes = problem.better_unit(run.point), xp.array(True)
-        ratio = run.unit / unit
+        ratio = run.tuning / unit
         return run._replace(
             point=run.point._replace(value=run.point.value * ratio * ratio),
             memory=self.model.restart(run.memory, None, yes),
@@ -298,5 +308,5 @@ class Driver:
             imposed=xp.zeros_like(run.imposed),
             watch=stopping.in_another_unit(run.watch, ratio),
             status=xp.int32(RUNNING),
-            unit=unit,
+            tuning=unit,
         )

@@ -78,7 +78,16 @@ def solve_shifted(matrix: Array, rhs: Array, shift: Array, least: float) -> tupl
         return ~xp.all(xp.diagonal(carry[0]) > 0) & xp.isfinite(carry[2])
 
     lower, tau, _ = loops.while_loop(indefinite, factor, (xp.zeros_like(matrix), shift, shift))
-    return solve_triangular(lower.T, solve_triangular(lower.T, rhs, transposed=True)), tau
+    return _solve_factored(lower, rhs), tau
+
+
+def _solve_factored(lower: Array, rhs: Array) -> Array:
+    return solve_triangular(lower.T, solve_triangular(lower.T, rhs, transposed=True))
+
+
+def solve_definite(matrix: Array, rhs: Array) -> Array:
+    """Return NaN if the matrix is not positive definite."""
+    return _solve_factored(xp.linalg.cholesky(matrix), rhs)
 
 
 def _row_products(matrix: Array, v: Array) -> Array:

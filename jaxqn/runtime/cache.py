@@ -112,9 +112,12 @@ def recognised(traced: Traced, found: Signature, rules: Hashable = None) -> Trac
     return Traced([*inputs, *_copied(traced.constants)], known.jaxpr, traced.output)
 
 
-@functools.lru_cache(maxsize=CAPACITY)
-def _slot(key: Hashable) -> dict[str, Any]:
-    return {}
+def slots() -> Callable[[Hashable], dict[str, Any]]:
+    """Return a new cache, which has a dict for each of the keys used last."""
+    return functools.lru_cache(maxsize=CAPACITY)(lambda key: {})
+
+
+_slot = slots()
 
 
 def remembered(

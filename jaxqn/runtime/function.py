@@ -19,7 +19,7 @@ from jaxqn.runtime.snapshot import snapshot
 from jaxqn.runtime.task import Kind
 
 
-def _as_arrays(output: Any) -> Any:
+def as_arrays(output: Any) -> Any:
     """Read a flat list of scalars as one vector, as SciPy does."""
     if type(output) in (list, tuple) and output and all(jnp.isscalar(v) for v in output):
         return jnp.asarray(output)
@@ -51,7 +51,7 @@ def _checked(output: Any, kind: Kind, has_aux: bool) -> tuple[Any, Packed]:
         if not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError("With has_aux=True the function must return a pair (value, aux).")
         output, aux = output
-    output = _check_scalar(output, has_aux) if kind is Kind.MINIMIZE else _as_arrays(output)
+    output = _check_scalar(output, has_aux) if kind is Kind.MINIMIZE else as_arrays(output)
     if not sum(leaf.size for leaf in jax.tree.leaves(output)):
         raise ValueError("The function returned no residuals. Return at least one.")
     return output, Packed.of(aux)

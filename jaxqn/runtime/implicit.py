@@ -22,13 +22,15 @@ from jaxqn.numerics.modes import usual_rules
 from jaxqn.numerics.tracing import first_supported
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime import linear_solve
+from jaxqn.runtime.saddle import Saddle
 from jaxqn.runtime.task import Kind, Task
 
-Report = Callable[[Task, Any, Vector], Any]
+Posed = Task | Saddle
+Report = Callable[[Any, Any, Vector], Any]
 
 
-def _condition(task: Task, unit: Any, x: Vector) -> Vector:
-    problem = task.problem(x, unit)
+def _condition(task: Posed, tuning: Any, x: Vector) -> Vector:
+    problem = task.problem(x, tuning)
     return problem.function(x) if task.kind is Kind.ROOT else problem.gradient(x)
 
 
@@ -79,12 +81,12 @@ def _random_like(seed: int, tree: Any) -> Any:
 
 
 def _solution_tangent(
-    model: Model, task_at: Callable[[Any], Task], unit: Any, x: Vector, theta: Any, dtheta: Any
+    model: Model, task_at: Callable[[Any], Posed], tuning: Any, x: Vector, theta: Any, dtheta: Any
 ) -> tuple[Vector, Vector]:
     """Return dx, and flags for the entries that have no derivative."""
     task = task_at(theta)
     fixed_x, fixed_theta = lax.stop_gradient((x, theta))
-    problem = task_at(fixed_theta).problem(fixed_x, unit)
+    problem = task_at(fixed_theta).problem(fixed_x, tuning)
     free = vector.each(lambda block: jnp.ones_like(block, bool), x)
     dx = vector.zeros_like(x)
     if problem.box.bounded:
@@ -101,7 +103,7 @@ def _solution_tangent(
         dx = jax.jvp(held_bound, (theta,), (dtheta,))[1]
 
     def condition(pair: tuple[Vector, Any]) -> Vector:
-        return _condition(task_at(pair[1]), unit, pair[0])
+        return _condition(task_at(pair[1]), tuning, pair[0])
 
     def push(random: Any) -> Vector:
         along = (vector.zeros_like(fixed_x), random)
@@ -118,22 +120,28 @@ def _solution_tangent(
     rhs = _linearised(condition, (x, theta))((dx, dtheta))
     product = _linearised(lambda x: condition((x, theta)), x)
     is_root = task.kind is Kind.ROOT
+    is_definite = not (is_root or isinstance(task, Saddle))
     inverse = (
         None
-        if type(model).inverse_at is Model.inverse_at
+        if type(model).inverse_at is Model.inverse_at or isinstance(task, Saddle)
         else model.inverse_at(problem, problem.evaluate(fixed_x))
     )
-    if is_root and not model.dense:
+    if isinstance(task, Saddle) and not model.dense:
+        frozen = lax.stop_gradient(task)
+        inverse = frozen.inverse_in_x(model, fixed_x, tuning)
+        n = task.task.layout.size
+        shift, missing = linear_solve.solve_saddle(product, rhs, n, free, inverse, task.eps)
+    elif is_root and not model.dense:
         # The preconditioner is that of the normal equations.
         transposed = jax.linear_transpose(product, x)
         rhs, jacobian = transposed(rhs)[0], product
         product = Partial(lambda v: transposed(jacobian(v))[0])
         shift, missing = linear_solve.solve_iteratively(product, rhs, x, free, inverse, task.eps)
-    elif inverse is not None or (not is_root and linear_solve.is_large(x)):
+    elif inverse is not None or (is_definite and linear_solve.is_large(x)):
         shift, missing = linear_solve.solve_iteratively(product, rhs, x, free, inverse, task.eps)
     else:
         shift, missing = linear_solve.solve_dense(
-            product, rhs, probes, x, free, not is_root, task.eps
+            product, rhs, probes, x, free, is_definite, task.eps
         )
     if is_root:
         missing = vector.each(lambda flags: flags | ~vector.all_finite(terms), missing)
@@ -145,22 +153,22 @@ def _solution_tangent(
 
 
 def differentiable(
-    report: Report, model: Model, task: Task, unit: Any, x: Vector, reported: Any, solved: Array
+    report: Report, model: Model, task: Posed, tuning: Any, x: Vector, reported: Any, solved: Array
 ) -> tuple[Vector, Any]:
     """Return x and `reported` with their derivatives attached, which are NaN unless `solved`.
 
-    `reported` is a pair: the value of `report(task, unit, x)`, and what has no known derivative.
+    `reported` is a pair: the value of `report(task, tuning, x)`, and what has no known derivative.
     """
 
     @jax.custom_jvp
     def attach(
-        task: Task, unit: Any, x: Vector, reported: Any, solved: Array
+        task: Posed, tuning: Any, x: Vector, reported: Any, solved: Array
     ) -> tuple[Vector, Any]:
         return x, reported
 
     @usual_rules()
     def attach_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        task, unit, _, _, solved = primals
+        task, tuning, _, _, solved = primals
         x, reported = attach(*primals)
         leaves, structure = jax.tree.flatten(task)
         moving = {
@@ -171,14 +179,14 @@ def differentiable(
         if not moving:
             return (x, reported), jax.tree.map(_zero_tangent, (x, reported))
 
-        def task_at(theta: dict[int, Array]) -> Task:
+        def task_at(theta: dict[int, Array]) -> Posed:
             return jax.tree.unflatten(structure, [theta.get(i, v) for i, v in enumerate(leaves)])
 
         # A failed solve must pass on no NaN of its own making, only that of `nan_where`.
         theta = {index: leaves[index] for index in moving}
         at, theta = vector.select(solved, (x, theta), lax.stop_gradient((x, theta)))
         dtheta = jax.tree.map(lambda t: jnp.where(solved, t, 0), moving)
-        dx, missing = _solution_tangent(model, task_at, unit, at, theta, dtheta)
+        dx, missing = _solution_tangent(model, task_at, tuning, at, theta, dtheta)
         missing = vector.each(lambda flags: flags | ~solved, missing)
         dx = restrict(dx, vector.each(jnp.logical_not, missing))
 
@@ -187,7 +195,7 @@ def differentiable(
         inexact = [i for i, leaf in enumerate(outputs) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
 
         def smooth_outputs(pair: tuple[Vector, Any]) -> dict[int, Array]:
-            computed = jax.tree.leaves(report(task_at(pair[1]), unit, pair[0]))
+            computed = jax.tree.leaves(report(task_at(pair[1]), tuning, pair[0]))
             return {index: computed[index] for index in inexact if index < known}
 
         changes = _linearised(smooth_outputs, (at, theta))((dx, dtheta))
@@ -200,7 +208,7 @@ def differentiable(
         return (x, reported), (dx, jax.tree.unflatten(output_structure, dreported))
 
     attach.defjvp(attach_jvp, symbolic_zeros=True)
-    return attach(task, unit, x, reported, solved)
+    return attach(task, tuning, x, reported, solved)
 
 
 def _zero_tangent(leaf: Array) -> Any:

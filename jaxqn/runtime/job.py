@@ -20,11 +20,12 @@ from jaxqn.numerics.pytrees import part, static
 from jaxqn.numerics.tracing import Traced
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime import capacity
+from jaxqn.runtime.constraints import Constraints
 from jaxqn.runtime.function import Call, trace_helper
 from jaxqn.runtime.kernels import Kernels, to_numpy
 from jaxqn.runtime.layout import Layout, blocks_kept_in, blocks_to_keep
-from jaxqn.runtime.patterns import find_factoriser
-from jaxqn.runtime.task import Kind, Task
+from jaxqn.runtime.patterns import find_constrained_factoriser, find_factoriser
+from jaxqn.runtime.task import Kind, Task, coarsest_eps
 from jaxqn.steps.rule import Rule
 
 
@@ -37,6 +38,7 @@ class Setting(NamedTuple):
     operator: Callable[[Any], Any]  # turns a user's map of pytrees into one of packed vectors
     update: Callable[[Any], Any] = jax.tree_util.Partial  # a user's secant update into a pytree
     find_factoriser: Callable[[bool, Any], Any] = lambda symmetric, pattern: None
+    find_constrained_factoriser: Callable[[], Any] = lambda: (None, ())
     jac_sparsity: Any = None
     may_be_sparse: bool = False  # unless a covariance or a stored state needs the dense model
     dense_fits: bool = True
@@ -73,6 +75,8 @@ class Request(NamedTuple):
     true_inverse: bool  # report the true inverse Hessian, and not the method's estimate
     is_default: bool
     jac_sparsity: Any
+    # Their function, and a map from the shapes that it returns to their bounds.
+    constraints: tuple[Call, Callable[..., Box]] | None
 
 
 @part
@@ -126,6 +130,15 @@ def _on_each_shard(call: Call, x0: list[Array], reuse: bool) -> tuple[list[Array
     return x0, *call.trace(x0, reuse)
 
 
+def _with_constraints(
+    task: Task, call: Call, sides: Callable[..., Box], x0: list[Array], reuse: bool
+) -> Task:
+    function, shapes = call.trace(x0, reuse)
+    dtype = task.layout.dtype
+    constraints = Constraints.of(function, shapes, sides(shapes, dtype), dtype)
+    return dataclasses.replace(task, constraints=constraints, eps=coarsest_eps(task.eps, shapes))
+
+
 def prepare(request: Request, reuse: bool) -> Job:
     """Trace the user's functions. With `reuse`, equal functions give equal structures."""
     call, method, state = request.call, request.method, request.state
@@ -142,6 +155,8 @@ def prepare(request: Request, reuse: bool) -> Job:
     sides = Box(*(request.bounds or ()))
     task = Task.of(function, shapes, kind, layout, sides, request.loss, request.f_scale)
     task = dataclasses.replace(task, has_aux=call.has_aux, summary=request.summary)
+    if request.constraints is not None:
+        task = _with_constraints(task, *request.constraints, x0, reuse)
 
     def operator(apply: Callable[[Any], Any] | None) -> Any:
         return apply and _OnVectors(
@@ -159,6 +174,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         operator=operator,
         update=update,
         find_factoriser=functools.partial(find_factoriser, task, x0),
+        find_constrained_factoriser=functools.partial(find_constrained_factoriser, task, x0),
         jac_sparsity=request.jac_sparsity,
         may_be_sparse=request.summary is None and not (state and states.holds_a_matrix(state)),
         dense_fits=capacity.is_modest(layout, task.residual_count),

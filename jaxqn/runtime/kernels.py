@@ -8,7 +8,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxqn.numerics import arrays, strong_zero, vector
+from jaxqn.numerics import arrays, vector
 from jaxqn.numerics.problem import Point, Problem
 from jaxqn.numerics.tracing import Traced, equations
 from jaxqn.numerics.vector import Vector
@@ -72,9 +72,9 @@ class Kernels:
 
 
 def _problem_method(
-    task: Task, name: str, guarded: bool, unit: Any, x: Vector, *others: Any
+    task: Task, name: str, guarded: bool, tuning: Any, x: Vector, *others: Any
 ) -> Any:
-    return getattr(task.problem(x, unit, guarded), name)(x, *others)
+    return getattr(task.problem(x, tuning, guarded), name)(x, *others)
 
 
 def _may_be_mended(output: Any) -> bool:
@@ -83,7 +83,7 @@ def _may_be_mended(output: Any) -> bool:
     return not all(np.isfinite(block).all() for block in vector.blocks(output))
 
 
-def host_problem(task: Task, kernels: Kernels, like: Vector, unit: Any) -> Problem:
+def host_problem(task: Task, kernels: Kernels, like: Vector, tuning: Any) -> Problem:
     """Return the task's problem, for NumPy. `kernels` must be those of the task."""
 
     def method(name: str) -> Callable[..., Any]:
@@ -92,15 +92,15 @@ def host_problem(task: Task, kernels: Kernels, like: Vector, unit: Any) -> Probl
         # Guarded derivatives take longer to compile, so they wait until one is needed.
         def call(*arguments: Any) -> Any:
             if name not in kernels.guarded:
-                output = plain(unit, *arguments)
-                if not (_may_be_mended(output) and strong_zero.may_need(task.function)):
+                output = plain(tuning, *arguments)
+                if not (_may_be_mended(output) and task.has_singularities()):
                     return output
                 kernels.guarded.add(name)
-            return guarded(unit, *arguments)
+            return guarded(tuning, *arguments)
 
         return call
 
-    problem = task.problem(like, unit, guarded=False)
+    problem = task.problem(like, tuning, guarded=False)
     for name in problem.KERNELS:
         setattr(problem, name, method(name))
     return problem

@@ -53,10 +53,12 @@ def _solve_symmetric(
 
 
 def _solve_general(
-    product: Operator, rhs: Array, probes: tuple, like: Array, eps: float
+    product: Operator, rhs: Array, probes: tuple, free: Array, eps: float
 ) -> tuple[Array, Array]:
     """Apply the pseudo-inverse, after scaling so that units cannot pose as rank deficiency."""
-    matrix = stack_products(product, like).T
+    matrix = stack_products(product, lax.stop_gradient(probes[0])).T
+    matrix = jnp.where(free & free[:, None], matrix, jnp.eye(len(free), dtype=matrix.dtype))
+    rhs, probes = restrict(rhs, free), tuple(restrict(probe, free) for probe in probes)
     fixed = lax.stop_gradient(matrix)
     rows = linalg.positive_or(jnp.max(jnp.abs(fixed), axis=1), 1)
     columns = linalg.positive_or(jnp.max(jnp.abs(fixed) / rows[:, None], axis=0), 1)
@@ -72,6 +74,22 @@ def is_large(like: Vector) -> bool:
     return vector.size(like) > _LARGEST_DENSE_SOLVE or sharding.is_split(like)
 
 
+def _solution_or_nan(product: Operator, rhs: Vector, precondition: Operator, eps: float) -> Vector:
+    limit = min(_STEPS_PER_VARIABLE * vector.size(rhs), _MOST_STEPS)
+    solved = conjugate_gradient(product, rhs, precondition, eps**0.8, limit)
+    return vector.each(lambda block: jnp.where(solved.converged, block, jnp.nan), solved.solution)
+
+
+def _on_free(solve: Any, product: Operator, rhs: Vector, free: Vector) -> tuple[Vector, Vector]:
+    def restricted(v: Vector) -> Vector:
+        return restrict(product(restrict(v, free)), free)
+
+    solution = lax.custom_linear_solve(restricted, restrict(rhs, free), solve, symmetric=True)
+    # In reverse mode this restricts the right side, which would otherwise have no solution.
+    solution = restrict(solution, free)
+    return solution, vector.each(lambda block: jnp.zeros_like(block, bool), solution)
+
+
 def solve_iteratively(
     product: Operator, rhs: Vector, like: Vector, free: Vector, inverse: Operator | None, eps: float
 ) -> tuple[Vector, Vector]:
@@ -85,18 +103,38 @@ def solve_iteratively(
         diagonal = inverse or vector.each(
             lambda d: linalg.positive_or(d, 1), diagonal_scale(product, like)
         )
-        precondition = inverse or (lambda v: vector.divide(v, diagonal))
-        limit = min(_STEPS_PER_VARIABLE * vector.size(like), _MOST_STEPS)
-        solved = conjugate_gradient(product, rhs, precondition, eps**0.8, limit)
-        return vector.each(
-            lambda block: jnp.where(solved.converged, block, jnp.nan), solved.solution
+        return _solution_or_nan(
+            product, rhs, inverse or (lambda v: vector.divide(v, diagonal)), eps
         )
 
-    def on_free(v: Vector) -> Vector:
-        return restrict(product(restrict(v, free)), free)
+    return _on_free(solve, product, rhs, free)
 
-    solution = lax.custom_linear_solve(on_free, restrict(rhs, free), solve, symmetric=True)
-    return solution, vector.each(lambda block: jnp.zeros_like(block, bool), like)
+
+def solve_saddle(
+    product: Operator, rhs: Array, n: int, free: Array, inverse: Any, eps: float
+) -> tuple[Array, Array]:
+    """Solve [[A, B], [Bᵀ, −C]] by its Schur complement; `inverse` preconditions the n×n block A.
+
+    For an augmented Lagrangian with high weights, that complement is nearly the identity.
+    """
+
+    def solve(product: Operator, rhs: Array) -> Array:
+        def times(top: Array, bottom: Array) -> list[Array]:
+            return jnp.split(product(jnp.concatenate([top, bottom])), [n])
+
+        def inner(top: Array) -> Array:
+            return _solution_or_nan(lambda v: times(v, no_bottom)[0], top, inverse, eps)
+
+        def complement(v: Array) -> Array:
+            top, bottom = times(no_top, v)
+            return times(inner(top), no_bottom)[1] - bottom
+
+        no_top, no_bottom = jnp.split(jnp.zeros_like(rhs), [n])
+        pushed = times(inner(rhs[:n]), no_bottom)[1] - rhs[n:]
+        bottom = _solution_or_nan(complement, pushed, lambda v: v, eps)
+        return jnp.concatenate([inner(rhs[:n] - times(no_top, bottom)[0]), bottom])
+
+    return _on_free(solve, product, rhs, free)
 
 
 def solve_dense(
@@ -105,7 +143,7 @@ def solve_dense(
     probes: tuple[Vector, Vector],
     like: Vector,
     free: Vector,
-    symmetric: bool,
+    semidefinite: bool,
     eps: float,
 ) -> tuple[Vector, Vector]:
     """Solve on the free variables. Also return flags for those that no solution determines.
@@ -120,12 +158,8 @@ def solve_dense(
 
     flat_product = jax.tree_util.Partial(on_flat, product)
     rhs, *flat_probes = (ravel_pytree(v)[0] for v in (rhs, *probes))
-    if symmetric:
-        solution, missing = _solve_symmetric(
-            flat_product, rhs, tuple(flat_probes), ravel_pytree(free)[0], eps
-        )
-    else:
-        solution, missing = _solve_general(flat_product, rhs, tuple(flat_probes), flat, eps)
+    solve = _solve_symmetric if semidefinite else _solve_general
+    solution, missing = solve(flat_product, rhs, tuple(flat_probes), ravel_pytree(free)[0], eps)
     return unravel(solution), vector.each(
         lambda flags: flags > 0, unravel(missing.astype(flat.dtype))
     )

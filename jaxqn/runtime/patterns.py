@@ -1,8 +1,7 @@
 """Find the sparsity of a task's Hessian or Jacobian, on the host and before the solve needs it."""
 
 import dataclasses
-import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -12,18 +11,17 @@ import scipy.sparse
 
 from jaxqn.curvature.sparse import flat_product
 from jaxqn.numerics import arrays, sharding, sparsity, vector
+from jaxqn.numerics.box import Box
+from jaxqn.numerics.checks import is_traced
+from jaxqn.numerics.lagrangian import Penalty
 from jaxqn.numerics.sparse_factor import Factoriser
 from jaxqn.runtime import cache, kernels
 from jaxqn.runtime.signature import content
-from jaxqn.runtime.task import Task
+from jaxqn.runtime.task import Kind, Task
 
 # The pattern is read this far from x, where no entry is zero by accident.
 _NUDGE = 0.01
-
-
-@functools.lru_cache(maxsize=cache.CAPACITY)
-def _slot(key: Hashable) -> dict[str, Factoriser | None]:
-    return {}
+_slot = cache.slots()
 
 
 def _is_float(leaf: Any) -> bool:
@@ -41,17 +39,38 @@ def _with_stand_ins(tree: Any) -> Any:
     return jax.tree.map(known, tree)
 
 
-def _detect(
-    task: Task, x0: list[Any], shape: tuple[int, int], symmetric: bool
-) -> Factoriser | None:
+def _shape(task: Task, symmetric: bool) -> tuple[int, int]:
+    return task.layout.size if symmetric else task.residual_count, task.layout.size
+
+
+def _detect(task: Task, x0: list[Any], symmetric: bool, tuning: Any = None) -> tuple | None:
     task, x0 = _with_stand_ins((task, x0))
     with jax.core.eval_context(), arrays.on_host():
         x = task.layout.pack(x0)
-        problem = kernels.host_problem(task, kernels.Kernels(task), x, None)
+        problem = kernels.host_problem(task, kernels.Kernels(task), x, tuning)
         nudges = vector.each(lambda v, r: r * (abs(v) + (v == 0)), x, vector.random_entries(0, x))
         point = problem.evaluate(problem.box.project(vector.add_scaled(x, _NUDGE, nudges)))
-        found = sparsity.detect(flat_product(problem, point, symmetric), shape)
-    return found and Factoriser.of(sparsity.Pattern.of(*found, symmetric))
+        return sparsity.detect(flat_product(problem, point, symmetric), _shape(task, symmetric))
+
+
+def _factoriser(found: tuple | None, symmetric: bool) -> Factoriser | None:
+    return None if found is None else Factoriser.of(sparsity.Pattern.of(*found, symmetric))  # type: ignore[call-arg]
+
+
+def _remembered(task: Task, x0: list[Any], symmetric: bool, find: Callable[[], Any]) -> Any:
+    """Return `find()`, computed once for each structure; or None if no pattern can be read."""
+    leaves, structure = jax.tree.flatten((task, x0))
+    # Integers are often indices, on which the pattern depends.
+    indices = [leaf for leaf in leaves if not _is_float(leaf)]
+    if any(map(sharding.spans_devices, leaves)) or is_traced(indices):
+        return None
+    return _once((structure, symmetric, *(content(np.asarray(leaf)) for leaf in indices)), find)
+
+
+def _once(key: Hashable, find: Callable[[], Any]) -> Any:
+    if not (slot := _slot(key)):
+        slot["found"] = find()
+    return slot["found"]
 
 
 def _read(given: Any, shape: tuple[int, int]) -> scipy.sparse.csr_array:
@@ -66,23 +85,40 @@ def find_factoriser(
 ) -> Factoriser | None:
     """Return None if the matrix is dense, its factor would be, or its pattern is not known."""
     task = dataclasses.replace(task, summary=None)
-    leaves, structure = jax.tree.flatten((task, x0))
-    shape = (task.layout.size if symmetric else task.residual_count, task.layout.size)
-    if any(map(sharding.spans_devices, leaves)):
+    if given is None:
+        return _remembered(
+            task, x0, symmetric, lambda: _factoriser(_detect(task, x0, symmetric), symmetric)
+        )
+    if any(map(sharding.spans_devices, jax.tree.leaves((task, x0)))):
         return None
-    if given is not None:
-        entries = _read(given, shape)
-        slot = _slot((shape, symmetric, content(entries.indptr), content(entries.indices)))
-        if not slot:
-            slot["found"] = Factoriser.of(
-                sparsity.Pattern.of(entries, np.zeros(shape[0], bool), symmetric)
-            )
-        return slot["found"]
-    # Integers are often indices, on which the pattern depends.
-    indices = [leaf for leaf in leaves if not _is_float(leaf)]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in indices):
-        return None
-    slot = _slot((structure, symmetric, *(content(np.asarray(leaf)) for leaf in indices)))
-    if not slot:
-        slot["found"] = _detect(task, x0, shape, symmetric)
-    return slot["found"]
+    entries = _read(given, _shape(task, symmetric))
+    key = (entries.shape, symmetric, content(entries.indptr), content(entries.indices))
+    return _once(key, lambda: _factoriser((entries, np.zeros(entries.shape[0], bool)), symmetric))
+
+
+def find_constrained_factoriser(
+    task: Task, x0: list[Any]
+) -> tuple[Factoriser | None, tuple[int, ...]]:
+    """Return one that suits any active set, and the constraints too dense to be part of it."""
+    constraints = task.constraints
+    assert constraints is not None
+
+    def find() -> tuple | None:
+        count, dtype = constraints.layout.size, task.layout.dtype
+        alone = dataclasses.replace(
+            task,
+            function=constraints.function,
+            kind=Kind.ROOT,
+            residual_count=count,
+            constraints=None,
+        )
+        if (jacobian := _detect(alone, x0, symmetric=False)) is None:
+            return None
+        is_dense, zeros = jacobian[1], [dtype.type(0)] * len(constraints.layout.shapes)
+        all_active = dataclasses.replace(constraints, sides=Box(zeros, zeros))
+        multipliers = np.random.default_rng(0).uniform(1, 2, count).astype(dtype)
+        penalty = Penalty(multipliers, (~is_dense).astype(dtype), dtype.type(1), dtype.type(0))  # type: ignore[arg-type]
+        hessian = _detect(dataclasses.replace(task, constraints=all_active), x0, True, penalty)
+        return _factoriser(hessian, True), tuple(np.flatnonzero(is_dense).tolist())
+
+    return _remembered(task, x0, True, find) or (None, ())

@@ -78,7 +78,7 @@ class _Program:
 
         def finish(job: Job, run: Run) -> Result:
             stages = Stages(job)
-            result = assemble(job, stages.problem(run.unit), job.task.outputs, stages.finish(run))
+            result = assemble(job, stages.problem(run.tuning), job.task.outputs, stages.finish(run))
             # The state is the run's own arrays, which would be copied on their way out.
             return dataclasses.replace(result, state=State({}, job.label, job.variables))
 
@@ -205,7 +205,7 @@ class _Solve:
             return dataclasses.replace(self.program.finish((job, run)), state=state)
         stages, outputs = self.stages, self.kernels.of(Task.outputs)
         with arrays.on_host():
-            result = assemble(stages.job, stages.problem(run.unit), outputs, stages.finish(run))
+            result = assemble(stages.job, stages.problem(run.tuning), outputs, stages.finish(run))
         return jax.device_put(result)
 
 

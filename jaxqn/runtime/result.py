@@ -84,6 +84,9 @@ class Result(Printable):
         history: A `History`, with `history=True`.
         state: Pass it as `state=` to go on from here.
         tol: The tolerance that was asked for.
+        multipliers: Shaped like the constraints' values. The gradient of f is Σ λᵢ∇cᵢ on the
+            free variables, so λ ≥ 0 where a lower bound holds a constraint, as for "ineq".
+        violation: How far the worst constraint is outside its range.
         method: The method's name.
     """
 
@@ -102,6 +105,8 @@ class Result(Printable):
     history: History | None
     state: State
     tol: Array | None
+    multipliers: Any = None
+    violation: Array | None = None
     method: str = dataclasses.field(metadata={"static": True})
     _kind: Kind = dataclasses.field(metadata={"static": True})
     _summary: Any = None
@@ -170,7 +175,7 @@ class Result(Printable):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
             return f"Batch of {self.status.size}: {', '.join(tally)}."
-        cause, noise, suspects = self._diagnosis or (Cause.NONE, 0.0, None)
+        cause, noise, suspects, unmet = self._diagnosis or (Cause.NONE, 0.0, None, None)
         has_residuals = self._kind is not Kind.MINIMIZE
         facts = Facts(
             status=Status(int(self.status)),
@@ -187,11 +192,13 @@ class Result(Printable):
             jacobian=self.jac if has_residuals else None,
             suspects=suspects,
             labels=self._labels,
+            violation=None if self.violation is None else float(self.violation),
+            unmet=unmet,
         )
         return explain(facts)
 
     def _rows(self) -> dict[str, str]:
-        names = ["success", "x", "fun", "cost", "nit", "nfev", "aux"]
+        names = ["success", "x", "fun", "cost", "multipliers", "violation", "nit", "nfev", "aux"]
         if self._kind is not Kind.LEAST_SQUARES:
             names.remove("cost")
         shown = {

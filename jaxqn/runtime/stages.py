@@ -4,10 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
 from jaxqn.loop import state as states
-from jaxqn.loop.driver import Driver, Run, first_checkpoint
+from jaxqn.loop.constrained import ConstrainedDriver
+from jaxqn.loop.driver import Driver, Run
 from jaxqn.loop.monitor import Callback, Monitor
 from jaxqn.loop.progress import Bar
 from jaxqn.numerics import vector
@@ -35,15 +34,16 @@ class Stages:
         self.job, self.x0 = job, layout.pack(job.x0)
         if job.state is not None:
             self.x0 = states.resumed_x(job.state, self.x0)
-        problem_in = functools.partial(make_problem or job.task.problem, self.x0)
+        problem_with = functools.partial(make_problem or job.task.problem, self.x0)
         taken = xp.asarray(0 if job.state is None else states.steps_taken(job.state), xp.int32)
         further = xp.minimum(xp.asarray(job.maxiter, xp.int32), xp.iinfo(xp.int32).max - taken)
         limits = Limits(job.typed_tol(), taken + further, job.max_nfev)
         monitor = Monitor(layout.unpack, job.history_rows, callback, bar)
-        self.driver = Driver(problem_in, job.model.open(), job.rule.open(), limits, monitor)
+        driver = Driver if job.task.constraints is None else ConstrainedDriver
+        self.driver = driver(problem_with, job.model.open(), job.rule.open(), limits, monitor)
 
     def begin(self) -> Run:
-        start = first_checkpoint(self.driver.problem, self.driver.model, self.driver.rule, self.x0)
+        start = self.driver.first_checkpoint(self.x0)
         if self.job.state is not None:
             start = states.restore(self.job.state, start)
         return self.driver.resume(start)
@@ -51,18 +51,19 @@ class Stages:
     def advance(self, run: Run, until: Any = None, lockstep: bool = False) -> Run:
         return self.driver.advance(run, until, lockstep)
 
-    def problem(self, unit: Array | None) -> Problem:
-        return self.driver.in_unit(unit).problem
+    def problem(self, tuning: Any) -> Problem:
+        return self.driver.tuned(tuning).problem
 
     def finish(self, run: Run) -> Outcome:
-        problem, status = self.problem(run.unit), self.driver.final_status(run)
-        error, value = problem.error(run.point), problem.in_users_unit(run.point.value)
+        problem, status = self.problem(run.tuning), self.driver.final_status(run)
+        point, stationary, duals = self.driver.final_points(run)
+        error, value = problem.error(stationary), problem.in_users_unit(point.value)
         history = self.driver.monitor.finish(run.log, run.nit, value, error)
         runaways = stopping.runaways(run.point, self.x0)
         at_fault = vector.select(status == Status.UNBOUNDED, runaways, run.plan.direction)
         return Outcome(
-            run.point,
-            run.unit,
+            point,
+            run.tuning,
             error,
             status,
             run.cause,
@@ -70,4 +71,6 @@ class Stages:
             at_fault,
             run.checkpoint(),
             history,
+            problem.box.pressed(point.x, stationary.grad),
+            duals,
         )

@@ -10,12 +10,14 @@ from jax import Array
 from jaxqn.numerics import strong_zero
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import Box
+from jaxqn.numerics.lagrangian import AugmentedLagrangian
 from jaxqn.numerics.partition import Packed
 from jaxqn.numerics.problem import Problem
 from jaxqn.numerics.pytrees import part, static
 from jaxqn.numerics.residuals import Equations, LeastSquares
 from jaxqn.numerics.tracing import Traced
 from jaxqn.numerics.vector import Vector
+from jaxqn.runtime.constraints import Constraints
 from jaxqn.runtime.layout import Layout
 
 
@@ -27,6 +29,11 @@ class Kind(enum.Enum):
     @property
     def error_name(self) -> str:
         return "max|F|" if self is Kind.ROOT else "max|grad|"
+
+
+def coarsest_eps(eps: float, shapes: Any) -> float:
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(shapes)]
+    return max([eps, *(float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.inexact))])
 
 
 @part
@@ -47,6 +54,7 @@ class Task:
     has_aux: bool = static(False)
     # Maps (problem, point, Jacobian) to more that an entry point wants to know of the solution.
     summary: Any = None
+    constraints: Constraints | None = None
 
     @staticmethod
     def of(
@@ -59,8 +67,7 @@ class Task:
         f_scale: Any,
     ) -> "Task":
         outputs = jax.tree.leaves(shapes)
-        inexact = [leaf.dtype for leaf in outputs if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-        is_complex = any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in inexact)
+        is_complex = any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in outputs)
         count = sum(leaf.size for leaf in outputs) * (2 if is_complex else 1)
         unchanged = outputs[0] is shapes and shapes.dtype == layout.dtype
         return Task(
@@ -69,7 +76,7 @@ class Task:
             f_scale=f_scale,
             kind=kind,
             layout=layout,
-            eps=max([layout.eps, *(float(jnp.finfo(dtype).eps) for dtype in inexact)]),
+            eps=coarsest_eps(layout.eps, shapes),
             loss=loss,
             is_complex=is_complex,
             residual_count=0 if kind is Kind.MINIMIZE else count,
@@ -96,17 +103,30 @@ class Task:
             leaves = [*map(jnp.real, leaves), *map(jnp.imag, leaves)]
         return jnp.concatenate([leaf.astype(self.layout.dtype) for leaf in leaves])
 
-    def problem(self, like: Vector, unit: Any = None, guarded: bool = True) -> Problem:
+    def _objective_and_constraints(self, x: Vector) -> Array:
+        assert self.constraints is not None
+        values = self.constraints.values(self.layout.unpack(x))
+        return jnp.concatenate([self._flat_output(x)[None], values.astype(self.layout.dtype)])
+
+    def problem(self, like: Vector, tuning: Any = None, guarded: bool = True) -> Problem:
         shared = (self._flat_output, like, self.box(like), self.eps)
         problem: Problem
-        if self.kind is Kind.MINIMIZE:
+        if (constraints := self.constraints) is not None:
+            problem = AugmentedLagrangian(
+                self._objective_and_constraints, *shared[1:], constraints.range(), tuning
+            )
+        elif self.kind is Kind.MINIMIZE:
             problem = Problem(*shared)
         elif self.kind is Kind.ROOT:
-            problem = Equations(*shared, self.residual_count, unit=unit)
+            problem = Equations(*shared, self.residual_count, unit=tuning)
         else:
             f_scale = xp.asarray(self.f_scale, self.layout.dtype)
             problem = LeastSquares(
-                *shared, self.residual_count, self.loss, f_scale, self.is_complex, unit
+                *shared, self.residual_count, self.loss, f_scale, self.is_complex, tuning
             )
-        problem.has_singularities = guarded and strong_zero.may_need(self.function)
+        problem.has_singularities = guarded and self.has_singularities()
         return problem
+
+    def has_singularities(self) -> bool:
+        others = [] if self.constraints is None else [self.constraints.function]
+        return any(map(strong_zero.may_need, [self.function, *others]))

@@ -24,9 +24,9 @@ class Watchers:
     def see(self, run: Run, previous_nit: int) -> Run:
         if self._bar is None and self._callback is None:
             return run
-        point, nit, unit = to_numpy((run.point, run.nit, run.unit))
+        point, nit, tuning = to_numpy((run.point, run.nit, run.tuning))
         with arrays.on_host():
-            problem = self._stages.problem(unit)
+            problem = self._stages.problem(tuning)
             error, (_, value, _, residuals) = problem.error(point), problem.shown(point)
             x = self._stages.job.task.layout.unpack(point.x)
         if self._bar is not None:

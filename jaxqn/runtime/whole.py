@@ -38,7 +38,7 @@ def _solve(callback: Callback | None, progress: bool, job: Job) -> Result:
         outcome = batching.batchable(run, callback is not None, open_bar if progress else None)(
             fixed
         )
-        problem = fixed.task.problem(outcome.point.x, outcome.unit)
+        problem = fixed.task.problem(outcome.point.x, outcome.tuning)
         attach = functools.partial(with_derivatives, job.task, _static_part(job))
         return assemble(fixed, problem, fixed.task.outputs, outcome, attach)
 

@@ -162,6 +162,11 @@ def read_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: boo
         spread_over(bounds.lower, -np.inf, x0, skeleton),
         spread_over(bounds.upper, np.inf, x0, skeleton),
     )
+    check_order(lower, upper)
+    return lower, upper
+
+
+def check_order(lower: list[Any], upper: list[Any], owner: str = "") -> None:
     for low, high in zip(lower, upper, strict=True):
         if is_traced((low, high)):
             continue
@@ -169,7 +174,7 @@ def read_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: boo
         wrong = np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf)))
         if wrong.size:
             raise ValueError(
-                f"Each lower bound must be at most its upper bound, with room for a finite value; "
-                f"entry {wrong[0]} has lower {low.flat[wrong[0]]} and upper {high.flat[wrong[0]]}."
+                f"Each lower bound{owner} must be at most its upper bound, with room for a finite "
+                f"value; entry {wrong[0]} has lower {low.flat[wrong[0]]} and upper "
+                f"{high.flat[wrong[0]]}."
             )
-    return lower, upper

@@ -1,5 +1,6 @@
 """What every entry point does: check the arguments, and hand them to the runtime."""
 
+import contextlib
 import dataclasses
 import importlib.util
 from collections.abc import Callable, Mapping
@@ -10,10 +11,9 @@ import numpy as np
 
 from jaxqn.loop.monitor import Callback
 from jaxqn.loop.state import State
-from jaxqn.numerics.checks import is_traced, require, unknown_name
+from jaxqn.numerics.checks import require, unknown_name
 from jaxqn.numerics.partition import Fixed, Skeleton, is_array, is_number
 from jaxqn.numerics.residuals import LOSSES
-from jaxqn.runtime import cache
 from jaxqn.runtime.function import Call
 from jaxqn.runtime.job import Request
 from jaxqn.runtime.layout import Layout
@@ -22,6 +22,7 @@ from jaxqn.runtime.solve import solve
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers import given_derivatives, l1, scipy_names, table
 from jaxqn.solvers.bounds import read_bounds
+from jaxqn.solvers.constraints import Listed, read_constraints
 from jaxqn.solvers.fixed import with_fixed
 from jaxqn.solvers.methods import Method
 from jaxqn.solvers.precision import read_args
@@ -69,6 +70,7 @@ class Settings:
     hess: Any = None
     hessp: Any = None
     bounds: Any = None
+    constraints: Listed | None = None
     jac_sparsity: Any = None
     fixed: Any = None
     l1: Any = None
@@ -104,12 +106,19 @@ class Settings:
         require(lambda k: k >= 0, "The limit on evaluations must be zero or more", self.max_nfev)
 
 
-_KEYWORDS = [field.name for field in dataclasses.fields(Settings) if field.name != "summary"]
+_KEYWORDS = [
+    field.name
+    for field in dataclasses.fields(Settings)
+    if field.name not in ("summary", "constraints")
+]
 
 
 def run(
     kind: Kind, fun: Callable[..., Any], x0: Any, args: Any, summary: Any = None, **keywords: Any
 ) -> Result:
+    constraints = (
+        read_constraints(keywords.pop("constraints", None)) if kind is Kind.MINIMIZE else None
+    )
     if not callable(fun):
         raise TypeError(f"The first argument must be the function; got {type(fun).__name__}.")
     for name in keywords:
@@ -117,7 +126,7 @@ def run(
             raise TypeError(unknown_name("keyword", name, _KEYWORDS))
     # As in SciPy, an option overrides the keyword.
     overrides, options = scipy_names.read_options(keywords.get("options"))
-    keywords |= overrides | {"options": options, "summary": summary}
+    keywords |= overrides | {"options": options, "summary": summary, "constraints": constraints}
     settings = Settings(**keywords)
     settings.check()
     args = read_extra_arguments(args)
@@ -135,16 +144,8 @@ def _run_with_jac(
 ) -> Result:
     joined = given_derivatives.in_jax(fun, settings.jac, settings.has_aux)
     variables, skeleton = read_start(x0)
-    try:
-        Call(joined, args, skeleton, kind, settings.has_aux).trace(variables, reuse=False)
-    except Exception as error:
-        is_vector = jax.tree_util.treedef_is_leaf(skeleton.structure)
-        if is_traced((x0, args)) or cache.is_staging() or settings.has_aux or not is_vector:
-            error.add_note(
-                "A function in NumPy needs a plain call, an array as x0, and no has_aux."
-            )
-            raise
-    else:
+    call = Call(joined, args, skeleton, kind, settings.has_aux)
+    if not given_derivatives.needs_numpy(call, variables):
         return _run(kind, joined, x0, read_args(args), settings)
 
     # NumPy computes in float64, so the solver does too, whatever JAX's default.
@@ -160,18 +161,35 @@ def _run_with_jac(
 
 def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Settings) -> Result:
     variables, skeleton = read_start(x0)
+    call = Call(fun, args, skeleton, kind, bool(settings.has_aux))
+    with contextlib.ExitStack() as stack:
+        listed = settings.constraints and settings.constraints.traceable(variables, skeleton, stack)
+        request = _request(call, variables, listed, settings)
+        if settings.l1 is None:
+            return _in_users_structure(solve(request), skeleton, kind, listed)
+        if kind is not Kind.MINIMIZE:
+            raise TypeError("Only minimize takes l1=. Give it half the sum of squares.")
+        weights = l1.read_weights(settings.l1, variables, skeleton)
+        result = l1.join(solve(l1.split(request, weights)), weights)
+        return _in_users_structure(result, skeleton, kind, listed)
+
+
+def _request(
+    call: Call, variables: list[Any], constraints: Listed | None, settings: Settings
+) -> Request:
+    kind, skeleton = call.kind, call.skeleton
     tol, maxiter = _read_limits(settings.tol, settings.maxiter, settings.history)
     size, options = Layout.of(variables).size, dict(settings.options or {})
     norm = options.pop("norm", np.inf)
     require(lambda p: p >= 1, "norm must be at least 1", norm)
     if tol is not None and norm != np.inf:
         tol = tol / size ** (1 / norm)  # this bound on the largest entry implies the one asked for
-    named = table.find_method(settings.method, kind)
+    named = table.find_method(settings.method, kind, constraints is not None)
     method = named or table.default_method(kind, size)
     sides = read_bounds(settings.bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE)
     callback, max_nfev = settings.callback, settings.max_nfev
-    request = Request(
-        call=Call(fun, args, skeleton, kind, bool(settings.has_aux)),
+    return Request(
+        call=call,
         x0=variables,
         method=table.with_options(method, options, ("maxiter", "gtol")),
         bounds=with_fixed(sides, settings.fixed, variables, skeleton),
@@ -192,22 +210,22 @@ def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Se
         is_default=named is None,
         jac_sparsity=settings.jac_sparsity,
         true_inverse=named is None and kind is Kind.MINIMIZE and method.is_dense(kind),
+        constraints=(constraints.call(skeleton), constraints.sides) if constraints else None,
     )
-    if settings.l1 is None:
-        return _in_users_structure(solve(request), skeleton, kind)
-    if kind is not Kind.MINIMIZE:
-        raise TypeError("Only minimize takes l1=. Give it half the sum of squares.")
-    weights = l1.read_weights(settings.l1, variables, skeleton)
-    return _in_users_structure(l1.join(solve(l1.split(request, weights)), weights), skeleton, kind)
 
 
-def _in_users_structure(result: Result, skeleton: Skeleton, kind: Kind) -> Result:
+def _in_users_structure(
+    result: Result, skeleton: Skeleton, kind: Kind, constraints: Listed | None
+) -> Result:
     """Put back the leaves that cannot pass through `jit`."""
     grad, history, diagnosis = skeleton.fill(result.grad), result.history, result._diagnosis
+    if constraints and diagnosis:
+        diagnosis = diagnosis._replace(unmet=constraints.as_given(diagnosis.unmet))
     return dataclasses.replace(
         result,
         x=skeleton.fill(result.x),
         grad=grad,
+        multipliers=constraints and constraints.as_given(result.multipliers),
         jac=grad if kind is Kind.MINIMIZE else result.jac,
         _diagnosis=diagnosis
         and diagnosis._replace(suspects=skeleton.fill_alone(diagnosis.suspects)),

@@ -11,6 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqn.numerics.checks import is_traced
+from jaxqn.runtime import cache
+from jaxqn.runtime.function import Call
+
 # SciPy's ways of estimating a derivative, all of which autodiff replaces.
 ESTIMATES = ("2-point", "3-point", "cs")
 
@@ -66,6 +70,21 @@ def in_jax(fun: Callable[..., Any], jac: Any, has_aux: bool) -> Callable[..., An
         return (value, aux) if has_aux else value
 
     return joined
+
+
+def needs_numpy(call: Call, x0: list[Any]) -> bool:
+    """Tell whether JAX cannot trace a function; raise its error if NumPy cannot take it either."""
+    try:
+        call.trace(x0, reuse=False)
+    except Exception as error:
+        is_vector = jax.tree_util.treedef_is_leaf(call.skeleton.structure)
+        if is_traced((x0, call.args)) or cache.is_staging() or call.has_aux or not is_vector:
+            error.add_note(
+                "A function in NumPy needs a plain call, an array as x0, and no has_aux."
+            )
+            raise
+        return True
+    return False
 
 
 @dataclasses.dataclass

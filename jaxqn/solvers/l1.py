@@ -49,6 +49,15 @@ class _Penalised:
         return (value, aux) if self.has_aux else value
 
 
+@part
+class _OfHalves:
+    fun: Callable[..., Any]
+    skeleton: Skeleton = static()
+
+    def __call__(self, halves: list[Array], *args: Any) -> Any:
+        return self.fun(_Joining(self.skeleton).fill(halves), *args)
+
+
 def read_weights(l1: Any, x0: list[Any], skeleton: Skeleton) -> list[Any]:
     if any(map(jnp.iscomplexobj, x0)):
         raise ValueError("l1 needs real variables; split complex ones into their two parts.")
@@ -81,9 +90,14 @@ def split(request: Request, weights: list[Any]) -> Request:
     lower, upper = request.bounds or ([-limit for limit in endless], endless)
     start = list(map(halves, weights, x0, x0, x0))
     penalised = _Penalised(call.fun, weights, call.skeleton, call.has_aux)
-    callback = request.callback
+    callback, constraints, skeleton = request.callback, request.constraints, partition(start)[1]
+    if constraints is not None:
+        whole, sides = constraints
+        of_halves = _OfHalves(whole.fun, call.skeleton)
+        constraints = dataclasses.replace(whole, fun=of_halves, skeleton=skeleton), sides
     return request._replace(
-        call=dataclasses.replace(call, fun=penalised, skeleton=partition(start)[1]),
+        call=dataclasses.replace(call, fun=penalised, skeleton=skeleton),
+        constraints=constraints,
         x0=start,
         bounds=(
             list(map(halves, weights, x0, lower, upper)),

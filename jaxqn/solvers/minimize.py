@@ -47,6 +47,8 @@ def minimize(
             makes it needless, except for functions written in NumPy.
         hess, hessp: The Hessian, or its product with a vector, of a function written in NumPy.
         bounds: `Bounds`, `(lower, upper)`, or SciPy's list of `(low, high)` pairs.
+        constraints: As in SciPy: a dict with `type` ("eq", or "ineq" for ≥ 0), `fun` and `args`,
+            a `LinearConstraint`, a `NonlinearConstraint`, or a list of them.
         fixed: Booleans like `x0`, or a prefix of it, for the variables that keep their start.
         l1: A weight, scalar or like `x0`. The solve minimises f + Σ l1·|x|, with exact zeros.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -69,8 +71,6 @@ def minimize(
     >>> print(result.x.round(4), result.success)
     [3. 3.] True
     """
-    if constraints:
-        raise ValueError("jaxqn supports bounds but no other constraints; use SciPy's 'SLSQP'.")
     return entry.run(
         Kind.MINIMIZE,
         fun,
@@ -81,6 +81,7 @@ def minimize(
         hess=hess,
         hessp=hessp,
         bounds=bounds,
+        constraints=constraints,
         fixed=fixed,
         l1=l1,
         has_aux=has_aux,

@@ -36,7 +36,7 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
     >>> scipy.optimize.minimize(f, [0.0], method=jaxqn.scipy_method("bfgs")).x.round(9)
     array([2.])
     """
-    chosen = table.find_method(method, Kind.MINIMIZE)
+    table.find_method(method, Kind.MINIMIZE)  # to refuse a wrong name at once
 
     def solve(
         fun: Any,
@@ -56,9 +56,8 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
     ) -> Any:
         from scipy.optimize import OptimizeResult, OptimizeWarning
 
-        if constraints:
-            raise ValueError("jaxqn supports bounds but no other constraints; use SciPy's 'SLSQP'.")
-        solver = chosen or table.default_method(Kind.MINIMIZE, x0.size)
+        solver = table.find_method(method, Kind.MINIMIZE, bool(constraints))
+        solver = solver or table.default_method(Kind.MINIMIZE, x0.size)
         known = {"maxiter", "gtol", "norm", *table.option_names(solver)}
         if unknown := sorted(set(options) - known):
             warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
@@ -74,6 +73,7 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
                     args,
                     method=solver,
                     bounds=bounds,
+                    constraints=constraints,
                     has_aux=returns_gradient,
                     tol=tol,
                     history=return_all,
@@ -101,6 +101,8 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
         )
         if result.hess_inv is not None:
             found.hess_inv = result.hess_inv
+        if constraints:
+            found.update(multipliers=result.multipliers, violation=result.violation.item())
         if result.history is not None:
             found.allvecs = list(result.history.x[: result.history.length])
         return found

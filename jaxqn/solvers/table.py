@@ -8,6 +8,7 @@ from jaxqn.numerics.checks import unknown_name
 from jaxqn.runtime.task import Kind
 from jaxqn.solvers import methods, scipy_names
 from jaxqn.solvers.methods import Method
+from jaxqn.solvers.methods.constrained import MethodOfMultipliers
 from jaxqn.steps.searches import Wolfe
 
 METHODS: tuple[type[Method], ...] = (
@@ -42,8 +43,21 @@ def default_method(kind: Kind, variables: int) -> Method:
     return methods.Newton() if kind is Kind.ROOT else methods.LevenbergMarquardt()
 
 
-def find_method(method: str | Method | None, kind: Kind) -> Method | None:
+def _constrained_method(method: str | Method | None) -> Method:
+    is_own = method in (MethodOfMultipliers.name, MethodOfMultipliers())
+    if not is_own and (named := find_method(method, Kind.MINIMIZE)):
+        raise ValueError(
+            f"Method {named.name!r} takes bounds but no other constraints. Leave method= out."
+        )
+    return MethodOfMultipliers()
+
+
+def find_method(
+    method: str | Method | None, kind: Kind, is_constrained: bool = False
+) -> Method | None:
     """Return the method, or None for the default, which depends on the problem."""
+    if is_constrained:
+        return _constrained_method(method)
     if method is None:
         return None
     if isinstance(method, str):

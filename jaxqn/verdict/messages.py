@@ -35,6 +35,10 @@ _BY_STATUS = {
     ),
     Status.CALLBACK: "Stopped by the callback {after}, with {error}.",
     Status.INVALID_BOUNDS: "Some lower bound is above its upper bound, or NaN. Correct the bounds.",
+    Status.INFEASIBLE: (
+        "Found no feasible point: {after}, the violation of {unmet} is at a local minimum of "
+        "{violation:.3g}. Check that the constraints and bounds can all hold, or try another start."
+    ),
     Status.NOT_A_ROOT: (
         "Found no root: {after}, {error} is at a local minimum{target}. "
         "Try another start; there may be no root."
@@ -93,6 +97,8 @@ class Facts(NamedTuple):
     jacobian: Any
     suspects: Any  # flags like x
     labels: Sequence[str]  # the names of the variables, if x is a vector that has them
+    violation: float | None
+    unmet: Any  # flags like the constraints
 
 
 def _flagged(flags: Any, root: str, labels: Sequence[str] = ()) -> str:
@@ -121,10 +127,12 @@ def _first_not_finite(facts: Facts) -> str:
         return f"The value of {names}"
     if rows := _flagged(_not_finite(facts.residuals), "residual"):
         return f"The value of {rows}"
+    if facts.violation is not None and not np.isfinite(facts.violation):
+        return f"The value of {_flagged(facts.unmet, 'constraints')}"
     if not np.isfinite(facts.value) and facts.residuals is None:
         return "The function"
     names = _flagged(_not_finite(facts.grad), "x", facts.labels)
-    rows = "the function"
+    rows = "the function" if facts.violation is None else "the function or a constraint"
     if facts.jacobian is not None:
         rows = _flagged(~np.isfinite(facts.jacobian).all(axis=1), "residual") or rows
     return f"The derivative of {rows} with respect to {names or 'x'}"
@@ -133,13 +141,18 @@ def _first_not_finite(facts: Facts) -> str:
 def explain(facts: Facts) -> str:
     tol, dtype = facts.tol, np.asarray(facts.value).dtype
     after = f"after {facts.nit} iteration{'' if facts.nit == 1 else 's'}"
+    error = f"{facts.error_name} = {facts.error:.3g}"
+    if facts.violation is not None:
+        error = f"violation = {facts.violation:.3g} and {error}"
     known = facts.suspects is not None and facts.status in (Status.UNBOUNDED, Status.UNDETERMINED)
     return _BY_CAUSE.get((facts.status, facts.cause), _BY_STATUS.get(facts.status, "")).format(
         after=after,
         noise=facts.noise,
         where=after if facts.nit else "at the start",
         value=float(facts.value),
-        error=f"{facts.error_name} = {facts.error:.3g}",
+        error=error,
+        violation=facts.violation,
+        unmet=_flagged(facts.unmet, "constraints"),
         accuracy=", and no step gains more than rounding error"
         if tol is None
         else f" <= tol = {tol:.3g}",

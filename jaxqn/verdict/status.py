@@ -21,13 +21,14 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 7
     NOT_A_ROOT = 8
     UNDETERMINED = 9
+    INFEASIBLE = 10
 
 
 # Codes of a solve in progress, which a user never sees.
 RUNNING = -1
 PAUSED = -2  # the method can do no more; the check must go on or give a verdict
 CHECKUP = -3  # the method has run for long; the check may help it along
-OUT_OF_RANGE = -4  # the sum of squares needs another unit
+RETUNE = -4  # the sum of squares needs another unit, or the constraints other multipliers
 
 
 class Cause(enum.IntEnum):
@@ -47,6 +48,7 @@ class Diagnosis(NamedTuple):
     cause: Array
     noise: Array  # in f, where that is the cause
     suspects: Any  # flags for the variables to name
+    unmet: Any = None  # and for the constraints
 
 
 def first_case(cases: list, otherwise: Array | int) -> Array:

@@ -17,7 +17,7 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.problem import Point, Problem, size_of_terms
 from jaxqn.numerics.vector import Vector
 from jaxqn.steps.rule import Plan, Slack
-from jaxqn.verdict.status import CHECKUP, OUT_OF_RANGE, PAUSED, RUNNING, Status, first_case
+from jaxqn.verdict.status import CHECKUP, PAUSED, RETUNE, RUNNING, Status, first_case
 
 # Iterations after which a creeping solve may end. On CUTEst, those that converge take fewer.
 LONG_SOLVE = 500
@@ -197,11 +197,17 @@ def with_vanishing_at_zero(
     return vector.select(vector.dot(lengthened, point.grad) < 0, lengthened, step)
 
 
+def is_far_out(watch: Watch, problem: Problem, x: Vector) -> Array:
+    """Tell whether the start rounds away beside x."""
+    return vector.max_abs(x) * problem.eps > xp.maximum(watch.start_extent, 1)
+
+
 def has_run_away(watch: Watch, problem: Problem, point: Point) -> Array:
-    """Tell whether x is so far out that the start rounds away, with f still on a slope."""
-    far = vector.max_abs(point.x) * problem.eps > xp.maximum(watch.start_extent, 1)
+    """Tell whether x is far out, with f still on a slope."""
     sloping = sensitivity(problem, point) > problem.eps**0.5 * xp.abs(point.value)
-    return far & sloping & (point.value < -xp.abs(watch.start_value))
+    return (
+        is_far_out(watch, problem, point.x) & sloping & (point.value < -xp.abs(watch.start_value))
+    )
 
 
 def falls_into_a_funnel(watch: Watch, problem: Problem, point: Point, curvature: Vector) -> Array:
@@ -253,7 +259,7 @@ def decide(
     huge = float(xp.finfo(point.value.dtype).max) ** 0.75
     abyss = -xp.maximum(huge, xp.abs(watch.start_value) / problem.eps)
     cases: list[tuple[Array, int]] = [
-        *([(problem.is_out_of_range(point), OUT_OF_RANGE)] if problem.residual_count else []),
+        *([(problem.is_out_of_range(point), RETUNE)] if problem.residual_count else []),
         (~xp.isfinite(point.value), Status.NONFINITE),
         # By values alone, the check may find a way off a point that has no derivative.
         (~problem.has_gradient(point, error), PAUSED if checks else Status.NONFINITE),

@@ -4,9 +4,10 @@ from typing import Any
 
 from jaxqn.curvature.gauss_newton import GaussNewtonFactor
 from jaxqn.curvature.hessian import ExactHessian
+from jaxqn.curvature.indefinite import IndefiniteHessian
 from jaxqn.curvature.matrix_free import GaussNewtonProducts, HessianProducts
 from jaxqn.curvature.model import Model
-from jaxqn.curvature.sparse import SparseGaussNewton, SparseHessian
+from jaxqn.curvature.sparse import SparseGaussNewton, SparseHessian, SparseLagrangian
 from jaxqn.runtime.job import Setting
 
 # Up to these sizes a dense iteration takes less than finding a pattern does, about a second in
@@ -22,6 +23,21 @@ def hessian_model(setting: Setting, pattern: Any, modify: bool = True) -> Model:
         if pattern is not None and not setting.dense_fits:
             return HessianProducts()
     return ExactHessian(modify)
+
+
+def lagrangian_model(setting: Setting) -> Model:
+    if setting.variables > _LARGEST_DENSE_JACOBIAN and setting.may_be_sparse:
+        factoriser, dense_rows = setting.find_constrained_factoriser()
+        if factoriser:
+            return SparseLagrangian(factoriser=factoriser, dense_rows=dense_rows)
+    if not setting.dense_fits:
+        raise ValueError(
+            f"With constraints, {setting.variables:,} variables need a sparse Hessian and Jacobian "
+            "whose factor stays sparse, and none was found. Each variable may meet at most 100 "
+            "others, in f and in all but 50 of the constraints; index arrays must be concrete, and "
+            "nothing sharded. Otherwise, add the constraints to f as a penalty and use 'lbfgs'."
+        )
+    return IndefiniteHessian()
 
 
 def jacobian_model(setting: Setting) -> Model:

@@ -1,0 +1,49 @@
+"""The exact dense Hessian, with steps that use its negative curvature.
+
+A shift that makes an indefinite Hessian definite also shortens the step along every convex
+direction. And it never leaves a plane of symmetry, where the slope across is exactly zero.
+"""
+
+from jax import Array
+
+from jaxqn.curvature.hessian import ExactHessian, HessianMemory
+from jaxqn.curvature.spectrum import decompose, flat_curvature
+from jaxqn.numerics import linalg, loops
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.box import restrict, restrict_matrix
+from jaxqn.numerics.problem import Point, Problem
+from jaxqn.numerics.pytrees import part
+from jaxqn.numerics.sizes import scales
+
+_ULPS_OF_A_CURVATURE = 16  # in a matrix with entries of at most 1
+# No axis moves a variable by more than this many times its scale. With 0.5 or 10, fewer of
+# CUTEst's bilinear problems were solved. The line search can still go further.
+_REACH = 2
+
+
+@part
+class IndefiniteHessian(ExactHessian):
+    def inverse_hessian(self, memory: HessianMemory) -> None:  # type: ignore[override]
+        return None
+
+    def direction(self, memory: HessianMemory, problem: Problem, point: Point) -> Array:
+        free, grad = problem.free(point), problem.free_gradient(point)
+        hessian = restrict_matrix(memory.hessian, free)
+        scale = linalg.equilibrate(hessian, flat_curvature(point))
+        newton = -linalg.solve_definite(hessian / scale / scale[:, None], grad / scale) / scale
+
+        reach = _REACH * scales(problem, point.x)
+
+        def by_eigenvalues() -> Array:
+            curvatures, slopes, axes = decompose(hessian, grad, scale, free)
+            floor = _ULPS_OF_A_CURVATURE * problem.eps
+            sizes = xp.maximum(xp.abs(curvatures), floor)
+            lengths = xp.abs(slopes) / sizes
+            # Along the lowest axis, go far enough to gain as much as in the rest of the step.
+            is_lowest = (xp.arange(len(grad)) == 0) & (curvatures < -(problem.eps**0.5))
+            gain = xp.sum(xp.where(sizes > floor, lengths * xp.abs(slopes), 0))
+            lengths = xp.where(is_lowest, xp.sqrt(gain / sizes), lengths)
+            lengths = xp.minimum(lengths, 1 / xp.max(xp.abs(axes) / reach[:, None], axis=0))
+            return restrict(linalg.matmul(axes, xp.where(slopes > 0, -lengths, lengths)), free)
+
+        return loops.replace_if(~xp.all(xp.abs(newton) <= reach), by_eigenvalues, newton)

@@ -1,0 +1,121 @@
+"""The driver of a constrained solve: one subproblem after another, in the same loop."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqn.loop import schedule as schedules
+from jaxqn.loop.driver import Checkpoint, Driver, Run
+from jaxqn.loop.schedule import UNMEASURED, Schedule
+from jaxqn.numerics import sizes, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.lagrangian import AugmentedLagrangian
+from jaxqn.numerics.problem import Point
+from jaxqn.steps.rule import Search
+from jaxqn.verdict import stopping
+from jaxqn.verdict.feasibility_test import are_met
+from jaxqn.verdict.status import PAUSED, RETUNE, RUNNING, Status
+
+
+class Duals(NamedTuple):
+    """What a result says of the constraints."""
+
+    multipliers: Array
+    violation: Array
+    unmet: Array  # flags
+
+
+def _held_back(run: Run, when: Array) -> Run:
+    """End the subproblem. Its status waits in the schedule, for `retune` to confirm."""
+    verdict = xp.where(when, run.status, run.schedule.verdict)
+    return run._replace(
+        status=xp.where(when, xp.int32(RETUNE), run.status),
+        schedule=run.schedule._replace(verdict=verdict),
+    )
+
+
+class ConstrainedDriver(Driver):
+    problem: AugmentedLagrangian
+
+    def first_checkpoint(self, x: Array) -> Checkpoint:
+        penalty, schedule = self.problem.penalty, Schedule.begin(self.problem, x)
+        return super().first_checkpoint(x)._replace(penalty=penalty, schedule=schedule)
+
+    def resume(self, start: Checkpoint) -> Run:
+        run = super().resume(start)._replace(tuning=start.penalty, schedule=start.schedule)
+        is_fresh = (run.status == RUNNING) & (start.schedule.verdict == UNMEASURED)
+        return run._replace(status=xp.where(is_fresh, xp.int32(RETUNE), run.status))
+
+    def conclude(self, run: Run, search: Search, trial: Point) -> Run:
+        before, run = run, super().conclude(run, search, trial)
+        # A solve that is resumed with other data keeps only x and the multipliers.
+        has_changed = self.finds_another_function(before, run.point) & (before.point.value < xp.inf)
+        # Each subproblem has its own record of progress, but the start is that of them all.
+        start = xp.where(before.watch.start_value < xp.inf, before.watch.start_value, -xp.inf)
+        watch = run.watch._replace(
+            start_value=xp.maximum(xp.where(has_changed, -xp.inf, start), run.watch.start_value),
+            start_extent=before.watch.start_extent,
+        )
+        schedule = run.schedule.after_step(xp.where(search.accepted, search.length, 0))
+        schedule = schedule._replace(verdict=xp.int32(RUNNING))
+
+        values, fall = xp.asarray(run.point.residuals), run.plan.predicted
+        if self.limits.tol is None:
+            idles = schedules.only_chases_rounding(schedule, self.problem, values, fall)
+            status = xp.where(idles & (run.status == RUNNING), xp.int32(PAUSED), run.status)
+            run = run._replace(status=status)
+        is_due = schedules.is_due(schedule, self.problem, values, fall, self.limits.tol)
+        ends = ((is_due | has_changed) & (run.status < 0)) | (run.status == Status.UNBOUNDED)
+        run = _held_back(run._replace(watch=watch, schedule=schedule), ends)
+        afresh = Schedule.begin(self.problem, run.point.x)
+        return run._replace(schedule=vector.select(has_changed, afresh, run.schedule))
+
+    def examine(self, run: Run) -> Run:
+        checked = super().examine(run)
+        status = checked.status
+        # `retune` needs the last Newton step.
+        plan = vector.select(status == Status.CONVERGED, run.plan, checked.plan)
+        ends = (status >= 0) & (status != Status.MAX_ITERATIONS) & (status != Status.NONFINITE)
+        return _held_back(checked._replace(plan=plan), ends)
+
+    def retune(self, run: Run) -> Run:
+        """End the solve, or begin its next subproblem by evaluating the anchor."""
+        old, x, tol = run.schedule, run.point.x, self.limits.tol
+        penalty = run.tuning._replace(
+            objective=xp.where(old.verdict == UNMEASURED, 1, run.tuning.objective)
+        )
+        problem = self.tuned(penalty).problem
+        # A tol was met with the multipliers as they stand, and a long step says nothing of them.
+        has_step = (old.verdict < 0) | ((old.verdict == Status.CONVERGED) & (tol is None))
+        tension = problem.tension(xp.asarray(run.point.residuals))
+        has_step &= run.plan.predicted <= tension + problem.noise(run.point.value)
+        step = xp.where(has_step, vector.finite_or_zero(run.plan.direction), 0)
+        found, change = sizes.measure(problem, x, step)
+        status, penalty, schedule = schedules.revise(
+            old, problem, penalty, x, found, found.values + change, tol
+        )
+        ran_off = stopping.is_far_out(run.watch, problem, x) & (found.values[0] < 0)
+        status = xp.where(ran_off & (status == Status.STALLED), xp.int32(Status.UNBOUNDED), status)
+        begun = run._replace(
+            point=run.point._replace(
+                x=schedule.anchor, value=xp.full_like(run.point.value, xp.inf)
+            ),
+            plan=run.plan._replace(direction=vector.zeros_like(x)),
+            imposed=xp.zeros_like(run.imposed),
+        )
+        return vector.select(status == RUNNING, begun, run)._replace(
+            status=status, tuning=penalty, schedule=schedule, nfev=run.nfev + sizes.SAMPLES
+        )
+
+    def final_points(self, run: Run) -> tuple[Point, Point, Duals]:
+        """Return f and the plain Lagrangian, each with its gradient."""
+        x, problem, none = run.point.x, self.tuned(run.tuning).problem, self.problem.penalty
+        objective = self.problem.evaluate(x)
+        values = xp.asarray(objective.residuals)
+        is_refined = run.schedule.verdict == Status.CONVERGED
+        multipliers = xp.where(is_refined, run.tuning.multipliers, problem.estimate(values))
+        lagrangian = self.problem_with(none._replace(multipliers=multipliers)).evaluate(x)
+        violations = problem.violations(values)
+        is_met = are_met(problem, values, run.schedule.sizes.blur, self.limits.tol)
+        duals = Duals(multipliers, xp.max(violations), ~(is_met | (violations == 0)))
+        return self.problem.shown(objective), lagrangian, duals
