@@ -9,7 +9,7 @@ import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from support import close
+from support import close, thorough
 
 import jaxqn
 
@@ -50,7 +50,7 @@ SOLVERS = {
 }
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", ["bfgs", "curve_fit", *thorough("trust-region", "root")])
 def test_sharded_data(mesh, name):
     result = SOLVERS[name](*split((FEATURES, TARGETS), mesh))
     assert result.success
@@ -73,7 +73,7 @@ def is_split(array):
     return array.addressable_shards[0].data.size == array.size // 4
 
 
-@pytest.mark.parametrize("method", ["lbfgs", "newton-cg"])
+@pytest.mark.parametrize("method", ["lbfgs", *thorough("newton-cg")])
 def test_sharded_parameters(mesh, method):
     x0 = parameters(mesh)
     compiled = jax.jit(lambda x: jaxqn.minimize(bowl, x, method=method)).lower(x0).compile()
@@ -160,7 +160,7 @@ def test_parameters_split_by_shard_map_are_refused():
         jax.jit(solve)(np.zeros(8))
 
 
-@pytest.mark.parametrize("method", ["lbfgs", "newton-cg"])
+@pytest.mark.parametrize("method", ["lbfgs", *thorough("newton-cg")])
 def test_split_and_replicated_leaves_finish(method):
     """Large enough for XLA to run independent all-reduces at once, which would deadlock."""
     mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))

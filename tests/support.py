@@ -57,6 +57,10 @@ def grouped(values, core=()):
     ]
 
 
+def thorough(*values):
+    return [pytest.param(value, marks=pytest.mark.thorough) for value in values]
+
+
 def close(actual, expected, tol=1e-9):
     np.testing.assert_allclose(actual, expected, rtol=tol, atol=tol)
 

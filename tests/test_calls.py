@@ -20,7 +20,7 @@ from support import ROOT, close
 import jaxqn
 from jaxqn import Status
 from jaxqn.lab.problems import rosenbrock
-from jaxqn.runtime import cache, plain
+from jaxqn.runtime import batching, cache, plain
 from jaxqn.runtime.snapshot import snapshot
 
 TARGET = 1.0
@@ -318,7 +318,7 @@ def test_a_long_solve_changes_over_and_loses_nothing(monkeypatch, compilations):
         return result
 
     on_host = solve(compiled=False)
-    plain._program.cache_clear()
+    monkeypatch.setattr(plain, "_program", cache.by_structure(plain._Program))
     monkeypatch.setattr(plain, "WORK_BEFORE_COMPILING", 5)
     compilations.clear()
     mixed = solve()
@@ -336,7 +336,9 @@ def test_a_long_solve_changes_over_and_loses_nothing(monkeypatch, compilations):
 
 
 def test_repeated_fits_leave_the_tests_to_the_host(monkeypatch):
-    monkeypatch.setattr(plain, "WORK_BEFORE_COMPILING", 0)
+    program = plain._Program()
+    program.host_work = np.inf
+    monkeypatch.setattr(plain, "_program", lambda job, reuse: program)
     for start in (1.0, 0.0, 1e-100):  # plain, from a saddle, and with residuals out of range
         size = start or 1.0
         result = jaxqn.least_squares(
@@ -344,6 +346,18 @@ def test_repeated_fits_leave_the_tests_to_the_host(monkeypatch):
         )
         assert result.success
         close(abs(result.x) / size, 2)
+    assert program.fits_sent_back == 2
+
+
+def test_a_large_batch_of_fits_completes_what_its_attempt_leaves(monkeypatch):
+    def solve(start, size):
+        return jaxqn.least_squares(lambda x: size * ((x / size) ** 2 - np.array([3, 5])), start)
+
+    monkeypatch.setattr(batching, "MEMBERS_WORTH_AN_ATTEMPT", 1)
+    starts, sizes = np.array([[1, 0, 1e-100, np.nan], [1, 1, 1e-100, 1]])
+    batch = jax.vmap(solve)(starts, sizes)
+    assert batch.status.tolist() == [0, 0, 0, jaxqn.Status.NONFINITE]
+    close(abs(batch.x / sizes)[:3], 2)
 
 
 def test_the_host_refuses_a_traced_solve():

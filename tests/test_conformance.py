@@ -22,9 +22,10 @@ from jaxqn.runtime import batching
 
 both_ways = chex.variants(with_jit=True, without_jit=True)
 evaluate = jax.jit(family)
-# Every method is compiled for the cases of `family`. A test that needs a program of its own
-# compiles it for one method of each step rule and kind of memory, unless EVERY_PROGRAM is set.
-FULLY_COMPILED = METHODS if os.environ.get("EVERY_PROGRAM") else ("ssbfgs", "lbfgs", "lm-newton")
+# Every method runs on the host and is lowered. Unless EVERY_PROGRAM is set, only one of each step
+# rule and kind of memory is compiled for `family`, and fewer for a test with a program of its own.
+FULLY_COMPILED = METHODS if os.environ.get("EVERY_PROGRAM") else ("ssbfgs", "lbfgs")
+COMPILED = {*FULLY_COMPILED, "lm-newton", "sr1"}
 SINGLE_CASES = ["rosenbrock", "log barrier", "flat bowl"]
 
 
@@ -64,13 +65,14 @@ class Conformance(chex.TestCase):
         self.enter_context(jax.numpy_rank_promotion("raise"))
         self.enter_context(jax.numpy_dtype_promotion("strict"))
 
-    def needs_own_program(self, is_compiled=None):
+    def needs_own_program(self, is_compiled=None, among=FULLY_COMPILED):
         if is_compiled is None:
             is_compiled = self.variant.type == chex.ChexVariantType.WITH_JIT
-        if is_compiled and self.method not in FULLY_COMPILED:
+        if is_compiled and self.method not in among:
             self.skipTest("set EVERY_PROGRAM=1 to compile this for every method")
 
     def solve(self, name, x0, maxiter=3000, **variation):
+        self.needs_own_program(among=COMPILED)
         solve = self.variant(solver(family, self.method))
         result = solve(np.array(x0, float), case(name, **variation), maxiter=maxiter)
         assert result.success == (result.status == Status.CONVERGED)

@@ -53,6 +53,7 @@ def test_each_member_of_a_batch_has_its_status_and_derivatives(precision):
             close(found[k], right, 1e-8 if precision else 1e-3)
 
 
+@pytest.mark.thorough
 def test_lockstep_gives_the_same(monkeypatch):
     monkeypatch.setattr("jaxqn.runtime.batching.prefers_lockstep", lambda: True)
     target, radii = jnp.array([3.0, 4.0, 5.0]), jnp.array([2.0, -1.0])

@@ -159,6 +159,7 @@ def test_a_singular_point_at_a_bound_leaves_the_other_derivatives(precision):
     close(jax.jit(jax.jacrev(solution))(2.0), [1, 0], 1e-5)
 
 
+@pytest.mark.thorough
 def test_errors_have_derivatives_even_through_a_power_of_zero():
     @jax.jit
     def errors(sigma):

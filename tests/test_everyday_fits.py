@@ -163,6 +163,7 @@ def test_no_start_within_bounds_under_vmap():
     close(fits.popt, [[2, 5.8], [2, 7.7]], 1e-4)
 
 
+@pytest.mark.thorough
 def test_no_start_for_two_peaks_in_many_points_and_si_units():
     def peaks(x, a, m, s, b, n, t):
         return a * jnp.exp(-(((x - m) / s) ** 2)) + b * jnp.exp(-(((x - n) / t) ** 2))

@@ -145,6 +145,7 @@ def test_l1_with_bounds_history_and_a_callback(precision):
     close([seen[-1], result.history.x[-1]], [result.x] * 2)
 
 
+@pytest.mark.thorough
 def test_l1_at_scale():
     target, weights = RNG.normal(size=10**5), RNG.uniform(1, 3, 10**5)
     result = jaxqn.minimize(

@@ -11,7 +11,7 @@ from support import close, random_definite
 
 from jaxqn import updates
 from jaxqn.curvature.limited import LimitedSecant
-from jaxqn.numerics import linalg
+from jaxqn.numerics import linalg, qr
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.conjugate_gradient import conjugate_gradient, diagonal_scale
 from jaxqn.numerics.problem import Problem
@@ -140,7 +140,7 @@ def test_triangular_least_squares_against_lapack(m, n, dependent):
     matrix, b = rng.normal(size=(m, n)), rng.normal(size=m)
     if dependent:
         matrix[:, 2] = matrix[:, 0] / 3 - matrix[:, 1]
-    upper, projected = jax.jit(linalg.triangularize)(matrix.T, b)
+    upper, projected = jax.jit(qr.triangularize)(matrix.T, b)
     close(upper.T @ upper, matrix.T @ matrix)
     close(matrix @ linalg.solve_upper(upper, projected), matrix @ np.linalg.lstsq(matrix, b)[0])
 
@@ -178,3 +178,16 @@ def test_scaled_conjugate_gradients_ignore_units(n):
 @pytest.mark.parametrize("n", [3, 10_000])
 def test_max_abs_never_hides_a_nan(n):
     assert jax.jit(max_abs)(jnp.ones(n).at[1].set(jnp.nan)) == np.inf
+
+
+def test_a_long_matrix_is_factored_by_blocks(precision):
+    rng = np.random.default_rng(0)
+    units, eps = np.array([1e-20, 1, 1e15, 1]), np.finfo(jnp.zeros(()).dtype).eps
+    columns, rhs = rng.normal(size=(4, 140_001)), rng.normal(size=140_001)
+    columns[0, :100_000], columns[3] = 0, 2 * columns[1]  # one starts late; one is dependent
+    upper, projected = jax.jit(qr.triangularize, static_argnums=2)(
+        columns * units[:, None], rhs, True
+    )
+    assert not upper[3].any()
+    found = np.linalg.solve(upper[:3, :3] / units[:3], projected[:3])
+    close(found, np.linalg.lstsq(columns[:3].T, rhs)[0], 10 * eps)

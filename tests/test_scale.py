@@ -10,8 +10,7 @@ from support import ROOT, close, run_python
 import jaxqn
 from jaxqn.lab.problems import rosenbrock
 
-# Unoptimised machine code compiles faster, and has the same collectives.
-FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": "--xla_backend_optimization_level=0"}
+FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4"}
 X0 = np.array([-1.2, 1, 0.5])
 
 

@@ -59,6 +59,7 @@ def test_bratu_on_a_fine_grid(precision):
     close(result.x.max(), 0.79693, 1e-5)
 
 
+@pytest.mark.thorough
 def test_bratu_without_a_matrix_is_right_or_no_success():
     exact = jaxqn.root(bratu, np.zeros((40, 40))).x
     with jax.enable_x64(False):

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqn.curvature.model import Degeneracy, Survey
 from jaxqn.curvature.principal_axes import principal_axes
-from jaxqn.curvature.triangle import LEAST_SINGULAR_VALUE, Factored, damp
+from jaxqn.curvature.triangle import LEAST_SINGULAR_VALUE, Factored, undamped
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
@@ -29,19 +29,30 @@ _ULPS_OF_AN_EXACT_FIT = 4
 
 def weak_axes(
     factored: Factored, free: Array | None, margin: float = 1
-) -> tuple[Array, Array, Array]:
-    """Return R for unit columns, its inverse, and flags for the inverse's columns that are null."""
+) -> tuple[Array, Array, Array, Array]:
+    """Return the Gauss-Newton step, R for unit columns, R⁻¹, and flags for its null columns."""
     least = LEAST_SINGULAR_VALUE * float(xp.finfo(factored.upper.dtype).eps)
-    upper = damp(factored, factored.column_norms(), least**2, free)[1]
+    step, upper = undamped(factored, free)
     axes = linalg.invert_upper(upper)
-    return upper, axes, restrict(linalg.norm(axes, 0) * least * _NULL_MARGIN * margin > 1, free)
+    null = restrict(linalg.norm(axes, 0) * least * _NULL_MARGIN * margin > 1, free)
+    return step, upper, axes, null
 
 
-def survey_fit(factored: Factored, step: Array, problem: Problem, point: Point) -> Survey:
-    """Survey a point, given its factored Jacobian and its Gauss-Newton step."""
+def survey_fit(
+    factored: Factored,
+    own_step: Array | None,
+    problem: Problem,
+    point: Point,
+    is_thorough: bool = True,
+) -> Survey:
+    """Survey a point, given its factored Jacobian and any step better than Gauss-Newton's.
+
+    Unless `is_thorough`, a Hessian that is far from Gauss-Newton's counts as a saddle's.
+    """
     free, norms = problem.free(point), factored.column_norms()
-    scale, n = linalg.positive_or(norms, 1), len(step)
-    upper, axes, null = weak_axes(factored, free)
+    scale, n = linalg.positive_or(norms, 1), len(norms)
+    plain_step, upper, axes, null = weak_axes(factored, free)
+    step = plain_step if own_step is None else own_step
     lengths = linalg.norm(axes, 0)
     basis = restrict(axes / scale[:, None], free)
     identity = xp.eye(n, dtype=step.dtype)
@@ -59,9 +70,10 @@ def survey_fit(factored: Factored, step: Array, problem: Problem, point: Point) 
         newton = xp.where(xp.any(null), step, matmul(basis, true.newton(matmul(point.grad, basis))))
         return newton, matmul(basis, true.doubtful), true.doubtful_count
 
-    newton, downhill, saddles = loops.replace_if(
-        ~confirmed, by_true_curvature, (step, basis, xp.int32(0))
-    )
+    found = (step, basis, (~confirmed).astype(xp.int32))
+    if is_thorough:
+        found = loops.replace_if(~confirmed, by_true_curvature, found)
+    newton, downhill, saddles = found
 
     def doubtful(k: Array) -> Array:
         is_kth_null = null & (xp.cumsum(null) == k - saddles + 1)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxqn.curvature import secant
 from jaxqn.curvature.fit_survey import survey_fit
 from jaxqn.curvature.model import Model, Move, Survey
-from jaxqn.curvature.triangle import Factored, damp, factor, newton_for_equations, undamped_step
+from jaxqn.curvature.triangle import Factored, damp, factor, newton_for_equations, undamped
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
@@ -35,7 +35,11 @@ class GaussNewtonFactor(Model):
         )
 
     def survey(self, memory: Factored, problem: Problem, point: Point) -> Survey:
-        return survey_fit(memory, self.direction(memory, problem, point), problem, point)
+        step = self.direction(memory, problem, point) if isinstance(problem, Equations) else None
+        return survey_fit(memory, step, problem, point)
+
+    def glance(self, memory: Factored, problem: Problem, point: Point) -> Survey:
+        return survey_fit(memory, None, problem, point, is_thorough=False)
 
     def restart(self, memory: Factored, learnt: Any, when: Array) -> Factored:
         return memory._replace(scale=xp.where(when, 0, memory.scale))
@@ -43,7 +47,7 @@ class GaussNewtonFactor(Model):
     def direction(self, memory: Factored, problem: Problem, point: Point) -> Array:
         if isinstance(problem, Equations):
             return newton_for_equations(problem.jacobian_columns(point.x), problem, point)
-        return undamped_step(memory, problem, point)
+        return undamped(memory, problem.free(point))[0]
 
     def damped_step(
         self, memory: Factored, problem: Problem, point: Point, damping: Array

@@ -70,6 +70,10 @@ class Model:
     def survey(self, memory: Any, problem: Problem, point: Point) -> Survey:
         raise NotImplementedError
 
+    def glance(self, memory: Any, problem: Problem, point: Point) -> Survey:
+        """Survey more cheaply, if need be by doubting a direction that is sound."""
+        return self.survey(memory, problem, point)
+
     def restart(self, memory: Any, learnt: Any, when: Array) -> Any:
         """Replace estimates with the surveyed curvature, if `when` holds."""
         return memory

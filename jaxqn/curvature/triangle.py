@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.numerics import linalg, vector
+from jaxqn.numerics import linalg, qr, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.problem import Point, Problem
@@ -30,7 +30,7 @@ class Factored(NamedTuple):
 def factor(columns: Array, problem: Problem, point: Point, scale: Array) -> Factored:
     assert isinstance(problem, LeastSquares) and point.residuals is not None
     weights, residuals = problem.reweight(point.residuals)
-    upper, projected = linalg.triangularize(
+    upper, projected = qr.triangularize(
         vector.finite_or_zero(columns * weights), residuals, balance=True
     )
     return Factored(upper, projected, xp.maximum(scale, linalg.norm(upper)))
@@ -43,17 +43,20 @@ def damp(
     scale = linalg.positive_or(scale, 1)
     scaled = restrict(factored.upper / scale, free)
     ridge = xp.sqrt(damping) * xp.eye(len(scale), dtype=scale.dtype)
-    upper, projected = linalg.triangularize(
+    upper, projected = qr.triangularize(
         xp.concatenate([scaled.T, ridge], axis=1),
         xp.concatenate([factored.projected, xp.zeros_like(scale)]),
     )
     return -linalg.solve_upper(upper, projected) / scale, upper
 
 
-def undamped_step(factored: Factored, problem: Problem, point: Point) -> Array:
-    """Return the Gauss-Newton step; a trace of damping picks the shortest if there are many."""
+def undamped(factored: Factored, free: Array | None) -> tuple[Array, Array]:
+    """Return the Gauss-Newton step and R for unit columns.
+
+    A trace of damping picks the shortest step if there are many.
+    """
     trace = (LEAST_SINGULAR_VALUE * float(xp.finfo(factored.upper.dtype).eps)) ** 2
-    return damp(factored, factored.column_norms(), trace, problem.free(point))[0]
+    return damp(factored, factored.column_norms(), trace, free)
 
 
 def newton_for_equations(columns: Array, problem: Problem, point: Point) -> Array:
@@ -62,6 +65,5 @@ def newton_for_equations(columns: Array, problem: Problem, point: Point) -> Arra
     n, m = columns.shape
     peaks = linalg.positive_or(xp.max(xp.abs(columns), axis=0), 1) if m <= n else 1
     scaled = point._replace(residuals=point.residuals / peaks)
-    return undamped_step(
-        factor(columns / peaks, problem, scaled, xp.zeros_like(point.x)), problem, point
-    )
+    factored = factor(columns / peaks, problem, scaled, xp.zeros_like(point.x))
+    return undamped(factored, problem.free(point))[0]

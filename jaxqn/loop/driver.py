@@ -62,6 +62,9 @@ class Run(NamedTuple):
     def is_unfinished(self) -> Array:
         return self.status <= RUNNING
 
+    def is_before(self, until: Array | None) -> Array | bool:
+        return True if until is None else self.nit < until
+
     def checkpoint(self) -> Checkpoint:
         return Checkpoint(
             self.point.x,
@@ -111,11 +114,8 @@ class Driver:
         """
         iterate = Driver.iterate_in_lockstep if lockstep else Driver.iterate
 
-        def in_time(run: Run) -> Array | bool:
-            return True if until is None else run.nit < until
-
         def is_running(run: Run) -> Array:
-            return (run.status == RUNNING) & in_time(run)
+            return (run.status == RUNNING) & run.is_before(until)
 
         def until_paused(run: Run) -> Run:
             if run.tuning is not None:
@@ -123,11 +123,13 @@ class Driver:
             driver = self.tuned(run.tuning)
             run = iterate(driver, run, is_running)
             is_paused = (run.status == PAUSED) | (run.status == CHECKUP)
-            return loops.update_if(is_paused & in_time(run), driver.examine, run)
+            return loops.update_if(is_paused & run.is_before(until), driver.examine, run)
 
         if not self.checks:
             return iterate(self, run, is_running)
-        return loops.while_loop(lambda run: run.is_unfinished & in_time(run), until_paused, run)
+        return loops.while_loop(
+            lambda run: run.is_unfinished & run.is_before(until), until_paused, run
+        )
 
     def final_status(self, run: Run) -> Array:
         if self.checks:
@@ -254,33 +256,28 @@ class Driver:
             log=log,
         )
 
-    def _surveyed(self, run: Run) -> tuple[Survey, Situation, Array]:
+    def _surveyed(self, run: Run, look: Callable[..., Survey]) -> tuple[Survey, Situation, Array]:
         problem, point = self.problem, run.point
         has_gradient = vector.all_finite(point.grad)
         point = point._replace(grad=vector.finite_or_zero(point.grad))
-        survey = self.model.survey(run.memory, problem, point)
+        survey = look(run.memory, problem, point)
         is_checkup, may_move = run.status == CHECKUP, self.rule.descends
         situation = Situation(
             problem, point, run.watch, self.limits, run.nit, run.nfev, is_checkup, may_move
         )
         return survey, situation, has_gradient
 
-    def advance_unchecked(self, run: Run, until: Array) -> Run:
+    def advance_unchecked(self, run: Run, until: Array | None = None) -> Run:
         """Take a fit to its next pause, and end it there only if that needs no test."""
         driver = self.tuned(run.tuning)
-        run = driver.iterate(run, lambda run: (run.status == RUNNING) & (run.nit < until))
-        survey, situation, has_gradient = driver._surveyed(run)
-        ends = (
-            (run.status == PAUSED)
-            & (run.nit < until)
-            & has_gradient
-            & is_plainly_solved(survey, situation)
-        )
-        return run._replace(status=xp.where(ends, xp.int32(Status.CONVERGED), run.status))
+        run = driver.iterate(run, lambda run: (run.status == RUNNING) & run.is_before(until))
+        survey, situation, has_gradient = driver._surveyed(run, self.model.glance)
+        ends = (run.status == PAUSED) & has_gradient & is_plainly_solved(survey, situation)
+        return run._replace(status=xp.where(ends, xp.int32(Status.CONVERGED), xp.int32(PAUSED)))
 
     def examine(self, run: Run) -> Run:
         """Check a paused solve, and either end it or impose the step that was found."""
-        survey, situation, has_gradient = self._surveyed(run)
+        survey, situation, has_gradient = self._surveyed(run, self.model.survey)
         finding = check(survey, situation, has_gradient)
         restart = (finding.status == RUNNING) & (finding.length > 0)
         control = vector.select(restart, self.rule.init(finding.length.dtype), run.plan.control)

@@ -6,7 +6,7 @@ import jax.scipy.linalg
 import scipy.linalg
 from jax import Array, lax
 
-from jaxqn.numerics import loops, rows, sharding, vector
+from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.vector import at
 
@@ -88,74 +88,6 @@ def _solve_factored(lower: Array, rhs: Array) -> Array:
 def solve_definite(matrix: Array, rhs: Array) -> Array:
     """Return NaN if the matrix is not positive definite."""
     return _solve_factored(xp.linalg.cholesky(matrix), rhs)
-
-
-def _row_products(matrix: Array, v: Array) -> Array:
-    # A matrix product is the faster, but a sum's pairwise order keeps long rows accurate.
-    if len(v) <= 1024 and not sharding.is_split(matrix):
-        return matmul(matrix, v)
-    return xp.sum(matrix * v, axis=1)
-
-
-def squared_norm(v: Array) -> Array:
-    return _row_products(v[None], v)[0]
-
-
-def _is_independent(square: Array, explained: Array) -> Array:
-    """Judge a column by two squared lengths: across the earlier columns, and along them."""
-    return square > (16 * xp.finfo(square.dtype).eps) ** 2 * explained
-
-
-def _gram_schmidt(columns: Array) -> Array:
-    """Modified Gram-Schmidt, which for least squares is as stable as Householder's method."""
-    n = len(columns) - 1
-    position = xp.arange(n + 1)
-
-    def eliminate(k: Array, carry: tuple) -> tuple:
-        columns, pivot, multiples, factor = carry
-        # Subtracting the previous pivot here, not at the end of its own pass, is done in place.
-        columns = columns - multiples[:, None] * pivot
-        pivot = at(columns, k)
-        products = _row_products(columns, pivot)
-        square = at(products, k)
-        counts = _is_independent(square, xp.sum(at(factor.T, k) ** 2)) & (position >= k)
-        multiples = products * xp.where(counts, 1 / square, 0)
-        return columns, pivot, multiples, rows.write(factor, k, multiples * xp.sqrt(square))
-
-    factor = xp.zeros((n, n + 1), columns.dtype)
-    return loops.repeat(n, eliminate, (columns, columns[0], factor[0], factor))[-1]
-
-
-def _householder(columns: Array) -> Array:
-    n = len(columns) - 1
-    if not is_host():
-        return xp.linalg.qr(columns.T, mode="r")[:n]
-    # NumPy's own wrapper takes five times as long as a small factorisation.
-    packed = scipy.linalg.get_lapack_funcs("geqrf", (columns,))(columns.T, 64 * n + 64)[0][:n]
-    return xp.where(xp.arange(n + 1) >= xp.arange(n)[:, None], packed, 0)
-
-
-def triangularize(columns: Array, rhs: Array, balance: bool = False) -> tuple[Array, Array]:
-    """Return R and Qᵀb for the matrix QR whose columns are the rows of `columns`.
-
-    A column that is, to rounding, a combination of earlier ones gets a zero
-    row. Rounding noise would otherwise pose as a direction and send the
-    solution of a rank-deficient problem far along the null space.
-    """
-    n, m = columns.shape
-    # Squares of entries in the user's units could leave the range of the dtype.
-    peaks = positive_or(xp.max(xp.abs(columns), axis=1), 1) if balance else None
-    augmented = xp.concatenate(
-        [columns if peaks is None else columns * positive_or(1 / peaks, 1)[:, None], rhs[None]]
-    )
-    if (n <= 4 * SMALL and not is_host()) or m < n or sharding.is_split(augmented):
-        factor = _gram_schmidt(augmented)
-    else:
-        factor = _householder(augmented)
-        explained = xp.sum(factor[:, :n] ** 2, axis=0)
-        dependent = ~xp.all(_is_independent(xp.diagonal(factor) ** 2, explained))
-        factor = loops.replace_if(dependent, lambda: _gram_schmidt(augmented), factor)
-    return factor[:, :n] if peaks is None else factor[:, :n] * peaks, factor[:, n]
 
 
 def solve_upper(upper: Array, rhs: Array) -> Array:

@@ -10,12 +10,15 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import jax
 from jax import Array, lax
 
 from jaxqn.numerics.arrays import is_host, xp
-from jaxqn.numerics.sharding import vary, varying_axes
+from jaxqn.numerics.sharding import is_one_cpu, vary, varying_axes
 
 T = TypeVar("T")
+
+_LARGEST_COPIED = 1024  # entries, whose copy takes less than starting a kernel does
 
 
 class _Mode(threading.local):
@@ -63,10 +66,12 @@ def replace_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def update_if(condition: Array, update: Callable[[T], T], value: T) -> T:
-    """Return `update(value)` if the condition holds. Unlike a cond, this never copies `value`."""
+    """Return `update(value)` if the condition holds. Unlike a cond, this copies no large array."""
     if is_host():
         return update(value) if condition else value
-    if _mode.differentiable:
+    # A cond compiles faster, but in a batch that runs in lockstep it would never be skipped.
+    is_small = all(xp.size(leaf) <= _LARGEST_COPIED for leaf in jax.tree.leaves(value))
+    if _mode.differentiable or (is_small and is_one_cpu()):
         return replace_if(condition, lambda: update(value), value)
     carry = while_loop(
         lambda c: c[0], lambda c: (xp.array(False), update(c[1])), (condition, value)

@@ -17,7 +17,8 @@ from jaxqn.numerics.vector import Vector
 
 # Derivative columns computed together: enough to vectorise, few enough to bound memory.
 _COLUMNS_AT_ONCE = 32
-_LARGEST_BATCHED = 2**22
+# A few columns gain little from batching, and lose once their arrays no longer fit in the cache.
+_LARGEST_BATCHED, _LARGEST_BATCHED_OF_FEW = 2**22, 2**18
 _ULPS_OF_A_TERM = 4  # a few operations, each good to half an ulp
 
 
@@ -28,14 +29,14 @@ class Point(NamedTuple):
     residuals: Array | None = None
 
 
-def _can_batch(product: Traced) -> bool:
+def _can_batch(product: Traced, largest: int) -> bool:
     """Batching would multiply a large function's memory, and foreign calls may not allow it."""
     return all(
         (
             step.primitive.name not in ("pure_callback", "io_callback", "ffi_call")
             or step.params.get("vmap_method") == "sequential"
         )
-        and all(getattr(output.aval, "size", 0) <= _LARGEST_BATCHED for output in step.outvars)
+        and all(getattr(output.aval, "size", 0) <= largest for output in step.outvars)
         for step in equations(product.jaxpr)
     )
 
@@ -47,7 +48,7 @@ def stack_products(
     n = len(like)
     basis = (jnp.eye(n, dtype=like.dtype) if rows is None else rows) + jnp.zeros_like(like)[None]
     product, _ = trace(linear_map, like)
-    if not _can_batch(product):
+    if not _can_batch(product, _LARGEST_BATCHED if n > linalg.SMALL else _LARGEST_BATCHED_OF_FEW):
         return jax.lax.map(product, basis)
     if n <= _COLUMNS_AT_ONCE:
         return jax.vmap(product)(basis)

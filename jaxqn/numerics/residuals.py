@@ -128,7 +128,7 @@ class LeastSquares(Problem):
 
     def cost(self, residuals: Array) -> Array:
         if self.loss == "linear":
-            return linalg.squared_norm(residuals) / 2
+            return xp.sum(residuals * residuals) / 2
         return (
             self.f_scale**2 * xp.sum(LOSSES[self.loss].value(self._scaled_squares(residuals))) / 2
         )

@@ -17,6 +17,10 @@ from jaxqn.numerics.arrays import is_host
 T = TypeVar("T")
 
 
+def is_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def is_split(tree: Any) -> bool:
     """Tell whether some leaf is sharded along an explicit axis."""
     return not is_host() and any(

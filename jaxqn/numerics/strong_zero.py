@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.tree_util import Partial
 
-from jaxqn.numerics.tracing import Traced, equations, trace
+from jaxqn.numerics.tracing import Traced, equations, trace, with_bodies, with_steps
 
 # The operations whose value or slope can be infinite or NaN for a finite, moderate argument.
 _SINGULAR = frozenset(
@@ -58,18 +58,11 @@ def _replacement(operation: Callable[..., Array], types: tuple) -> core.JaxprEqn
     return jax.make_jaxpr(jax.jit(operation))(*types).eqns[0]
 
 
-def _rewrite(value: Any, operations: dict[str, Callable[..., Array]]) -> Any:
-    if type(value) is tuple:
-        return tuple(_rewrite(entry, operations) for entry in value)
-    if not isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        return value
-
+def _rewrite(body: Any, operations: dict[str, Callable[..., Array]]) -> Any:
     def rewritten(step: core.JaxprEqn) -> core.JaxprEqn:
         name = step.primitive.name
         if name in _WITH_BODIES:
-            return step.replace(
-                params={key: _rewrite(v, operations) for key, v in step.params.items()}
-            )
+            return with_bodies(step, lambda inner: _rewrite(inner, operations))
         if name not in operations or not all(isinstance(v, core.Var) for v in step.invars):
             return step
         types = tuple(v.aval for v in step.invars)
@@ -78,9 +71,7 @@ def _rewrite(value: Any, operations: dict[str, Callable[..., Array]]) -> Any:
         call = _replacement(operations[name], types)
         return step.replace(primitive=call.primitive, params=call.params)
 
-    jaxpr: Any = getattr(value, "jaxpr", value)
-    jaxpr = jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
-    return core.ClosedJaxpr(jaxpr, value.consts) if hasattr(value, "consts") else jaxpr
+    return with_steps(body, list(map(rewritten, body.eqns)))
 
 
 def applied(derivative: Callable[..., Any]) -> Callable[..., Any]:

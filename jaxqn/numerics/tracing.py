@@ -1,6 +1,7 @@
 """Trace a user's function once, and ask what the trace contains."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -46,6 +47,29 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def with_bodies(step: core.JaxprEqn, change: Callable[[Any], Any]) -> core.JaxprEqn:
+    """Apply `change` to each jaxpr, closed or not, that an operation calls or loops over."""
+
+    def changed(value: Any) -> Any:
+        if type(value) is tuple:
+            entries = tuple(map(changed, value))
+            return value if all(map(operator.is_, entries, value)) else entries
+        return change(value) if isinstance(value, core.ClosedJaxpr | core.Jaxpr) else value
+
+    after = changed(before := tuple(step.params.values()))
+    return (
+        step if after is before else step.replace(params=dict(zip(step.params, after, strict=True)))
+    )
+
+
+def with_steps(body: Any, steps: list[core.JaxprEqn], constants: Any = None) -> Any:
+    """Return a jaxpr, closed or not, with other operations and perhaps other constants."""
+    jaxpr = getattr(body, "jaxpr", body).replace(eqns=steps)
+    if not hasattr(body, "consts"):
+        return jaxpr
+    return core.ClosedJaxpr(jaxpr, body.consts if constants is None else constants)
 
 
 def first_supported(candidates: list[Callable[..., Any]], *examples: Any) -> Traced:

@@ -126,7 +126,11 @@ def equal(u: Vector, v: Vector) -> Array:
 
 
 def all_finite(tree: Any) -> Array:
-    return all_true(jax.tree.map(xp.isfinite, tree))
+    # XLA on CPU sums a long array several times as fast as it reduces flags.
+    def flags(block: Array) -> Array:
+        return xp.isfinite(block if is_host() or block.size <= 32 else xp.sum(0 * block))
+
+    return all_true(jax.tree.map(flags, tree))
 
 
 def finite_or_zero(tree: T) -> T:

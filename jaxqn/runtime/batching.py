@@ -15,25 +15,34 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
 from jaxqn.loop.progress import Bar
-from jaxqn.numerics import sharding
+from jaxqn.numerics import loops, sharding
 from jaxqn.numerics.modes import usual_rules
 from jaxqn.numerics.tracing import Traced, trace
 from jaxqn.runtime.fusion import fused
 from jaxqn.runtime.ordering import in_one_order
 
+# An attempt halves the time of a small fit, and adds a third to the compiling. That pays after some
+# 10⁵ members, and a batch of this size is seldom solved just once.
+MEMBERS_WORTH_AN_ATTEMPT = 2000
+
 
 def prefers_lockstep() -> bool:
     # A tracer does not show whether its batch is sharded, so with several devices assume it is.
-    return jax.default_backend() != "cpu" or jax.device_count() > 1
+    return not sharding.is_one_cpu()
 
 
 def batchable(
-    solve: Callable[..., Any], calls_host: bool, open_bar: Callable[[int], Bar] | None
+    solve: Callable[..., Any],
+    calls_host: bool,
+    open_bar: Callable[[int], Bar] | None,
+    attempt: Callable[..., Any] | None = None,
 ) -> Callable[[Any], Any]:
     """Give `solve(inputs, lockstep, progress)` its batching rule.
 
     A solve that calls the host always runs in turn, so that each call concerns
     one member. A batch shows one progress bar, which counts members.
+
+    `attempt` is a quicker solve, which leaves a negative status where the full one is needed.
     """
 
     traces: dict[bool, Traced] = {}
@@ -63,11 +72,20 @@ def batchable(
                     structure, [next(own) if flag else leaf for leaf, flag in pairs]
                 )
 
-            if prefers_lockstep() and not (calls_host or progress):
+            def in_full(member: list[Array]) -> Any:
+                return with_rule(False)(assemble(member))
+
+            is_watched = calls_host or progress
+            if prefers_lockstep() and not is_watched:
                 outputs = _together(lambda member: solve(assemble(member), True, False), members)
+            elif attempt and size >= MEMBERS_WORTH_AN_ATTEMPT and not is_watched:
+                quickly = batchable(attempt, False, None)
+                outputs = jax.lax.map(lambda member: quickly(assemble(member)), members)
+                outputs = _completed(in_full, members, outputs)
             else:
-                bar = open_bar(size) if progress and open_bar else None
-                outputs = _in_turn(lambda member: with_rule(False)(assemble(member)), members, bar)
+                outputs = _in_turn(
+                    in_full, members, open_bar(size) if progress and open_bar else None
+                )
             return outputs, jax.tree.map(lambda _: True, outputs)
 
         return solver
@@ -82,6 +100,13 @@ def _together(solve: Callable[[Any], Any], members: list[Array]) -> Any:
             specs = [PartitionSpec(axes[0], *jax.typeof(m).sharding.spec[1:]) for m in members]
             members = jax.sharding.reshard(members, specs)
         return jax.vmap(solve)(members)
+
+
+def _completed(solve: Callable[[Any], Any], members: list[Array], attempts: Any) -> Any:
+    def complete(pair: tuple[list[Array], Any]) -> Any:
+        return loops.replace_if(pair[1].status < 0, lambda: solve(pair[0]), pair[1])
+
+    return jax.lax.map(complete, (members, attempts))
 
 
 def _in_turn(solve: Callable[[Any], Any], members: list[Array], bar: Bar | None) -> Any:

@@ -10,14 +10,16 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from jaxqn.numerics.tracing import Traced
+from jaxqn.numerics.tracing import Traced, with_bodies, with_steps
 from jaxqn.runtime.signature import Signature
+
+T = TypeVar("T")
 
 # Of each cache in this package. A compiled solver holds a few megabytes.
 CAPACITY = 32
@@ -61,23 +63,13 @@ def _copied(constants: Any) -> list[Any]:
     return [c if isinstance(c, jax.Array) else np.array(c) for c in constants]
 
 
-def _with_own_constants(value: Any) -> Any:
-    """Copy the constants inside a jaxpr, or a parameter of one of its operations."""
-    if type(value) is tuple:
-        entries = tuple(map(_with_own_constants, value))
-        return value if all(map(operator.is_, entries, value)) else entries
-    if not isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        return value
-    jaxpr: Any = getattr(value, "jaxpr", value)
-    constants = getattr(value, "consts", ())
-    before = tuple(tuple(step.params.values()) for step in jaxpr.eqns)
-    after = _with_own_constants(before)
-    if after is before and not constants:
-        return value
-    pairs = zip(jaxpr.eqns, after, strict=True)
-    steps = [step.replace(params=dict(zip(step.params, new, strict=True))) for step, new in pairs]
-    jaxpr = jaxpr.replace(eqns=steps)
-    return core.ClosedJaxpr(jaxpr, _copied(constants)) if hasattr(value, "consts") else jaxpr
+def _with_own_constants(body: Any) -> Any:
+    """Copy the constants inside a jaxpr. One that has none stays itself, and so in JAX's caches."""
+    steps = [with_bodies(step, _with_own_constants) for step in body.eqns]
+    constants = getattr(body, "consts", ())
+    if not constants and all(map(operator.is_, steps, body.eqns)):
+        return body
+    return with_steps(body, steps, _copied(constants))
 
 
 @dataclasses.dataclass
@@ -110,6 +102,19 @@ def recognised(traced: Traced, found: Signature, rules: Hashable = None) -> Trac
     literals = _literals(traced.jaxpr) if known.changing else []
     inputs = [np.asarray(literals[i].val, literals[i].aval.dtype) for i in known.changing]
     return Traced([*inputs, *_copied(traced.constants)], known.jaxpr, traced.output)
+
+
+def by_structure(build: Callable[..., T]) -> Callable[..., T]:
+    """Return `find(inputs, reuse, *settings)`, which gives `build(*settings)`.
+
+    With `reuse`, inputs of one structure share it. JAX's own cache would keep them all for ever.
+    """
+    cached = functools.lru_cache(maxsize=CAPACITY)(lambda structure, *settings: build(*settings))
+
+    def find(inputs: Any, reuse: bool, *settings: Hashable) -> T:
+        return cached(jax.tree.structure(inputs), *settings) if reuse else build(*settings)
+
+    return find
 
 
 def slots() -> Callable[[Hashable], dict[str, Any]]:

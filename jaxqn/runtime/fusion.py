@@ -17,6 +17,9 @@ import jax
 import jaxlib
 from jax.extend import core
 
+from jaxqn.numerics import sharding
+from jaxqn.numerics.tracing import with_bodies, with_steps
+
 TESTED_JAXLIB = ("0.10.2", "0.12.1")
 
 # XLA hands reductions of 4,096 entries to a library; this leaves room for it to merge some.
@@ -38,8 +41,7 @@ _DTYPES = ("bool", "int32", "uint32", "int64", "float32", "float64")
 
 
 def is_available() -> bool:
-    alone_on_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    return jaxlib.__version__ in TESTED_JAXLIB and alone_on_cpu
+    return jaxlib.__version__ in TESTED_JAXLIB and sharding.is_one_cpu()
 
 
 def _rank(variable: Any) -> int:
@@ -108,17 +110,13 @@ def _marked_call(
     ]
 
 
-def _merge(jaxpr: core.Jaxpr, mark: core.JaxprEqn) -> core.Jaxpr:
-    def merge_inside(value: Any) -> Any:
-        if isinstance(value, core.ClosedJaxpr):
-            return core.ClosedJaxpr(_merge(value.jaxpr, mark), value.consts)
-        return tuple(map(merge_inside, value)) if type(value) is tuple else value
-
+def _merge(body: Any, mark: core.JaxprEqn) -> Any:
+    jaxpr = getattr(body, "jaxpr", body)
     needed, merged = set(_variables(jaxpr.outvars)), list[core.JaxprEqn]()
     for stage, run in reversed(list(enumerate(_stages(jaxpr.eqns)))):
         if stage % 2:
             run = [
-                e.replace(params={key: merge_inside(value) for key, value in e.params.items()})
+                with_bodies(e, lambda inner: _merge(inner, mark))
                 if e.primitive.name in ("while", "cond", "scan", "jit")
                 else e
                 for e in run
@@ -127,7 +125,7 @@ def _merge(jaxpr: core.Jaxpr, mark: core.JaxprEqn) -> core.Jaxpr:
             run = _marked_call(run, needed, mark, jaxpr)
         needed.update(variable for equation in run for variable in _variables(equation.invars))
         merged = run + merged
-    return jaxpr.replace(eqns=merged)
+    return with_steps(body, merged)
 
 
 def fused(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

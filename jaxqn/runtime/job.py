@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.curvature.gauss_newton import GaussNewtonFactor
 from jaxqn.curvature.model import Model
 from jaxqn.loop import state as states
 from jaxqn.loop.monitor import Callback
@@ -98,6 +99,12 @@ class Job:
 
     def typed_tol(self) -> Array | None:
         return None if self.tol is None else xp.asarray(self.tol, self.task.layout.dtype)
+
+    @property
+    def is_dense_fit(self) -> bool:
+        """Most such solves end where no test of the verdict has anything to try."""
+        is_fit = self.task.kind is Kind.LEAST_SQUARES
+        return is_fit and isinstance(self.model.open(), GaussNewtonFactor)
 
     @property
     def label(self) -> str:

@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend import core
 
 from jaxqn.numerics import sharding
-from jaxqn.numerics.tracing import equations, trace
+from jaxqn.numerics.tracing import equations, trace, with_bodies
 
 _CONTROL_FLOW = ("while", "cond", "scan")
 _LARGEST_REDUCED = 1024  # a larger result is itself a vector, and stays split
@@ -41,11 +41,7 @@ def _is_scalar(value: Any) -> bool:
     return isinstance(value, Array) and value.ndim == 0 and value.dtype.kind in "biuf"
 
 
-def _ordered_body(value: Any) -> Any:
-    if type(value) is tuple:
-        return tuple(map(_ordered_body, value))
-    if not isinstance(value, core.ClosedJaxpr):
-        return value
+def _ordered_body(value: core.ClosedJaxpr) -> core.ClosedJaxpr:
     return jax.make_jaxpr(lambda *inputs: _run(value.jaxpr, [*value.consts, *inputs], None)[0])(
         *value.in_avals
     )
@@ -78,7 +74,7 @@ def _run(
             body = step.params["jaxpr"]
             outputs, token = _run(body.jaxpr, [*body.consts, *operands], token)
         elif holds_reduction and name in _CONTROL_FLOW:
-            step = step.replace(params={key: _ordered_body(v) for key, v in step.params.items()})
+            step = with_bodies(step, _ordered_body)
             outputs = bind(step, [_after(token, v) if _is_scalar(v) else v for v in operands])
             for output in filter(_is_scalar, outputs):
                 token = _after(token, _true_after(output))

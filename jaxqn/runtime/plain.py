@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.curvature.gauss_newton import GaussNewtonFactor
 from jaxqn.curvature.sparse import SparseTakeover
 from jaxqn.loop.driver import Run
 from jaxqn.loop.monitor import Callback
@@ -26,10 +25,10 @@ from jaxqn.runtime.kernels import Kernels, host_problem, to_numpy
 from jaxqn.runtime.outcome import assemble
 from jaxqn.runtime.patterns import find_factoriser
 from jaxqn.runtime.result import Result
-from jaxqn.runtime.stages import Stages
-from jaxqn.runtime.task import Kind, Task
+from jaxqn.runtime.stages import Stages, attempt_fit
+from jaxqn.runtime.task import Task
 from jaxqn.runtime.watchers import Watchers
-from jaxqn.verdict.status import CHECKUP, RUNNING, Status
+from jaxqn.verdict.status import CHECKUP, Status
 
 # Host work is counted in calls of a small function, each of which takes about 0.6 ms with the
 # solver's own arithmetic. Compiling takes 2 to 3 s, which is three times this much work.
@@ -41,8 +40,10 @@ _ENTRIES_TO_COMPILE_AT_ONCE = 10_000_000
 # Most large problems that L-BFGS solves at all take fewer iterations than this. They cost about as
 # much as finding a pattern does.
 ITERATIONS_BEFORE_TAKEOVER = 300
-# Taking the tests on the host costs about 5 ms, and compiling them some seconds.
-_FITS_BEFORE_COMPILING_TESTS = 500
+# A fit on the host costs about 25 ms, and compiling all its tests some seconds.
+_FITS_BEFORE_COMPILING_TESTS = 200
+# An attempt cannot be interrupted, so it gets the Jacobian entries of about half a second.
+_ENTRIES_OF_AN_ATTEMPT, _LONGEST_ATTEMPT = 30_000_000, 200
 # Iterations between looks at the work done.
 _HOST_STRETCH = 10
 # The vectors that a limited-memory method keeps or makes in an iteration.
@@ -66,15 +67,12 @@ class _Program:
 
     def __init__(self) -> None:
         self.host_work = 0.0
-        self.fits_sent_back = 0  # by the program that leaves out the tests
+        self.fits_sent_back = 0  # by the attempt, which leaves out the tests
+        self.needs_guards = False  # a solve on the host has met a singular point
         self.stretch = 1  # iterations
 
         def advance(job: Job, run: Run, until: Any) -> Run:
             return _strongly_typed(fused(lambda a: Stages(a[0]).advance(*a[1:]))((job, run, until)))
-
-        def advance_unchecked(job: Job, run: Run, until: Any) -> Run:
-            step = fused(lambda a: Stages(a[0]).driver.advance_unchecked(*a[1:]))
-            return _strongly_typed(step((job, run, until)))
 
         def finish(job: Job, run: Run) -> Result:
             stages = Stages(job)
@@ -82,23 +80,26 @@ class _Program:
             # The state is the run's own arrays, which would be copied on their way out.
             return dataclasses.replace(result, state=State({}, job.label, job.variables))
 
+        def attempt(guarded: bool, job: Job) -> Result:
+            until = min(_ENTRIES_OF_AN_ATTEMPT // _entries(job), _LONGEST_ATTEMPT)
+            outcome = attempt_fit(job, until, guarded)
+            problem = job.task.problem(outcome.point.x, outcome.tuning, guarded)
+            return assemble(job, problem, job.task.outputs, outcome)
+
         self.begin = jax.jit(fused(lambda job: _strongly_typed(Stages(job).begin())))
         self.advance = jax.jit(advance, donate_argnums=1)
-        self.advance_unchecked = jax.jit(advance_unchecked, donate_argnums=1)
+        self.attempts = {g: jax.jit(fused(functools.partial(attempt, g))) for g in (False, True)}
         self.finish = jax.jit(fused(lambda pair: finish(*pair)))
 
-    def take_stretch(self, job: Job, run: Run, nit: int, length: int, checks: bool) -> Run:
+    def take_stretch(self, job: Job, run: Run, nit: int, length: int) -> Run:
         began = time.perf_counter()
-        advance = self.advance if checks else self.advance_unchecked
-        run = advance(job, run, np.int32(min(nit + length, np.iinfo(np.int32).max)))
+        run = self.advance(job, run, np.int32(min(nit + length, np.iinfo(np.int32).max)))
         pace = max(int(run.nit) - nit, 1) / max(time.perf_counter() - began, 1e-9)
         self.stretch = int(np.clip(_SECONDS_PER_STRETCH * pace, 1, _LONGEST_STRETCH))
         return run
 
 
-@functools.lru_cache(maxsize=cache.CAPACITY)
-def _program(structure: Any) -> _Program:
-    return _Program()
+_program = cache.by_structure(_Program)
 
 
 def _goes_on(run: Run) -> bool:
@@ -121,18 +122,21 @@ def _on_host(run: Run) -> Run:
 class _Solve:
     """One plain call: its job, where it has got to, and which way it runs at present."""
 
-    def __init__(self, job: Job, compiled: bool | None):
+    def __init__(self, job: Job, compiled: bool | None, is_watched: bool):
         self.job, self._forced = job, compiled
-        self.kernels = Kernels(dataclasses.replace(job.task, summary=None))
+        self._may_attempt = job.is_dense_fit and job.state is None and not is_watched
+        self.work = 0.0  # of this call alone
         self._take_up(job)
         self.on_host = not self._should_compile()
-        self.work = 0.0  # of this call alone
 
     def _take_up(self, job: Job) -> None:
-        self.job, self.program = job, _program(jax.tree.structure(job))
+        self.job, self.program = job, _program(job, True)
         self._entries, self._is_sparse = _entries(job), hasattr(job.model.open(), "factoriser")
-        self._is_gauss_newton = isinstance(job.model.open(), GaussNewtonFactor)
         vars(self).pop("stages", None)
+
+    @functools.cached_property
+    def kernels(self) -> Kernels:
+        return Kernels(dataclasses.replace(self.job.task, summary=None))
 
     @functools.cached_property
     def stages(self) -> Stages:
@@ -146,15 +150,23 @@ class _Solve:
         if self._forced is not None or self._is_sparse:
             return bool(self._forced)
         large = self._entries >= _ENTRIES_TO_COMPILE_AT_ONCE or jax.default_backend() != "cpu"
-        return large or self.program.host_work >= WORK_BEFORE_COMPILING
+        work = self.work if self._spares_the_tests() else self.program.host_work
+        return large or work >= WORK_BEFORE_COMPILING
 
-    def _compiles_the_tests(self) -> bool:
+    def _spares_the_tests(self) -> bool:
         """They take most of a fit's compile time, so while few fits need any, the host does."""
-        is_fit = self.job.task.kind is Kind.LEAST_SQUARES and self._is_gauss_newton
-        chose_to = self._forced is None and self.program.host_work >= WORK_BEFORE_COMPILING
-        return (
-            not (is_fit and chose_to) or self.program.fits_sent_back >= _FITS_BEFORE_COMPILING_TESTS
-        )
+        return self._may_attempt and self.program.fits_sent_back < _FITS_BEFORE_COMPILING_TESTS
+
+    def attempt(self) -> Result | None:
+        """Return a fit's result from one short program, if that pays and it needs no test."""
+        pays = self._forced is None and self.program.host_work >= WORK_BEFORE_COMPILING
+        if not (pays and self.on_host and self._spares_the_tests()):
+            return None
+        result = self.program.attempts[self.program.needs_guards](self.job)
+        if int(result.status) >= 0:
+            return result
+        self.program.fits_sent_back += 1
+        return None
 
     def begin(self) -> Run:
         if self.on_host:
@@ -180,15 +192,11 @@ class _Solve:
 
     def advance(self, run: Run, is_watched: bool) -> Run:
         nit, calls = int(run.nit), self.kernels.calls
-        checks = self._compiles_the_tests()
-        if not self.on_host and (checks or int(run.status) == RUNNING):
+        if not self.on_host:
             length = 1 if is_watched else self.program.stretch
             if self.job.may_take_over:
                 length = min(length, max(ITERATIONS_BEFORE_TAKEOVER - nit, 1))
-            return self.program.take_stretch(self.job, run, nit, length, checks)
-        if not self.on_host:
-            self.program.fits_sent_back += 1
-            run, is_watched = _on_host(run), True
+            return self.program.take_stretch(self.job, run, nit, length)
         stages = self.stages
         with arrays.on_host():
             run = stages.advance(
@@ -206,11 +214,14 @@ class _Solve:
         stages, outputs = self.stages, self.kernels.of(Task.outputs)
         with arrays.on_host():
             result = assemble(stages.job, stages.problem(run.tuning), outputs, stages.finish(run))
+        self.program.needs_guards |= bool(self.kernels.guarded)
         return jax.device_put(result)
 
 
 def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | None) -> Result:
-    call = _Solve(job, compiled)
+    call = _Solve(job, compiled, is_watched=callback is not None or progress)
+    if (result := call.attempt()) is not None:
+        return result
     run = call.begin()
     watchers = Watchers(call.stages, callback, progress) if callback or progress else None
     try:

@@ -74,3 +74,12 @@ class Stages:
             problem.box.pressed(point.x, stationary.grad),
             duals,
         )
+
+
+def attempt_fit(job: Job, until: Any = None, guarded: bool = False) -> Outcome:
+    """Solve without the tests and guards that few fits need, and so in one small kernel.
+
+    The status is negative if the fit does need them.
+    """
+    stages = Stages(job, functools.partial(job.task.problem, guarded=guarded))
+    return stages.finish(stages.driver.advance_unchecked(stages.begin(), until))

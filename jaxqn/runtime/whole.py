@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import lax
@@ -13,10 +12,11 @@ from jaxqn.loop.progress import Bar
 from jaxqn.numerics import sharding
 from jaxqn.numerics.modes import usual_rules
 from jaxqn.runtime import batching, cache
+from jaxqn.runtime.derivatives import with_derivatives
 from jaxqn.runtime.job import Job
-from jaxqn.runtime.outcome import Outcome, assemble, with_derivatives
+from jaxqn.runtime.outcome import Outcome, assemble
 from jaxqn.runtime.result import Result
-from jaxqn.runtime.stages import Stages
+from jaxqn.runtime.stages import Stages, attempt_fit
 
 
 def _static_part(job: Job) -> Model:
@@ -35,17 +35,19 @@ def _solve(callback: Callback | None, progress: bool, job: Job) -> Result:
     with sharding.explicit_mesh_of(job):
         job = sharding.on_current_mesh(job)
         fixed = lax.stop_gradient(job)
-        outcome = batching.batchable(run, callback is not None, open_bar if progress else None)(
-            fixed
-        )
+        outcome = batching.batchable(
+            run,
+            callback is not None,
+            open_bar if progress else None,
+            (lambda job, *_: attempt_fit(job)) if job.is_dense_fit else None,
+        )(fixed)
         problem = fixed.task.problem(outcome.point.x, outcome.tuning)
         attach = functools.partial(with_derivatives, job.task, _static_part(job))
         return assemble(fixed, problem, fixed.task.outputs, outcome, attach)
 
 
-def _new_program(
-    structure: Any, callback: Callback | None, progress: bool
-) -> Callable[..., Result]:
+@cache.by_structure
+def _program(callback: Callback | None, progress: bool) -> Callable[..., Result]:
     program = jax.jit(functools.partial(_solve, callback, progress))
 
     def run(job: Job) -> Result:
@@ -59,8 +61,5 @@ def _new_program(
     return run
 
 
-_program = functools.lru_cache(maxsize=cache.CAPACITY)(_new_program)
-
-
 def solve(job: Job, callback: Callback | None, progress: bool, reuse: bool) -> Result:
-    return (_program if reuse else _new_program)(jax.tree.structure(job), callback, progress)(job)
+    return _program(job, reuse, callback, progress)(job)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -153,9 +153,9 @@ class Listed:
 
 
 def read_constraints(given: Any) -> Listed | None:
-    is_single = not isinstance(given, list | tuple)
-    if given is None or not (is_single or given):
+    if not given:
         return None
-    if is_single:
+    if isinstance(given, Mapping) or not isinstance(given, Iterable):
         return Listed([_read_one(given, "constraints")], True)
-    return Listed([_read_one(one, f"constraints[{k}]") for k, one in enumerate(given)], False)
+    members = [_read_one(one, f"constraints[{k}]") for k, one in enumerate(given)]
+    return Listed(members, False) if members else None

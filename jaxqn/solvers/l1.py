@@ -34,13 +34,12 @@ class _Joining:
 
 @part
 class _Penalised:
-    fun: Callable[..., Any]
+    fun: Callable[..., Any]  # of the halves
     weights: list[Array]
-    skeleton: Skeleton = static()
     has_aux: bool = static()
 
     def __call__(self, halves: list[Array], *args: Any) -> Any:
-        output = self.fun(_Joining(self.skeleton).fill(halves), *args)
+        output = self.fun(halves, *args)
         value, aux = output if self.has_aux else (output, None)
         with usual_rules():
             value = value + sum(
@@ -89,7 +88,7 @@ def split(request: Request, weights: list[Any]) -> Request:
     endless: list[Any] = [np.inf] * len(x0)
     lower, upper = request.bounds or ([-limit for limit in endless], endless)
     start = list(map(halves, weights, x0, x0, x0))
-    penalised = _Penalised(call.fun, weights, call.skeleton, call.has_aux)
+    penalised = _Penalised(_OfHalves(call.fun, call.skeleton), weights, call.has_aux)
     callback, constraints, skeleton = request.callback, request.constraints, partition(start)[1]
     if constraints is not None:
         whole, sides = constraints

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array, lax
 
 from jaxqn.curvature import inverse
-from jaxqn.numerics import linalg, sharding
+from jaxqn.numerics import linalg, qr, sharding
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.box import restrict
 from jaxqn.numerics.problem import Point
@@ -16,7 +16,7 @@ from jaxqn.runtime.layout import Layout
 from jaxqn.solvers.fitting.data import Data
 from jaxqn.verdict import precision_test
 
-_ULPS_OF_A_SINGULAR_VALUE = 16  # as for a dependent column in `linalg.triangularize`
+_ULPS_OF_A_SINGULAR_VALUE = 16  # as for a dependent column in `qr.triangularize`
 
 
 @part
@@ -78,7 +78,7 @@ def _inverse_root(columns: Array, eps: float) -> tuple[Array, Array, Array]:
     # With columns of unit length, the rank does not depend on the parameters' units.
     lengths = linalg.positive_or(linalg.norm(columns, 1), 1)
     with sharding.explicit_mesh_of(columns):
-        upper, _ = linalg.triangularize(columns / lengths[:, None], xp.zeros_like(columns[0]))
+        upper, _ = qr.triangularize(columns / lengths[:, None], xp.zeros_like(columns[0]))
     _, singular, axes = xp.linalg.svd(upper)
     null = ~(singular > _ULPS_OF_A_SINGULAR_VALUE * eps * singular[0])
     undecided = ~(xp.sum(xp.where(null[:, None], axes**2, 0), axis=0) <= eps)

@@ -17,7 +17,7 @@ from jax.custom_batching import sequential_vmap
 from jax.tree_util import Partial
 
 from jaxqn.curvature.triangle import LEAST_SINGULAR_VALUE, Factored, damp
-from jaxqn.numerics import linalg, sharding, vector
+from jaxqn.numerics import linalg, qr, sharding, vector
 from jaxqn.numerics.box import Box
 from jaxqn.numerics.checks import is_traced
 from jaxqn.numerics.modes import usual_rules
@@ -47,9 +47,7 @@ _SAME_COST, _SAME_AS_EXACT = 1e-2, 1e-7
 def _improve(problem: LeastSquares, p: Array, free: Array, damping: Array) -> tuple[Array, Array]:
     """Take a damped Gauss-Newton step in the free parameters; return the point and its cost."""
     columns = vector.finite_or_zero(problem.jacobian_columns(p))
-    upper, projected = linalg.triangularize(
-        columns * free[:, None], problem.function(p), balance=True
-    )
+    upper, projected = qr.triangularize(columns * free[:, None], problem.function(p), balance=True)
     scale = linalg.norm(upper)
     p = problem.move(
         p, jnp.ones((), p.dtype), damp(Factored(upper, projected, scale), scale, damping, free)[0]
@@ -118,11 +116,9 @@ def _search(task: Task, data: Data) -> Array:
     return _plainest(points, costs, linear, jnp.asarray(_SAME_AS_EXACT, dtype))
 
 
-def _new_program(structure: Any) -> Callable[..., Array]:
+@cache.by_structure
+def _program() -> Callable[..., Array]:
     return jax.jit(lambda *inputs: sequential_vmap(_search)(*lax.stop_gradient(inputs)))
-
-
-_program = functools.lru_cache(maxsize=cache.CAPACITY)(_new_program)
 
 
 def _sample(model: Callable[..., Any], ones: Array, data: Data) -> Data:
@@ -156,4 +152,4 @@ def find_start(model: Callable[..., Any], data: Data, ones: Array, bounds: Any) 
     )
     task = Task.of(function, shapes, call.kind, Layout.of(scalars), sides, "linear", 1.0)
     inputs = (task, data._replace(x=list(filter(is_array, jax.tree.leaves(data.x)))))
-    return (_program if reuse else _new_program)(jax.tree.structure(inputs))(*inputs)
+    return _program(inputs, reuse)(*inputs)
