@@ -11,6 +11,7 @@ matplotlib.use("agg")
 _QUICK_COMPILER = [
     "--xla_backend_optimization_level=0",
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+    "--xla_cpu_parallel_codegen_split_count=1",
     *["--xla_cpu_use_fusion_emitters=false"] * (jaxlib.__version__ == "0.10.2"),
 ]
 os.environ.setdefault("XLA_FLAGS", " ".join(_QUICK_COMPILER))

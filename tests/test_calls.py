@@ -281,8 +281,10 @@ def equations(p):
             {"bounds": (0, 1.8), "loss": "huber"},
             marks=pytest.mark.core,
         ),
-        (jaxqn.least_squares, misfit, {"method": "gauss-newton"}),
-        (jaxqn.least_squares, misfit, {"method": "newton"}),
+        *(
+            pytest.param(jaxqn.least_squares, misfit, {"method": name}, marks=pytest.mark.thorough)
+            for name in ("gauss-newton", "newton")
+        ),
         (jaxqn.least_squares, misfit, {"options": {"matrix_free": True}}),
         (jaxqn.root, equations, {}),
         (jaxqn.root, equations, {"method": "broyden"}),

@@ -72,6 +72,7 @@ def planted(seed, decades):
     return result, (result.x * unit, solution), (found, multipliers)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("decades", [0, 4])
 @pytest.mark.parametrize("seed", range(6))
 def test_planted_solution_and_multipliers(seed, decades, precision):

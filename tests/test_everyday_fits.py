@@ -45,7 +45,6 @@ def test_no_size_of_data_is_out_of_range(size, start, precision):
     close(np.array(fit.fun, float) / size, [0.03, -0.09, 0.09, -0.03], 1e-4)
 
 
-@pytest.mark.core
 def test_a_compiled_fit_changes_unit_and_mends_its_derivatives():
     def stretched(t, a, tau, b):
         return a * jnp.exp(-((t / tau) ** b))

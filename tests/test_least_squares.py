@@ -172,7 +172,6 @@ def test_lists_pandas_integers_and_mixed_precision():
     close(fits[0].popt, [100, 0.5, 0], 1e-2)
 
 
-@pytest.mark.core
 def test_omitted_points_under_vmap():
     ys, t = np.stack([Y, Y]), np.where(np.arange(21) == 0, np.nan, T)
     ys[1, [3, 20]] = np.nan

@@ -67,7 +67,6 @@ def test_args_may_hold_shapes_text_and_functions():
     close(jaxqn.minimize(fun, jnp.zeros(3), args, tol=1e-10).x, [0, 1, 2])
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
 @pytest.mark.parametrize("compiled", [False, True])
 def test_mixed_dtypes_come_back(method, compiled):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import close
+from support import close, thorough
 
 import jaxqn
 from jaxqn import Status
@@ -75,7 +75,7 @@ def test_noise_is_named_and_is_a_success():
     close([r.x for r in results], 1, 0.03)
 
 
-@pytest.mark.parametrize("target", [0.3, 0.5, 0.7])
+@pytest.mark.parametrize("target", [0.5, *thorough(0.3, 0.7)])
 def test_an_integrator_with_adaptive_steps(target):
     def residuals(rate, target):
         return jnp.array([30 * (adaptive_solution(rate) - target), rate[0] - 2, rate[1]])
