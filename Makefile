@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 WORKERS ?= auto
 PYTEST = $(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup
+QUICK_COMPILER = --xla_backend_optimization_level=0 \
+	--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops
 
 .PHONY: demo test test-core lint notebooks refresh-notebooks
 
@@ -21,7 +23,7 @@ lint: $(VENV)/has-dev
 	$(BIN)/mypy
 
 notebooks: $(VENV)/has-dev
-	$(BIN)/python notebooks/execute.py
+	XLA_FLAGS="$(QUICK_COMPILER)" $(BIN)/python notebooks/execute.py
 
 refresh-notebooks: $(VENV)/has-dev
 	$(BIN)/python notebooks/execute.py --save

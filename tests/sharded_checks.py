@@ -50,7 +50,7 @@ SOLVERS = {
 }
 
 
-@pytest.mark.parametrize("name", ["bfgs", "curve_fit", *thorough("trust-region", "root")])
+@pytest.mark.parametrize("name", ["curve_fit", *thorough("bfgs", "trust-region", "root")])
 def test_sharded_data(mesh, name):
     result = SOLVERS[name](*split((FEATURES, TARGETS), mesh))
     assert result.success

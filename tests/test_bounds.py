@@ -76,7 +76,6 @@ def test_a_pytree_of_pairs_is_shown_the_right_form():
         read({"a": (0, 1), "b": (0, 1)}, {"a": 0.0, "b": 0.0})
 
 
-@pytest.mark.core
 def test_traced_bounds_on_a_pytree():
     def solve(lower):
         fun = lambda p: jnp.sum((p["a"] + 1) ** 2) + (p["b"] - 9) ** 2  # noqa: E731

@@ -320,7 +320,7 @@ def test_a_long_solve_changes_over_and_loses_nothing(monkeypatch, compilations):
         return result
 
     on_host = solve(compiled=False)
-    monkeypatch.setattr(plain, "_program", cache.by_structure(plain._Program))
+    plain._program.cache_clear()
     monkeypatch.setattr(plain, "WORK_BEFORE_COMPILING", 5)
     compilations.clear()
     mixed = solve()
@@ -340,7 +340,7 @@ def test_a_long_solve_changes_over_and_loses_nothing(monkeypatch, compilations):
 def test_repeated_fits_leave_the_tests_to_the_host(monkeypatch):
     program = plain._Program()
     program.host_work = np.inf
-    monkeypatch.setattr(plain, "_program", lambda job, reuse: program)
+    monkeypatch.setattr(plain, "_program", lambda structure: program)
     for start in (1.0, 0.0, 1e-100):  # plain, from a saddle, and with residuals out of range
         size = start or 1.0
         result = jaxqn.least_squares(

@@ -22,10 +22,10 @@ from jaxqn.runtime import batching
 
 both_ways = chex.variants(with_jit=True, without_jit=True)
 evaluate = jax.jit(family)
-# Every method runs on the host and is lowered. Unless EVERY_PROGRAM is set, only one of each step
-# rule and kind of memory is compiled for `family`, and fewer for a test with a program of its own.
+# Every method runs on the host and is lowered. Unless EVERY_PROGRAM is set, only one of each kind
+# of memory is compiled for `family`, and fewer for a test with a program of its own.
 FULLY_COMPILED = METHODS if os.environ.get("EVERY_PROGRAM") else ("ssbfgs", "lbfgs")
-COMPILED = {*FULLY_COMPILED, "lm-newton", "sr1"}
+COMPILED = {*FULLY_COMPILED, "lm-newton"}
 SINGLE_CASES = ["rosenbrock", "log barrier", "flat bowl"]
 
 

@@ -18,7 +18,7 @@ def nearest(target, radius, ceiling):
         lambda x: jnp.sum((x - target) ** 2) / 2,
         jnp.zeros(3),
         bounds=(None, jnp.array([9.0, 9.0, 0.0]) + ceiling * jnp.array([0, 0, 1.0])),
-        constraints=[disc, disc, NonlinearConstraint(jnp.sum, -50 * ceiling, np.inf)],
+        constraints=[disc, disc, NonlinearConstraint(jnp.sum, -50 * ceiling, 60 + radius)],
     )
 
 
@@ -34,7 +34,7 @@ def by_hand(target, radius, ceiling):
 
 def test_each_member_of_a_batch_has_its_status_and_derivatives(precision):
     """One program, since each takes seconds to compile."""
-    inputs = (jnp.array([3.0, 4.0, 5.0]), jnp.array([2.0, -1.0, 1.0]), jnp.array(0.5))
+    inputs = (jnp.array([3.0, 4.0, 5.0]), jnp.array([2.0, -1.0, 1.0, -99.0]), jnp.array(0.5))
 
     def both(*inputs):
         result = nearest(*inputs)
@@ -44,7 +44,7 @@ def test_each_member_of_a_batch_has_its_status_and_derivatives(precision):
     slopes, (values, status) = jax.jit(
         jax.vmap(jacobian(both, (0, 1, 2), has_aux=True), (None, 0, None))
     )(*inputs)
-    assert status.tolist() == [Status.CONVERGED, Status.INFEASIBLE, Status.CONVERGED]
+    assert status.tolist() == [0, Status.INFEASIBLE, 0, Status.INVALID_BOUNDS]
     assert np.isnan(slopes["f"][1][1])
     for k in (0, 2):
         own = (inputs[0], inputs[1][k], inputs[2])

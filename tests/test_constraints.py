@@ -1,5 +1,6 @@
 """General constraints: the answers, the verdict and the spellings, in plain calls."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -278,6 +279,24 @@ def test_pytrees_fixed_and_l1():
 def test_tol_bounds_the_gradient_and_the_violation():
     loose, tight = (solved(rosenbrock, [0, 0], constraints=eq(circle), tol=t) for t in (1e-3, None))
     assert max(loose.optimality, loose.violation) <= 1e-3 and loose.nit < tight.nit
+
+
+def test_a_tol_is_never_mistaken_for_infeasibility():
+    f, start, constraint, _, _ = AWKWARD["far from the start"]
+    close(solved(f, start, constraints=constraint, tol=1e-3).x[0], 1e6, 1e-8)
+    strict = jaxqn.minimize(jnp.sum, [1.0, 0.3], constraints=eq(lambda x: jnp.sin(x @ x)), tol=0)
+    assert strict.status == Status.STALLED and strict.violation < 1e-14
+    apart = jaxqn.minimize(squares, [1.0], constraints=eq(lambda x: x @ x + 1), tol=1e-6)
+    assert apart.status == Status.INFEASIBLE
+
+
+def test_host_and_compiled_results_have_one_form(precision):
+    def solve(x0):
+        return jaxqn.minimize(rosenbrock, x0, bounds=(0, 0.7), constraints=ineq(circle))
+
+    chex.assert_trees_all_equal_shapes_and_dtypes(
+        solve(jnp.ones(3)), jax.eval_shape(solve, jnp.ones(3))
+    )
 
 
 def test_numpy_functions_and_scipy_agree():

@@ -29,7 +29,6 @@ def test_closed_over_value():
     close(jax.grad(solution)(2.0), -1.5)
 
 
-@pytest.mark.core
 def test_root_to_second_order_in_all_four_orders():
     def solution(y):
         return jaxqn.root(lambda x, a, b: (a * x**2 + b * x) / (a + b) - y, 1.0, (1.0, 1.0)).x

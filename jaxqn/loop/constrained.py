@@ -1,6 +1,6 @@
 """The driver of a constrained solve: one subproblem after another, in the same loop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from jax import Array
 
@@ -14,7 +14,7 @@ from jaxqn.numerics.problem import Point
 from jaxqn.steps.rule import Search
 from jaxqn.verdict import stopping
 from jaxqn.verdict.feasibility_test import are_met
-from jaxqn.verdict.status import PAUSED, RETUNE, RUNNING, Status
+from jaxqn.verdict.status import PAUSED, RETUNE, RUNNING, Status, first_case
 
 
 class Duals(NamedTuple):
@@ -37,6 +37,14 @@ def _held_back(run: Run, when: Array) -> Run:
 class ConstrainedDriver(Driver):
     problem: AugmentedLagrangian
 
+    def tuned(self, tuning: Any) -> Self:
+        """A `tol` is for f. The violation alone is minimised until its slope is rounding."""
+        driver, tol = super().tuned(tuning), self.limits.tol
+        if tol is not None:
+            rounding = self.problem.eps**self.problem.sure_digits
+            driver.limits = self.limits._replace(tol=xp.where(tuning.objective > 0, tol, rounding))
+        return driver
+
     def first_checkpoint(self, x: Array) -> Checkpoint:
         penalty, schedule = self.problem.penalty, Schedule.begin(self.problem, x)
         return super().first_checkpoint(x)._replace(penalty=penalty, schedule=schedule)
@@ -44,7 +52,8 @@ class ConstrainedDriver(Driver):
     def resume(self, start: Checkpoint) -> Run:
         run = super().resume(start)._replace(tuning=start.penalty, schedule=start.schedule)
         is_fresh = (run.status == RUNNING) & (start.schedule.verdict == UNMEASURED)
-        return run._replace(status=xp.where(is_fresh, xp.int32(RETUNE), run.status))
+        cases = [(~self.problem.range.is_valid(), Status.INVALID_BOUNDS), (is_fresh, RETUNE)]
+        return run._replace(status=first_case(cases, run.status))
 
     def conclude(self, run: Run, search: Search, trial: Point) -> Run:
         before, run = run, super().conclude(run, search, trial)

@@ -10,7 +10,7 @@ multipliers and raises the weights. The exceptions:
   the violation alone shows either a feasible point or that there is none nearby.
 
 A weight is a level times the ratio of f's typical change to the square of its constraint's. So
-no units matter. The figures below are from 165 CUTEst problems, also in random units.
+no units matter. The constants were chosen on CUTEst's small problems, also in random units.
 """
 
 from typing import NamedTuple
@@ -157,10 +157,14 @@ def _final_status(
     verdict, was_restoring = old.verdict, problem.penalty.objective == 0
     # Beside a fall in f that dwarfs its start, no violation can be mended any more.
     has_plunged = (old.sizes.values[0] - sizes.values[0]) * problem.eps > old.sizes.typical[0]
+    is_apart = ~is_met & ~xp.all(are_met(problem, sizes.values, sizes.blur, None))
     cases = [
         ((verdict >= 0) & is_met & ~was_restoring, verdict),
         ((verdict == Status.UNBOUNDED) & has_plunged & ~ending.strayed, verdict),
-        ((verdict >= 0) & (verdict != Status.STALLED) & ~is_met & was_restoring, Status.INFEASIBLE),
+        (
+            (verdict >= 0) & (verdict != Status.STALLED) & is_apart & was_restoring,
+            Status.INFEASIBLE,
+        ),
         (was_restoring & (~is_met | _is_exhausted(old.levels, problem)), Status.STALLED),
     ]
     return first_case(cases, RUNNING)

@@ -107,5 +107,13 @@ class AugmentedLagrangian(Problem):
     def shown(self, point: Point) -> Point:
         return point._replace(value=xp.asarray(point.residuals)[0], residuals=None)
 
+    def error(self, point: Point) -> Array:
+        """A violation alone has no units that a `tol` could refer to, so its slope is relative."""
+        error = super().error(point)
+        relative = (
+            error * xp.maximum(xp.max(xp.abs(point.x)), 1) / linalg.positive_or(point.value, 1)
+        )
+        return xp.where(self.penalty.objective > 0, error, relative)
+
     def noise(self, value: Array) -> Array:
         return super().noise(value) + self.penalty.noise

@@ -27,6 +27,7 @@ def _with_multipliers(
     """Differentiate x and the multipliers together, as a saddle point of the Lagrangian."""
     assert outcome.duals is not None
     saddle, penalty = Saddle(task), outcome.tuning
+    solved &= penalty.objective > 0  # or else x has only been made feasible
     if model.dense:  # a direct solve is the more accurate without the high levels
         penalty = penalty._replace(weights=penalty.weights / outcome.checkpoint.schedule.levels)
 

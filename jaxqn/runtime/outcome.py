@@ -49,6 +49,7 @@ class Report(NamedTuple):
 
 
 Outputs = Callable[[Vector], tuple[Any, Packed]]
+Attach = Callable[[Outcome, Report, Any], tuple[Vector, Duals | None, Report, Any]]
 
 
 def report_of(
@@ -74,8 +75,7 @@ def assemble(
     problem: Problem,
     outputs: Outputs,
     outcome: Outcome,
-    attach: Callable[[Outcome, Report, Any], tuple[Vector, Duals | None, Report, Any]]
-    | None = None,
+    attach: Attach | None = None,
 ) -> Result:
     point, checkpoint, layout = outcome.point, outcome.checkpoint, job.task.layout
     model: Model = job.model.open()
@@ -90,7 +90,10 @@ def assemble(
     status, cause = outcome.status, outcome.cause
     if spoilt is not None:
         status, cause = precision_test.overrule(status, cause, spoilt)
-    pressed, constraints = outcome.pressed, job.task.constraints
+    pressed, multipliers, unmet = outcome.pressed, None, None
+    if duals is not None and (constraints := job.task.constraints) is not None:
+        multipliers = constraints.shaped(duals.multipliers)
+        unmet = jax.tree.map(lambda flags: flags != 0, constraints.shaped(duals.unmet))
     return Result(
         x=layout.unpack(x),
         fun=report.fun,
@@ -107,7 +110,7 @@ def assemble(
         history=history,
         state=states.capture(checkpoint, job.label, job.variables),
         tol=job.typed_tol(),
-        multipliers=duals and constraints and constraints.shaped(duals.multipliers),
+        multipliers=multipliers,
         violation=duals and duals.violation,
         method=job.method,
         _kind=job.task.kind,
@@ -117,8 +120,6 @@ def assemble(
             cause,
             problem.in_users_unit(outcome.noise),
             [flags != 0 for flags in layout.unpack(outcome.at_fault)],
-            duals
-            and constraints
-            and jax.tree.map(lambda flags: flags != 0, constraints.shaped(duals.unmet)),
+            unmet,
         ),
     )

@@ -99,7 +99,9 @@ class _Program:
         return run
 
 
-_program = cache.by_structure(_Program)
+@functools.lru_cache(maxsize=cache.CAPACITY)
+def _program(structure: Any) -> _Program:
+    return _Program()
 
 
 def _goes_on(run: Run) -> bool:
@@ -130,7 +132,7 @@ class _Solve:
         self.on_host = not self._should_compile()
 
     def _take_up(self, job: Job) -> None:
-        self.job, self.program = job, _program(job, True)
+        self.job, self.program = job, _program(jax.tree.structure(job))
         self._entries, self._is_sparse = _entries(job), hasattr(job.model.open(), "factoriser")
         vars(self).pop("stages", None)
 

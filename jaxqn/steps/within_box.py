@@ -51,12 +51,9 @@ class WithinBox(AlongLine):
 
             step = box.inward(x, step)
             taken = xp.minimum(box.first_contact(x, step), 1) * step
-            gain = (
-                -vector.dot(taken, point.grad) - model.curvature(memory, problem, point, taken) / 2
-            )
-            is_better = (last.solves == 0) | (
-                (gain > last.gain) & (vector.dot(step, point.grad) < 0)
-            )
+            slope = vector.dot(taken, point.grad)
+            gain = -slope - model.curvature(memory, problem, point, taken) / 2
+            is_better = (last.solves == 0) | ((gain > last.gain) & (slope < 0))
             return _Attempt(
                 held=last.held | newly_held,
                 to_bounds=to_bounds,
@@ -67,10 +64,7 @@ class WithinBox(AlongLine):
                 done=~xp.any(crosses) | (last.solves + 1 >= _MOST_SOLVES),
             )
 
-        zeros, none = xp.zeros_like(x), xp.zeros_like(point.value)
-        start = _Attempt(
-            ~problem.free(point), zeros, zeros, zeros, none, xp.int32(0), xp.array(False)
-        )
-        return plan_along(
-            loops.while_loop(lambda a: ~a.done, solve_again, start).best, problem, point
-        )
+        held, zeros, none = ~problem.free(point), xp.zeros_like(x), xp.zeros_like(point.value)
+        start = _Attempt(held, zeros, zeros, zeros, none, xp.int32(0), xp.array(False))
+        last = loops.while_loop(lambda attempt: ~attempt.done, solve_again, start)
+        return plan_along(last.best, problem, point)
