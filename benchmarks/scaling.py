@@ -1,6 +1,6 @@
 """How time, memory and compile time grow with the size of a problem, in float64.
 
-    python benchmarks/scaling.py [lbfgs fitting leaves bounds]
+    python benchmarks/scaling.py [lbfgs bandwidth fitting leaves bounds]
 
 Memory is what XLA allocates for the compiled program, apart from its arguments.
 """
@@ -48,6 +48,12 @@ def lbfgs():
             f"vectors beyond the objective's: {(memory - own) / n:.0f} with tol, "
             f"{(probing - own) / n:.0f} without"
         )
+
+
+def bandwidth():
+    pairs, v = jnp.ones((20, 10**6)), jnp.ones(10**6)
+    elapsed = best_time(build(jnp.matmul, pairs, v)[0], pairs, v)[0]
+    print(f"one pass over 20 vectors of 10⁶: {(pairs.nbytes + v.nbytes) / elapsed / 1e9:.0f} GB/s")
 
 
 def fitting():
@@ -115,6 +121,6 @@ def bounds():
 
 
 if __name__ == "__main__":
-    for study in (lbfgs, fitting, leaves, bounds):
+    for study in (lbfgs, bandwidth, fitting, leaves, bounds):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()
