@@ -1,5 +1,6 @@
 """Checks on settings, which may be plain numbers or traced."""
 
+import contextlib
 import difflib
 import itertools
 import numbers
@@ -13,13 +14,14 @@ from typing import Any
 import jax
 import numpy as np
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's that called this package."""
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
-    depth = len(list(itertools.takewhile(lambda name: name.startswith(_PACKAGE), files)))
+    ours = (PACKAGE_FOLDER, contextlib.__file__)  # whose decorators stand between our own frames
+    depth = len(list(itertools.takewhile(lambda name: name.startswith(ours), files)))
     warnings.warn(message, category, stacklevel=depth + 1)
 
 

@@ -88,10 +88,10 @@ def least_squares(
         return entry.run(Kind.LEAST_SQUARES, residuals, x0, _read_args(args, residuals), **keywords)
     except (TypeError, ValueError, AttributeError) as error:
         if positional and callable(args):
-            raise TypeError(
+            error.add_note(
                 "The function after x0 was passed to the residuals as their argument, since they "
-                f"have room for one. If it is their Jacobian, pass it as jac=. They raised: {error}"
-            ) from error
+                "have room for one. If it is their Jacobian, pass it as jac=."
+            )
         raise
 
 

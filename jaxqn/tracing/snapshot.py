@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn.numerics.checks import PACKAGE_FOLDER
 from jaxqn.tracing.signature import content
 
 # Past these, reading the values would take as long as a trace.
@@ -29,10 +30,7 @@ _PURE_TYPES = (jnp.ufunc, type(jax.jit(abs)))
 _PURE_BUILTINS = frozenset(
     "abs enumerate float int len list max min range reversed sum tuple zip".split()  # noqa: SIM905
 )
-_PURE_FOLDERS = (
-    os.path.dirname(jax.__file__) + os.sep,
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
-)
+_PURE_FOLDERS = (os.path.dirname(jax.__file__) + os.sep, PACKAGE_FOLDER)
 
 
 class _Opaque(Exception):

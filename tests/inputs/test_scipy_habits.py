@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -58,6 +59,17 @@ def test_a_jacobian_where_the_residuals_have_room_for_an_argument():
         jaxqn.least_squares(lambda x, a=1: x - a, [0, 0], lambda x: np.eye(2))
 
 
+def test_an_error_in_the_settings_keeps_its_type_when_args_is_a_function():
+    with pytest.raises(ValueError, match="tol must be"):
+        jaxqn.least_squares(lambda x, f: f(x), [1.0], jnp.sin, tol=-1)
+
+
+def test_a_covariance_that_only_overflows_does_not_warn():
+    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+        fit = jaxqn.curve_fit(lambda x, a: a * x, [1, 2, 3], [1e25, 2.1e25, 2.9e25], [1e25])
+    assert fit.success and np.isfinite(fit.stderr).all()
+
+
 def test_a_linear_operator_from_jac():
     operator = scipy.sparse.linalg.aslinearoperator(np.diag([1.0, 2]))
     close(jaxqn.least_squares(lambda x: operator @ x - 2, [0, 0], jac=lambda x: operator).x, [2, 1])
@@ -74,8 +86,9 @@ def test_more_parameters_than_points_warn():
 
 
 def test_a_first_matrix_that_is_not_definite_warns():
-    with pytest.warns(UserWarning, match="definite"):
+    with pytest.warns(UserWarning, match="definite") as caught:
         jaxqn.minimize(bowl, [1, 2], method="BFGS", options={"hess_inv0": np.diag([1, -1])})
+    assert caught[0].filename == __file__
 
 
 def test_a_fractional_limit_and_the_count_of_hessians():

@@ -11,6 +11,7 @@ from jax import Array
 from jaxqn.numerics.checks import is_traced, warn
 from jaxqn.results.parameter_table import ParameterTable
 from jaxqn.results.result import Printable, Result, best_index, brief, member
+from jaxqn.tracing.partition import is_array
 
 
 def _warn_as_scipy(message: str) -> None:
@@ -21,7 +22,10 @@ def _warn_as_scipy(message: str) -> None:
 
 def warn_if_undetermined(fit: "Fit") -> None:
     """A successful fit gives no other sign that its covariance is of no use."""
-    if not is_traced((fit.pcov, fit.success)) and np.isinf(fit.pcov).any() and np.all(fit.success):
+    errors = jax.tree.leaves(fit.stderr)  # unlike their squares, they do not overflow
+    if is_traced((errors, fit.success)):
+        return
+    if any(is_array(error) and np.isinf(error).any() for error in errors) and np.all(fit.success):
         _warn_as_scipy(
             "The covariance could not be estimated: the data do not determine every parameter, "
             "or leave no degree of freedom. Add points, or fix those with an infinite stderr."
