@@ -20,6 +20,7 @@ import jaxqn
 RIGHT, WRONG = {True: 1e-8, False: 1e-4}, {True: 1e-5, False: 3e-2}
 WAYS = {"host": 0.15, "compiled": 0.25, "batch": 0.6}
 FAULTS = ("endless", "false success", "false failure", "wrong derivative", "unsolved")
+ELSEWHERE = "other minimum"  # which is no fault of a local method
 
 
 @functools.cache
@@ -38,14 +39,14 @@ def _program(solve, way):
 
 
 def _fault(name, d, x64, x, status, slope=None):
-    kind = KINDS[name]
-    miss = np.max(np.abs(kind.miss(natural(np.asarray(x, float), d), d)))
+    kind, z = KINDS[name], natural(np.asarray(x, float), d)
+    miss, other_miss = (np.max(np.abs(zeros(z, d))) for zeros in (kind.miss, kind.other_miss))
     if status == jaxqn.Status.MAX_ITERATIONS:
         return "endless"
     if status != jaxqn.Status.CONVERGED:
         return "false failure" if miss <= RIGHT[x64] else "unsolved"
     if not miss <= WRONG[x64]:
-        return "false success"
+        return ELSEWHERE if other_miss <= min(WRONG[x64], 1e-3) else "false success"
     is_off = slope is not None and np.any(abs(slope / d["unit"] - d["drift"]) > WRONG[x64])
     return "wrong derivative" if kind.is_unique and is_off else None
 
@@ -80,7 +81,7 @@ def main():
                     print(f"  {way}: {dict(list(found.items())[:8])}")
             print(f"{name}, float{64 if x64 else 32}: {dict(counts) or 'all right'}", flush=True)
             total.update(counts, problems=first - options.first)
-    print(", ".join(f"{name} {total[name]}" for name in ("problems", *FAULTS)))
+    print(", ".join(f"{name} {total[name]}" for name in ("problems", *FAULTS, ELSEWHERE)))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import jaxqn
 
@@ -72,11 +73,20 @@ def with_equal_twins(rng, d):
     d["unit"][2], d["centre"][:], d["level"] = d["unit"][1], 0, 0.0
     d["start"] = np.array([0, *[rng.uniform(-0.5, 0.5)] * 2, rng.uniform(0.5, 2)])
     d["y"] = np.array([0.6, 0.4]) @ np.exp(-np.outer(rng.uniform([0.2, 2], [0.5, 4]), TIMES))
+    single = scipy.optimize.least_squares(
+        lambda p: p[0] * np.exp(-p[1] * TIMES) - d["y"], [1, 1], xtol=1e-15, ftol=1e-15
+    )
+    d["single"] = single.fun
 
 
 def twins_misfit(z, d, xp=jnp):
     weight, decays = 0.5 + z[0], xp.exp(-xp.exp(z[1:3, None]) * d["times"])
     return z[3] * (weight * decays[0] + (1 - weight) * decays[1]) - d["y"]
+
+
+def beside_the_best_single_decay(z, d):
+    """With a weight outside [0, 1], parting the rates raises f: these are true local minima."""
+    return twins_misfit(z, d, np) - d["single"] if abs(z[0]) > 0.5 else np.inf
 
 
 def with_shares(rng, d):
@@ -140,6 +150,7 @@ class Kind(NamedTuple):
     complete: Callable = lambda rng, d: None  # adds to what `draw` gives
     miss: Callable = lambda z, d: z  # zeros at the answer
     is_unique: bool = True
+    other_miss: Callable = lambda z, d: np.inf  # zeros at a local minimum that is not the answer
 
 
 KINDS = {
@@ -150,6 +161,7 @@ KINDS = {
         with_equal_twins,
         lambda z, d: twins_misfit(z, d, np),
         is_unique=False,
+        other_miss=beside_the_best_single_decay,
     ),
     "shift symmetry": Kind(
         minimising(entropy),

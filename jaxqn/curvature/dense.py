@@ -17,6 +17,7 @@ from jaxqn.curvature.model import (
 )
 from jaxqn.curvature.principal_axes import dense_bowl
 from jaxqn.curvature.spectrum import Spectrum, decompose, flat_curvature
+from jaxqn.curvature.units import evident_units
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.linalg import matmul
@@ -48,6 +49,7 @@ class InverseSecant(Model):
     update: Callable[..., Array]  # (H, s, y, sbs=sᵀBs) -> H⁺, as a pytree
     initial: Array | None = None
     definite: bool = static(True)  # the update needs sᵀy > 0
+    guesses_units: bool = static(False)  # for the first step and the first matrix
 
     def init(self, problem: Problem) -> InverseMemory:
         given = 1.0 if self.initial is None else self.initial
@@ -56,13 +58,15 @@ class InverseSecant(Model):
             inverse, xp.array(self.initial is None), xp.zeros((), inverse.dtype), xp.int32(0)
         )
 
-    def learn(self, memory: InverseMemory, s: Array, y: Array, sbs: Array) -> InverseMemory:
+    def learn(
+        self, memory: InverseMemory, s: Array, y: Array, sbs: Array, units: Any = 1.0
+    ) -> InverseMemory:
         """Apply the update, unless the pair is unsound."""
         sy = dot(s, y)
         usable = is_curved(sy)
         if not self.definite:
             usable |= ~memory.blank & (sy < 0)
-        gamma = dot(s, s) / sy
+        gamma = dot(s / units, s / units) / sy
         usable &= xp.isfinite(gamma)
         # A matrix that is too small takes many updates to grow, and one too large only a few.
         # So the first matrix is generous, and is enlarged if the next steps show it too small.
@@ -70,10 +74,10 @@ class InverseSecant(Model):
         growth = xp.maximum(growth, 1)
         inverse = loops.update_if(
             usable & (memory.blank | (growth > 1)),
-            lambda old: xp.where(memory.blank, _as_matrix(gamma, s), growth * old),
+            lambda old: xp.where(memory.blank, _as_matrix(gamma, s) * units**2, growth * old),
             memory.inverse,
         )
-        sbs = xp.where(memory.blank, dot(s, s) / gamma, sbs / growth)
+        sbs = xp.where(memory.blank, sy, sbs / growth)
         sizings = xp.where(memory.blank, _SIZINGS, xp.maximum(memory.sizings - usable, 0))
         inverse = loops.update_if(usable, lambda old: self.update(old, s, y, sbs=sbs), inverse)
         latest = xp.where(usable, linalg.positive_or(sy / dot(y, y), memory.gamma), memory.gamma)
@@ -81,8 +85,18 @@ class InverseSecant(Model):
 
     def observe(self, memory: InverseMemory, problem: Problem, move: Move) -> InverseMemory:
         s, y = move.secant_pair(problem, move.new)
-        memory = self.learn(memory, s, y, move.length * xp.abs(dot(s, move.old.grad)))
+        sbs = move.length * xp.abs(dot(s, move.old.grad))
+        memory = self.learn(memory, s, y, sbs, self._units(memory, problem, move.old))
         return memory._replace(blank=memory.blank | move.failed)
+
+    def _units(self, memory: InverseMemory, problem: Problem, point: Point) -> Any:
+        if not self.guesses_units:
+            return 1.0
+        return loops.replace_if(
+            memory.blank & (memory.gamma == 0),
+            lambda: evident_units(point.x, problem.free_gradient(point)),
+            xp.ones_like(point.x),
+        )
 
     def cap_first_step(self, memory: InverseMemory, point: Point, when: Array) -> InverseMemory:
         return memory._replace(gamma=capped_scale(memory.gamma, point, when))
@@ -95,7 +109,10 @@ class InverseSecant(Model):
         return xp.where(memory.blank, gamma * grad, product)
 
     def direction(self, memory: InverseMemory, problem: Problem, point: Point) -> Array:
-        step = self.precondition(memory, point.x, problem.free_gradient(point))
+        units = self._units(memory, problem, point)
+        step = units * self.precondition(
+            memory, point.x / units, units * problem.free_gradient(point)
+        )
         return restrict(-step, problem.free(point))
 
     def bowl(self, memory: InverseMemory, problem: Problem, point: Point) -> Bowl:

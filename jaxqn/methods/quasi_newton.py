@@ -87,7 +87,7 @@ class DenseSecant(Method):
         initial = _checked_matrix("initial_hess_inv", self.initial_hess_inv, setting.variables)
         if self.definite and not is_traced(initial) and np.ndim(initial) == 2:
             _warn_unless_definite(initial)
-        model = InverseSecant(self.formula(setting), initial, self.definite)
+        model = InverseSecant(self.formula(setting), initial, self.definite, setting.is_default)
         return model, along(self.line_search, self.default_search)
 
 

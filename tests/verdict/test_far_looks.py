@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from generated import faults
+from generated import ELSEWHERE, faults
 from known_answers import KINDS
 from support import close
 
@@ -44,12 +44,48 @@ def test_trials_stay_near_the_scales_seen():
     close(result.x, 1, 1e-7)
 
 
-SAMPLED = [name for name in KINDS if name != "twins"]  # see the limits in docs/statuses.md
+@pytest.mark.parametrize(("x64", "seeds"), [(True, [11, 25]), (False, [3, 4, 5, 19, 29])])
+def test_the_rounding_of_an_idle_weight_hides_no_saddle(x64, seeds):
+    assert not faults("twins", seeds, x64, "host")
 
 
-@pytest.mark.parametrize("name", SAMPLED)
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_rounding_far_along_an_idle_weight_is_no_fall(unit, precision):
+    times = np.linspace(0, 4, 16)
+
+    def loss(p):
+        curve, weight = jnp.exp(-p[0] * times), p[1] / unit
+        return jnp.sum((weight * curve + (1 - weight) * curve - 1 / (1 + times)) ** 2)
+
+    result = jaxqn.minimize(loss, [1, 0.5 * unit])
+    assert result.success
+    assert abs(result.x[1]) < 10 * unit
+
+
+@pytest.mark.parametrize("span", [1e-6, 2.3e-6, 5e-6])
+def test_a_model_that_rounding_makes_a_staircase_gives_no_false_success(span):
+    """From (1, 1) the model is 1 − exp(−1e-6), of which float32 keeps two digits."""
+    x = np.linspace(0, span, 40)
+    y = 5.8e-5 * (1 - np.exp(-4 * x / span))
+    with jax.enable_x64(False):
+        fit = jaxqn.curve_fit(lambda x, a, tau: a * (1 - jnp.exp(-x / tau)), x, y, [1, 1])
+    assert fit.success == (abs(fit.popt[1] / span - 0.25) < 1e-3)
+
+
+def test_units_that_the_start_shows_cost_the_default_few_steps(precision):
+    unit = 10.0 ** np.array([-4, 3, 0, 4, -3, 1])
+
+    def loss(x):
+        return jnp.sum(jnp.cosh(jnp.cumsum(x / unit - 2)))
+
+    result = jaxqn.minimize(loss, 1.5 * unit)
+    assert result.success and result.nit < 60
+    close(result.x / unit, 2, 1e-4)
+
+
+@pytest.mark.parametrize("name", KINDS)
 def test_generated_problems_on_the_host(name, precision):
-    assert not faults(name, range(8), precision, "host")
+    assert set(faults(name, range(8), precision, "host").values()) <= {ELSEWHERE}
 
 
 @pytest.mark.parametrize(("name", "x64"), [("saddle", False), ("fit", True)])

@@ -96,7 +96,9 @@ def _take_tests(survey: Survey, at: Situation) -> tuple[NewtonStep, dict[str, An
 
     def are_due(states: dict[str, Any]) -> list[Array]:
         newton, looks = newton_in(states), states["flat"].looks
-        needs_no_look = newton.fell | ~at.last_fall_held | survey.is_exact
+        needs_no_look = (
+            newton_step.has_surely_fallen(newton, at) | ~at.last_fall_held | survey.is_exact
+        )
         due = {"newton": ~newton.tried.done, "flat": states["flat"].is_due & ~needs_no_look}
         due |= smoothness.are_due(at, newton, looks.change < 0, states)
         has_fallen = newton.fell | (looks.change < 0)

@@ -32,6 +32,10 @@ _VISIBLE_RISE, _AGREEMENT = 256, 4
 _FLATTENED = 0.05
 # Halfway back along an exponential tail, f has regained the root of its rounding or less.
 _DIGITS_OF_A_TAIL = 0.4
+# Far out, terms that cancel can have a rounding of any size. But that differs from one float to the
+# next, and a true fall does not. So a fall counts if it repeats this often, to within this share,
+# at lengths that differ in their last quarter of digits. Rounding does so once in some 400 times.
+_REPEATS, _SHARE_TO_REPEAT, _NUDGE_DIGITS = 2, 1 / 8, 0.75
 _OUTWARDS, _BACKWARDS, _TOWARDS_ZERO = range(3)
 
 
@@ -66,6 +70,14 @@ class _Walk(NamedTuple):
     t: Array
     going_in: Array
     done: Array
+    fall: Array  # the change at t, while that is being repeated
+    repeats: Array
+
+    @staticmethod
+    def along(direction: Vector, bend: Array) -> "_Walk":
+        zero, none, no = xp.zeros_like(bend), xp.int32(0), xp.array(False)
+        ray = Ray(zero, zero, zero, zero, no, no, none)
+        return _Walk(direction, bend, ray, zero + 1, no, no, zero, none)
 
 
 def _walked(
@@ -74,19 +86,23 @@ def _walked(
     """Propose a walk's next point. An `asymptotic` one nears length 1 and never passes it."""
     problem, point, ray, t = at.problem, at.point, walk.ray, walk.t
     length = xp.where(asymptotic, t / (1 + t), t)
-    x = problem.move(point.x, length, walk.direction)
+    nudged = length * (1 - problem.eps**_NUDGE_DIGITS * walk.repeats.astype(t.dtype))
+    x = problem.move(point.x, nudged, walk.direction)
 
     def observe(seen: Look) -> _Walk:
         blocked = xp.array(False)
         if problem.box.bounded:
-            blocked = ~vector.equal(x, vector.add_scaled(point.x, length, walk.direction))
+            blocked = ~vector.equal(x, vector.add_scaled(point.x, nudged, walk.direction))
         change, noise = change_at(point, x, seen), problem.noise_away(point, x, curvature)
         rose, fell = ~(change <= ray.change + noise), change < xp.minimum(ray.change, -noise)
+        is_first = walk.repeats == 0
+        fell = xp.where(is_first, fell, xp.abs(change - walk.fall) <= -_SHARE_TO_REPEAT * walk.fall)
+        again = walk._replace(fall=xp.where(is_first, change, walk.fall), repeats=walk.repeats + 1)
         going_in = xp.where(ray.trials == 0, rose & ~asymptotic, walk.going_in)
         at_end = (ray.trials >= _MOST_TRIALS) | (asymptotic & (length == 1))
         first_change = xp.where(blocked, xp.nan, change)
         further = Ray(
-            length=xp.where(fell, length, ray.length),
+            length=xp.where(fell, nudged, ray.length),
             change=xp.where(fell, change, ray.change),
             first_change=xp.where(ray.trials == 0, first_change, ray.first_change),
             last_change=change,
@@ -94,9 +110,13 @@ def _walked(
             plunges=ray.plunges | plunges_at(problem, point, x, seen),
             trials=ray.trials + 1,
         )
-        done = at_end | (rose != going_in) | vector.equal(x, point.x) & going_in
+        is_still = vector.equal(x, point.x) & (going_in | (vector.max_abs(walk.direction) == 0))
+        done = at_end | (rose != going_in) | is_still
         following = xp.where(going_in, t / SHRINK, t * SHRINK)
-        return walk._replace(ray=further, t=following, going_in=going_in, done=done)
+        onward = walk._replace(
+            ray=further, t=following, going_in=going_in, done=done, repeats=xp.int32(0)
+        )
+        return vector.select(fell & (walk.repeats < _REPEATS), again, onward)
 
     return x, observe
 
@@ -130,9 +150,12 @@ def begin(survey: Survey, at: Situation) -> Test:
     noise, scales = problem.noise(point.value), problem.magnitudes(point.x)
     travelled = vector.subtract(point.x, problem.like)
     first_axis = has_flattened(at, curvature, _FLATTENED).astype(xp.int32)
-    first_variable = first_axis + survey.doubtful_count
+    # Such a variable has no scale, and its rounding can swamp an axis along which the others curve
+    # down. So if there is one, each axis is first taken without it.
+    unseen, axes = without_effect(problem, point, curvature, scales), survey.doubtful_count
+    first_whole_axis = first_axis + xp.where(vector.any_true(unseen), axes, 0)
+    first_variable = first_whole_axis + axes
     zero, none, no = xp.zeros_like(noise), xp.int32(0), xp.array(False)
-    no_ray = Ray(zero, zero, zero, zero, no, no, none)
 
     def variables_in(progress: Progress) -> tuple[Vector, Array]:
         """Flag the variables of the present look, and tell whether they are several."""
@@ -151,9 +174,10 @@ def begin(survey: Survey, at: Situation) -> Test:
         axis = vector.each(
             lambda flag, x: xp.where(flag, xp.where(together & (x != 0), x, 1), 0), flags, point.x
         )
-        doubtful = survey.doubtful(
-            xp.clip(number - first_axis, 0, xp.maximum(survey.doubtful_count - 1, 0))
-        )
+        is_whole = number >= first_whole_axis
+        index = number - xp.where(is_whole, first_whole_axis, first_axis)
+        doubtful = survey.doubtful(xp.clip(index, 0, xp.maximum(axes - 1, 0)))
+        doubtful = restrict(doubtful, vector.each(lambda flag: is_whole | ~flag, unseen))
         direction = vector.select(
             is_variable, axis, vector.select(number < first_axis, travelled, doubtful)
         )
@@ -164,7 +188,7 @@ def begin(survey: Survey, at: Situation) -> Test:
         bend = xp.where(is_variable & ~is_last & ~together, own, 0)
         visible = xp.sqrt(2 * _VISIBLE_RISE * noise / bend) / vector.max_abs(direction)
         stretch = linalg.positive_or(visible, 1) * xp.where(way == _OUTWARDS, 1, -1)
-        return _Walk(vector.scale(stretch, direction), bend, no_ray, zero + 1, no, no)
+        return _Walk.along(vector.scale(stretch, direction), bend)
 
     def after_walk(progress: Progress) -> Progress:
         looks, (number, way) = progress.looks, divmod(progress.rays, xp.int32(3))
@@ -193,7 +217,7 @@ def begin(survey: Survey, at: Situation) -> Test:
             without_effect=vector.each(
                 lambda old, new: old | (new & has_no_effect), looks.without_effect, flags
             ),
-            trials=looks.trials + ray.trials,
+            trials=looks.trials,
         )
         unseen = vector.each(lambda left, own: left & ~(own & is_over), progress.unseen, flags)
         rays = progress.rays + 1 + needs_no_third
@@ -207,13 +231,14 @@ def begin(survey: Survey, at: Situation) -> Test:
         x, further = _walked(walk, progress.rays % 3 == _TOWARDS_ZERO, at, curvature)
 
         def observe(seen: Look) -> Progress:
-            walked = progress._replace(walk=further(seen))
+            looks = progress.looks._replace(trials=progress.looks.trials + 1)
+            walked = progress._replace(looks=looks, walk=further(seen))
             return loops.update_if(walked.walk.done, after_walk, walked)
 
         return x, observe
 
-    unseen, nowhere = without_effect(problem, point, curvature, scales), vector.zeros_like(point.x)
+    nowhere = vector.zeros_like(point.x)
     nothing = Looks(nowhere, zero, zero, no, no, vector.zeros_like(unseen), none)
     is_due = (first_variable > 0) | vector.any_true(unseen)
-    walk = _Walk(nowhere, zero, no_ray, zero + 1, no, ~no)
+    walk = _Walk.along(nowhere, zero)._replace(done=~no)
     return Test(Progress(nothing, walk, none, unseen, no, no, is_due), propose)

@@ -157,6 +157,16 @@ class NewtonStep(NamedTuple):
         return self._replace(tried=tried, fell=tried.fell & counts)
 
 
+def has_surely_fallen(newton: NewtonStep, at: Situation) -> Array:
+    """A slight fall, over a step that outgrows a variable, may be the rounding out there."""
+    problem, point, tried = at.problem, at.point, newton.tried
+    outgrown = vector.each(
+        lambda d, size: tried.length * xp.abs(d) > size, newton.step, problem.magnitudes(point.x)
+    )
+    is_slight = -tried.change < problem.eps**0.5 * xp.abs(point.value)
+    return newton.fell & ~(is_slight & vector.any_true(outgrown))
+
+
 def _is_negligible(at: Situation, survey: Survey, step: Vector, decrement: Array) -> Array:
     if at.limits.tol is not None:
         return at.problem.error(at.point) <= at.limits.tol
