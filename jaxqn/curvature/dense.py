@@ -31,7 +31,7 @@ _SIZINGS = 10
 
 
 def _as_matrix(given: Any, like: Array) -> Array:
-    given = xp.asarray(given, like.dtype)
+    given = xp.array(given, like.dtype)  # a copy, since an update may overwrite it
     return given * xp.eye(len(like), dtype=like.dtype) if given.ndim == 0 else given
 
 

@@ -42,7 +42,9 @@ _LARGEST_NEGLECTED = 0.5
 _VALLEY_SHARE = 1e-3
 _SHARE_TO_NAME = 0.1  # of an axis's largest entry
 _ULPS_OF_AN_EXACT_FIT = 4
-_UNSETTLED_SHARE = 0.01  # of x; at a minimum the step is below √eps, and in such a valley about 0.1
+# Newton's step ends below √eps of x at a minimum, or at what noise allows. In such a valley it is
+# about a tenth of x in float32, and a thousandth in float64, where the effect is far slighter.
+_UNSETTLED_SHARE, _SETTLED_DIGITS = 0.01, 0.4
 
 
 def weak_axes(
@@ -180,13 +182,15 @@ def _survey(found: _Axes, hessian: Array, problem: Problem, point: Point) -> Sur
     promises = slopes**2 / 2
     # Rounding in the model can give a valley a false curvature. But unlike a true minimum, that
     # leaves a long Newton step, along an axis on which doubling x would not double the cost.
-    own = xp.max(xp.where(involved, xp.abs(point.x[:, None] / basis), 0), axis=0)
-    is_adrift = (own**2 < 2 * point.value) & (slopes > _UNSETTLED_SHARE * own * xp.abs(bends))
+    misfit = xp.sqrt(2 * point.value)
+    effect = xp.maximum(linalg.norm(norms * point.x) / misfit, 1) / lengths
+    settled = xp.maximum(_UNSETTLED_SHARE * effect, problem.eps**_SETTLED_DIGITS)
+    is_adrift = (effect < 1) & (slopes > settled * effect * misfit * xp.abs(bends))
     growth = xp.max(vector.finite_or_zero(step / point.x))
     is_out_of_reach = growth > math.log(float(xp.finfo(step.dtype).max))
     is_endless = flat & is_out_of_reach & (promises > problem.eps**0.5 * point.value) & ~confirmed
     is_valley = flat & (promises > _VALLEY_SHARE * point.value) & ~confirmed
-    valley = is_valley | is_endless | (is_adrift & (own > 0) & ~null)
+    valley = is_valley | is_endless | (is_adrift & ~null)
     degenerate = restrict(valley | (flat & null), free) & ~is_exact
     diagonal = _diagonal(found, hessian)
     return Survey(

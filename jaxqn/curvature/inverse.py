@@ -18,6 +18,7 @@ def inverse_root(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
 
     They mark the variables that take part in a flat direction, and in one that curves down.
     """
+    point = point._replace(x=problem.regular_place(point.x))
     axes = axes_at(problem, point, least_passes=2)  # the first loses the condition number's digits
 
     def is_unsteady() -> Array:

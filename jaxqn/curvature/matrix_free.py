@@ -24,11 +24,12 @@ _SURE_RESIDUAL = 1e-6
 _UNFINISHED_RESIDUAL = 1e-4
 # The three terms of a stencil cancel to a tenth in one sample of eight, and so in 1e-7 of all.
 _SAMPLES_OF_TERMS = 8
+MOST_STEPS = 1000
 
 
 def _step_limit(like: Vector) -> int:
     """Allow well over n steps: rounding slows conjugate gradients on ill-conditioned systems."""
-    return min(10 * vector.size(like) + 20, 1000)
+    return min(10 * vector.size(like) + 20, MOST_STEPS)
 
 
 def _on_free(operator: Operator, free: Vector) -> Operator:
@@ -61,6 +62,7 @@ def bowl_by_products(
     point: Point,
     preconditioner: Operator | None,
     escape_product: Operator | None = None,
+    limit: Any = None,
 ) -> Bowl:
     """Look by conjugate gradients; the survey's `learnt` is the diagonal that scaled them.
 
@@ -72,7 +74,7 @@ def bowl_by_products(
     largest = linalg.positive_or(vector.max_abs(vector.finite_or_zero(measured)), 1)
     diagonal = vector.each(lambda d: linalg.positive_or(d, largest), measured)
     precondition = _on_free(preconditioner or (lambda v: vector.divide(v, diagonal)), free)
-    limit = _step_limit(grad)
+    limit = _step_limit(grad) if limit is None else limit
     solved = conjugate_gradient(
         product, vector.scale(-1, grad), precondition, min(problem.eps**0.5, _SURE_RESIDUAL), limit
     )

@@ -40,6 +40,7 @@ class Model:
 
     dense = True  # wants the variables as one flat array
     exact = False  # computes its curvature rather than estimating it
+    is_patient = False  # a check is dear, so the method should first do all that slopes allow
 
     @property
     def lu(self) -> SparseLU | None:

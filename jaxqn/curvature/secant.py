@@ -1,10 +1,12 @@
 """The secant update formulas; `jaxqn.updates` describes their conventions."""
 
+from typing import Any
+
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.linalg import matmul
+from jaxqn.numerics.linalg import matmul, plus_outer_products
 from jaxqn.numerics.vector import dot
 
 
@@ -12,13 +14,13 @@ def _weighted_correction(matrix: Array, miss: Array, c: Array, probe: Array) -> 
     """Add the symmetric matrix, least in a norm weighted by c, that maps `probe` to `miss`."""
     c = c / dot(c, probe)
     u = miss - dot(miss, probe) / 2 * c
-    return matrix + (xp.outer(u, c) + xp.outer(c, u))
+    return plus_outer_products(matrix, 1, [(1, u, c), (1, c, u)])
 
 
-def _rank_one(u: Array, denominator: Array) -> Array:
-    """Return uuᵀ/denominator, scaling first so that float32 does not underflow."""
+def _rank_one(u: Array, denominator: Array, weight: ArrayLike = 1) -> tuple[Any, Array, Array]:
+    """Return the term weight·uuᵀ/denominator, scaling first so that float32 does not underflow."""
     w = u / xp.sqrt(xp.abs(denominator))
-    return xp.sign(denominator) * xp.outer(w, w)
+    return weight * xp.sign(denominator), w, w
 
 
 def _broyden_class(
@@ -27,8 +29,8 @@ def _broyden_class(
     """Return [H − Hy yᵀH/yᵀHy + weight (yᵀHy) vvᵀ]/shrink + ssᵀ/sᵀy, given image = Hy."""
     sy, yhy = dot(s, y), dot(y, image)
     v = s * (yhy / sy) - image
-    kept = matrix - _rank_one(image, yhy) + weight * _rank_one(v, yhy)
-    return kept / shrink + _rank_one(s, sy)
+    terms = [_rank_one(image, yhy, -1 / shrink), _rank_one(v, yhy, weight / shrink)]
+    return plus_outer_products(matrix, 1 / shrink, [*terms, _rank_one(s, sy)])
 
 
 def _model_curvature(inverse: Array, s: Array, given: Array | None) -> Array:
@@ -61,7 +63,8 @@ def sr1_inverse(inverse: Array, s: Array, y: Array) -> Array:
     denominator = dot(miss, y)
     # Judged against the terms of the sum, which is free of units, unlike ‖miss‖‖y‖.
     safe = xp.abs(denominator) > xp.finfo(s.dtype).eps ** 0.5 * dot(xp.abs(miss), xp.abs(y))
-    return xp.where(safe, inverse + _rank_one(miss, xp.where(safe, denominator, 1)), inverse)
+    term = _rank_one(xp.where(safe, miss, 0), xp.where(safe, denominator, 1))
+    return plus_outer_products(inverse, 1, [term])
 
 
 def sr1_hessian(hessian: Array, s: Array, y: Array) -> Array:
@@ -124,21 +127,46 @@ def ssbfgs_inverse(inverse: Array, s: Array, y: Array, *, sbs: Array | None = No
     return _broyden_class(inverse, s, y, image, 1.0, xp.minimum(1, 1 / b))
 
 
-def ssbroyden_inverse(inverse: Array, s: Array, y: Array, *, sbs: Array | None = None) -> Array:
-    """Self-scaled Broyden, which picks both the scale τ and the class member θ at each step."""
-    image = matmul(inverse, y)
-    h, b, a = _ratios(s, y, image, _model_curvature(inverse, s, sbs))
+def _self_scaling(h: Array, b: Array, a: Array, n: int) -> tuple[Array, Array]:
+    """Return self-scaled Broyden's weight of the inverse form, and its scale τ."""
     # With a = 0, s is parallel to Hy and all members of the class agree.
-    distinct = a > 16 * xp.finfo(s.dtype).eps
+    distinct = a > 16 * xp.finfo(a.dtype).eps
     # h(1 − √(a/(1 + a))), rearranged so that a large a does not cancel.
     rho = xp.minimum(1, h / ((1 + a) * (1 + xp.sqrt(a / (1 + a)))))
     theta = xp.maximum((rho - 1) / xp.where(distinct, a, 1), xp.minimum(1 / rho, (1 - b) / b))
     theta = xp.where(distinct, theta, 0)
     sigma = 1 + a * theta
-    p = xp.abs(sigma) ** (1 / (1 - len(s))) if len(s) > 1 else 1.0
+    p = xp.abs(sigma) ** (1 / (1 - n)) if n > 1 else 1.0
     q = xp.minimum(1, 1 / b)
     tau = xp.where(theta <= 0, xp.minimum(q * p, sigma), q * xp.minimum(p, 1 / theta))
-    return _broyden_class(inverse, s, y, image, _inverse_weight(theta, a), tau)
+    return _inverse_weight(theta, a), tau
+
+
+def ssbroyden_inverse(inverse: Array, s: Array, y: Array, *, sbs: Array | None = None) -> Array:
+    """Self-scaled Broyden, which picks both the scale τ and the class member θ at each step."""
+    image = matmul(inverse, y)
+    ratios = _ratios(s, y, image, _model_curvature(inverse, s, sbs))
+    return _broyden_class(inverse, s, y, image, *_self_scaling(*ratios, len(s)))
+
+
+def ssbroyden_root(root: Array, s: Array, y: Array, scaled: Array) -> Array:
+    """The same update of H = ZZᵀ, as one of Z. `scaled` is Z⁻¹s.
+
+    In Z's own variables H is the identity, and changes only in the plane of s and y. If `scaled`
+    is wrong, as after a step that a bound has bent, the result still maps y to s.
+    """
+    sy, along = dot(s, y), matmul(y, root)
+    length = xp.sqrt(dot(along, along))
+    along, h = along / length, length / sy * length
+    across = (scaled - dot(scaled, along) * along) * (h / length)
+    a, image = dot(across, across), matmul(root, along)
+    weight, tau = _self_scaling(h, (1 + a) / h, a, len(s))
+    shrink, stretch = tau**-0.5, weight / (1 + xp.sqrt(xp.maximum(1 + weight * a, 0)))
+    terms = [
+        (1, s / xp.sqrt(sy) - shrink * image, along),
+        (shrink * stretch, s * (h / length) - image, across),
+    ]
+    return plus_outer_products(root, shrink, terms)
 
 
 def broyden_jacobian(jacobian: Array, s: Array, y: Array) -> Array:

@@ -83,6 +83,9 @@ def solution_tangent(
     task = task_at(theta)
     fixed_x, fixed_theta = lax.stop_gradient((x, theta))
     problem = task_at(fixed_theta).problem(fixed_x, tuning)
+    if problem.takes_a_root:
+        place = problem.regular_place(fixed_x)
+        x, fixed_x = vector.add_scaled(place, 1, vector.subtract(x, fixed_x)), place
     free = vector.each(lambda block: jnp.ones_like(block, bool), x)
     dx = vector.zeros_like(x)
     is_root, is_saddle = task.kind is Kind.ROOT, isinstance(task, Saddle)

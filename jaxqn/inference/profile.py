@@ -16,7 +16,7 @@ from jaxqn.inputs.bounds import Bounds, read_bounds
 from jaxqn.inputs.fixed import with_fixed
 from jaxqn.inputs.start import read_extra_arguments, read_start
 from jaxqn.numerics import linalg
-from jaxqn.numerics.checks import require
+from jaxqn.numerics.checks import is_traced, require
 from jaxqn.numerics.pytrees import static
 from jaxqn.results.parameter_table import ParameterTable, names_of
 from jaxqn.results.result import Result
@@ -28,6 +28,8 @@ from jaxqn.tracing.modes import usual_rules
 
 ONE_SIGMA = 0.6826894921370859
 _BLIND_ERROR = 0.1  # as a share of the parameter, where the Hessian gives none
+_LARGEST_LOG, _HALVINGS = 16, 24  # of a quantile, which these find to six digits
+_NEARLY_NORMAL = 4000  # degrees of freedom; more change it less than float32's log Γ errs there
 
 
 @jax.tree_util.register_dataclass
@@ -127,6 +129,20 @@ def _upper_tail(confidence: float) -> float:
     return (1 + confidence) / 2
 
 
+def _students_quantile(dof: Any, tail: float) -> Any:
+    """A traced count gets it by bisection, since a call to SciPy could not be exported."""
+    if not is_traced(dof):
+        return float(scipy.special.stdtrit(float(dof), tail))
+    dof = jnp.minimum(dof, _NEARLY_NORMAL).astype(float)
+
+    def halve(k: Array, exponent: Array) -> Array:
+        share = jax.nn.sigmoid(2 * exponent - jnp.log(dof))  # t²/(dof + t²)
+        is_beyond = jax.scipy.special.betainc(0.5, dof / 2, share) > 2 * tail - 1
+        return exponent + jnp.where(is_beyond, -_LARGEST_LOG, _LARGEST_LOG) * 0.5 ** (k + 1.0)
+
+    return jnp.where(dof > 0, jnp.exp(lax.fori_loop(0, _HALVINGS, halve, 0 * dof)), jnp.nan)
+
+
 def profile(
     fun: Callable[..., Any],
     x: Any,
@@ -174,13 +190,7 @@ def profile_fit(
     scale, root = 1.0, float(scipy.special.ndtri(tail))
     if not absolute_sigma:
         scale = 2 * fit.cost / fit.dof
-        shape = jax.ShapeDtypeStruct((), jnp.float32)
-        root = jax.pure_callback(
-            lambda dof: scipy.special.stdtrit(float(dof), tail).astype("float32"),
-            shape,
-            fit.dof,
-            vmap_method="sequential",
-        )
+        root = _students_quantile(fit.dof, tail)
 
     def refit(unravel: Callable[[Array], Any], start: Array, bounds: Bounds) -> Result:
         def flat_model(x: Any, *flat: Array) -> Array:

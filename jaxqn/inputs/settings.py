@@ -16,9 +16,9 @@ from jaxqn.inputs.loss import read_loss
 from jaxqn.inputs.method import find_method, with_options
 from jaxqn.inputs.start import is_plain_number
 from jaxqn.loop.callback import Callback
-from jaxqn.loop.state import State
-from jaxqn.methods import Anderson, Broyden, Method
-from jaxqn.methods.catalogue import default_method
+from jaxqn.loop.state import State, holds_a_factor
+from jaxqn.methods import Anderson, Broyden, Method, SSBroyden
+from jaxqn.methods.catalogue import DEFAULT_IF_DEAR, default_method
 from jaxqn.numerics.checks import require, unknown_name
 from jaxqn.problems.residuals import LOSSES
 from jaxqn.runtime.job import Request
@@ -133,6 +133,10 @@ def make_request(
     named = find_method(settings.method, kind, constraints is not None)
     if isinstance(named, Anderson) and _means_broyden(settings.state, options):
         named = Broyden()
+    if isinstance(named, SSBroyden) and settings.state and holds_a_factor(settings.state):
+        named = dataclasses.replace(
+            named, factored=True
+        )  # so that `method=result.method` resumes it
     method = named or default_method(kind, size)
     sides = read_bounds(settings.bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE)
     callback, max_nfev = settings.callback, settings.max_nfev
@@ -140,6 +144,8 @@ def make_request(
         call=call,
         x0=variables,
         method=with_options(method, options, ("maxiter", "gtol", "sparse")),
+        # An option of the default's, such as `memory`, asks for L-BFGS.
+        method_if_dear=None if named or options or method.is_dense(kind) else DEFAULT_IF_DEAR,
         bounds=with_fixed(sides, settings.fixed, variables, skeleton),
         loss=read_loss(settings.loss),
         f_scale=settings.f_scale if kind is Kind.LEAST_SQUARES else None,

@@ -289,7 +289,8 @@ class Driver:
             self.problem,
             run.point._replace(grad=vector.finite_or_zero(run.point.grad)),
         )
-        bowl = self.model.bowl(run.memory, problem, point)
+        place = point._replace(x=problem.regular_place(point.x))
+        bowl = self.model.bowl(run.memory, problem, place)
         bowl = bowl._replace(is_regular=bowl.is_regular & vector.all_finite(run.point.grad))
         so_far = (run.nit, run.nfev, run.status == CHECKUP, run.gain_per_growth)
         return bowl, Situation(problem, point, run.watch, self.limits, *so_far, self.rule.descends)

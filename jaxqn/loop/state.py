@@ -60,6 +60,10 @@ def holds_a_matrix(state: State) -> bool:
     return "memory.hessian" in state.arrays or "memory.upper" in state.arrays
 
 
+def holds_a_factor(state: State) -> bool:
+    return "memory.root" in state.arrays
+
+
 def holds(state: State, field: str) -> bool:
     return any(name.startswith(f"{field}.") for name in state.arrays)
 

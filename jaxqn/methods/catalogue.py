@@ -25,6 +25,8 @@ METHODS: tuple[type[Method], ...] = (
 
 # Up to here a dense update and the check's eigendecomposition cost little.
 LARGEST_DENSE_DEFAULT = 300
+# Beyond that, where a gradient costs about as much as a dense update, or more.
+DEFAULT_IF_DEAR = methods.SSBroyden(factored=True)
 
 
 def names(kind: Kind) -> list[str]:

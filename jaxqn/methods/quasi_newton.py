@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from jaxqn.curvature import secant
 from jaxqn.curvature.dense import InverseSecant, SR1Hessian
+from jaxqn.curvature.factored import FactoredSecant
 from jaxqn.curvature.gauss_newton import BroydenJacobian
 from jaxqn.curvature.limited import LimitedSecant
 from jaxqn.methods.base import Method, Parts, along, keyword
@@ -199,12 +200,24 @@ class SSBFGS(DenseSecant):
 
 @part
 class SSBroyden(DenseSecant):
-    """Self-scaled Broyden."""
+    """Self-scaled Broyden.
 
+    `factored` holds a root of the matrix, which keeps twice the digits, and gives no `hess_inv`.
+    Its verdict forms no Hessian. That suits a network, and is the default for one.
+    """
+
+    factored: bool = keyword(False)
     name = "ssbroyden"
 
     def formula(self, setting: Setting) -> Callable[..., Array]:
         return Partial(secant.ssbroyden_inverse)
+
+    def parts(self, setting: Setting) -> Parts:
+        if not self.factored:
+            return super().parts(setting)
+        if self.initial_hess_inv is not None:
+            raise ValueError("A factored matrix scales itself; drop initial_hess_inv, or factored.")
+        return FactoredSecant(), along(self.line_search, self.default_search)
 
 
 @part

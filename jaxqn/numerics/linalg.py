@@ -1,5 +1,7 @@
 """Dense linear algebra: products, triangular factors and scaling."""
 
+import functools
+import operator
 from typing import Any
 
 import jax.scipy.linalg
@@ -13,6 +15,7 @@ from jaxqn.numerics.vector import at
 # Up to this many unknowns, compiled arithmetic beats the fixed cost of a LAPACK call.
 SMALL = 8
 LARGEST_IN_A_KERNEL = 32  # the side of a matrix that can share one with the code around it
+_LARGEST_COPIED = 64  # and of one for which NumPy's temporaries cost less than a call to BLAS
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -20,6 +23,16 @@ def matmul(a: Array, b: Array) -> Array:
     if is_host() or max(*a.shape, *b.shape) > SMALL:
         return xp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return xp.sum(a * b, axis=-1) if b.ndim == 1 else xp.sum(a[..., None] * b, axis=-2)
+
+
+def plus_outer_products(matrix: Array, factor: Any, terms: list[tuple[Any, Array, Array]]) -> Array:
+    """Return factor·matrix + Σ weight·abᵀ. The old matrix must not be used again."""
+    if is_host() and len(matrix) > _LARGEST_COPIED:
+        left, right = xp.stack([weight * a for weight, a, _ in terms]), [b for *_, b in terms]
+        multiply = scipy.linalg.get_blas_funcs("gemm", (matrix,))
+        return multiply(1, xp.stack(right).T, left.T, factor, matrix.T, 0, 1, overwrite_c=True).T
+    products = (weight * xp.outer(a, b) for weight, a, b in terms)
+    return factor * matrix + functools.reduce(operator.add, products)
 
 
 def solve_triangular(upper: Array, rhs: Array, transposed: bool = False) -> Array:

@@ -22,6 +22,10 @@ _COLUMNS_AT_ONCE = 32
 # A few columns gain little from batching, and lose once their arrays no longer fit in the cache.
 _LARGEST_BATCHED, _LARGEST_BATCHED_OF_FEW = 2**22, 2**18
 _ULPS_OF_A_TERM = 4  # a few operations, each good to half an ulp
+# A nudge off a singular point changes the last quarter of the digits. At 0, its inverse cube, which
+# the curvature of a norm holds, must not overflow.
+_NUDGE_DIGITS, _LEAST_NUDGE_DIGITS = 0.75, 0.25
+_FURTHER = 16  # nudges, over which a smooth gradient changes more than over two; a kink's does not
 
 
 class Point(NamedTuple):
@@ -82,6 +86,7 @@ class Problem:
     residual_count = 0
     unit: Any = 1.0
     has_singularities = False  # so its derivatives need the rule of `strong_zero`
+    takes_a_root = False  # so one of them may be removable
     # f is quadratic near a minimum, so x has all its digits only when f has nearly twice as many.
     digits_of_f = 1.75
     sure_digits = 0.8  # the share of the digits of f that rounding cannot touch
@@ -179,6 +184,35 @@ class Problem:
         """
         return self._plain_point(x, self.unit_seed if seed is None else seed).grad
 
+    def regular_place(self, x: Vector) -> Vector:
+        """Return x, or a point just beside it if f is smooth there but its formula is not.
+
+        At 0, ‖x‖² has a curvature that the rule of `strong_zero` would take for none.
+        """
+        return self.beside_a_singularity(x) if self.takes_a_root else x
+
+    def beside_a_singularity(self, x: Vector) -> Vector:
+        least = float(xp.finfo(vector.dtype(x)).tiny) ** _LEAST_NUDGE_DIGITS
+        sizes = vector.each(lambda v: jnp.maximum(self.eps**_NUDGE_DIGITS * jnp.abs(v), least), x)
+        nudge = vector.multiply(sizes, vector.random_entries(0, x))
+        if self.box.bounded:  # a variable on its bound stays there
+            nudge = self.box.inward(x, vector.scale(-1, self.box.inward(x, nudge)))
+
+        def sample(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+            k, grads, _ = carry
+            grad = self.gradient(self.move(x, vector.at(lengths, k), nudge))
+            return k + 1, (*grads[1:], grad), vector.all_finite(grad) != (k == 0)
+
+        # The plain gradient must fail at x alone, and change in proportion to the distance.
+        lengths = jnp.asarray([0, 1, -1, _FURTHER], vector.dtype(x))
+        start = jnp.int32(0), (vector.zeros_like(x),) * 3, jnp.array(True)
+        _, (near, opposite, far), is_removable = loops.while_loop(
+            lambda carry: carry[2] & (carry[0] < len(lengths)), sample, start
+        )
+        across, beyond = (vector.max_abs(vector.subtract(g, near)) for g in (opposite, far))
+        is_removable &= across <= beyond
+        return vector.select(is_removable, self.move(x, vector.at(lengths, jnp.int32(1)), nudge), x)
+
     def has_gradient(self, point: Point, error: Array) -> Array:
         return xp.isfinite(error)
 
@@ -203,6 +237,10 @@ class Problem:
         sums and some cancellation, yet far below any accuracy asked of f.
         """
         return self.eps**self.sure_digits * xp.abs(value)
+
+    def has_collapsed(self, value: Array, start: Array) -> Array:
+        """Tell whether f has lost all its digits on the way to 0."""
+        return xp.abs(value) <= self.eps**1.5 * (start - value)
 
     def is_same_value(self, value: Array, stored: Array) -> Array:
         """A resumed solve keeps its record only if the function is still the same."""

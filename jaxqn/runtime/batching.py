@@ -35,14 +35,15 @@ def batchable(
     solve: Callable[..., Any],
     calls_host: bool,
     open_bar: Callable[[int], Bar] | None,
-    at_once: Callable[[int], int] = lambda size: 1,
+    at_once: Callable[[Any, int], int] = lambda inputs, size: 1,
     off_cpu: Callable[[Any], Any] | None = None,
 ) -> Callable[[Any], Any]:
     """Give `solve(inputs, lockstep, progress)` its batching rule.
 
     A solve that calls the host always runs in turn, so that each call concerns
     one member. A batch shows one progress bar, which counts members. Otherwise
-    the members may take their turns in groups of up to `at_once(size)`. `off_cpu` is for `fused`.
+    the members may take their turns in groups of up to `at_once(inputs, size)`.
+    `off_cpu` is for `fused`.
     """
 
     traces: dict[bool, Traced] = {}
@@ -65,7 +66,7 @@ def batchable(
             def one(member: list[Array]) -> Any:
                 return traced(False, assemble(member))
 
-            if isinstance(size, int) and size > 1 and (largest := at_once(size)) > 1:
+            if isinstance(size, int) and size > 1 and (largest := at_once(inputs, size)) > 1:
                 return _in_groups(one, members, largest)
             return _in_turn(one, members, open_bar(size) if progress and open_bar else None)
 

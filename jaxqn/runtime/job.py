@@ -1,6 +1,7 @@
 """Everything that a solve needs, as one pytree in which no Python of the user's is left."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.curvature.factored import FactoredSecant
 from jaxqn.curvature.model import Model
 from jaxqn.loop import state as states
 from jaxqn.loop.callback import Callback
@@ -26,8 +28,15 @@ from jaxqn.task.call import Call, trace_helper
 from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout, blocks_kept_in, blocks_to_keep
 from jaxqn.task.task import Kind, Task, coarsest_eps
+from jaxqn.tracing.cost import cost_of
 from jaxqn.tracing.partition import Packed
 from jaxqn.tracing.traced import Traced
+
+# A dense update takes about one unit of work for each entry of the matrix. It may cost a few
+# gradients, since on a network it gains as much as ten or more iterations of L-BFGS.
+_GRADIENTS_PER_UPDATE = 4
+# A function with less is a stencil or the like, and no sum over data. Sparse Newton suits it.
+_LEAST_WORK_PER_VARIABLE = 200
 
 
 class Setting(NamedTuple):
@@ -67,6 +76,7 @@ class Request(NamedTuple):
     call: Call
     x0: list[Array]
     method: Method
+    method_if_dear: Method | None  # a dense one, which takes its place if a gradient costs more
     bounds: tuple[list[Array], list[Array]] | None
     loss: str | Callable[[Array], Array]  # a name, or a map from z to the rows ρ, ρ′ and ρ″
     f_scale: Any
@@ -179,11 +189,31 @@ def _opening(
     return method.opening(setting, model)
 
 
+def _chosen_method(request: Request, function: Traced, x0: list[Array]) -> Method:
+    """A state goes on with the method that left it, whatever the function costs by now."""
+    dense, layout = request.method_if_dear, Layout.of(x0)
+    if dense is None:
+        return request.method
+    if request.state is not None:
+        return dense if states.holds_a_factor(request.state) else request.method
+    fits = capacity.is_modest(layout, 0) and not any(map(sharding.spans_devices, x0))
+    least = layout.size * max(layout.size / _GRADIENTS_PER_UPDATE, _LEAST_WORK_PER_VARIABLE)
+    is_dear = least <= cost_of(function).of_a_gradient < math.inf
+    return dense if fits and is_dear else request.method
+
+
 def prepare(request: Request, reuse: bool) -> Job:
     """Trace the user's functions. With `reuse`, equal functions give equal structures."""
-    call, method, state = request.call, request.method, request.state
-    kind, skeleton, dense = call.kind, call.skeleton, method.is_dense(call.kind)
-    x0 = sharding.placed(request.x0, whole=dense)
+    call, state, kind, skeleton = (
+        request.call,
+        request.state,
+        request.call.kind,
+        request.call.skeleton,
+    )
+    x0 = sharding.placed(request.x0, whole=request.method.is_dense(kind))
+    x0, function, shapes = _on_each_shard(call, x0, reuse)
+    method = _chosen_method(request, function, x0)
+    dense = method.is_dense(kind)
     variables = ", ".join(f"{array.dtype.name}{list(array.shape)}" for array in x0)
     kept = frozenset() if dense else blocks_to_keep(request.x0)
     if state is not None:
@@ -191,7 +221,6 @@ def prepare(request: Request, reuse: bool) -> Job:
         kept = kept if dense else blocks_kept_in(states.stored_x(state), len(x0))
     layout = Layout.of(x0, kept)
 
-    x0, function, shapes = _on_each_shard(call, x0, reuse)
     sides = Box(*(request.bounds or ()))
     task = Task.of(function, shapes, kind, layout, sides)
     task = _with_loss(dataclasses.replace(task, f_scale=request.f_scale), request.loss, reuse)
@@ -231,7 +260,8 @@ def prepare(request: Request, reuse: bool) -> Job:
         constraints=task.constraints.layout.size if task.constraints else 0,
     )
     model, rule = method.parts(setting)
-    capacity.check(method.name, model.dense, layout, task.residual_count, request.history_rows)
+    holds_a_matrix = model.dense or isinstance(model, FactoredSecant)
+    capacity.check(method.name, holds_a_matrix, layout, task.residual_count, request.history_rows)
     return Job(
         task=task,
         model=Packed.of(model),

@@ -95,4 +95,6 @@ def host_problem(task: Task, kernels: Kernels, like: Vector, tuning: Any) -> Pro
     problem = task.problem(like, tuning, guarded=False)
     for name in problem.KERNELS:
         setattr(problem, name, method(name))
+    beside = kernels.of(_problem_method, "beside_a_singularity", False)
+    vars(problem)["beside_a_singularity"] = lambda x: beside(tuning, x) if kernels.guarded else x
     return problem

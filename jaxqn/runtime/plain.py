@@ -6,6 +6,7 @@ it calls back, moves the progress bar and notices Ctrl-C.
 
 import dataclasses
 import functools
+import math
 import time
 from typing import Any
 
@@ -26,7 +27,7 @@ from jaxqn.runtime.stages import Stages
 from jaxqn.runtime.watchers import Watchers
 from jaxqn.task.task import Task
 from jaxqn.tracing import cache
-from jaxqn.tracing.contents import entries_computed
+from jaxqn.tracing.cost import cost_of, most_work
 from jaxqn.tracing.fusion import fused
 from jaxqn.tracing.partition import Packed
 from jaxqn.verdict.status import CHECKUP, Status
@@ -36,6 +37,10 @@ from jaxqn.verdict.status import CHECKUP, Status
 WORK_BEFORE_COMPILING = 1_000
 # With constraints it takes 15 to 20 s, for two methods whose matrices seldom fit in one kernel.
 _TIMES_AS_LONG_WITH_CONSTRAINTS = 7
+# Each operation of the function is compiled some ten times, in its copies and derivatives. So
+# with this many, it takes as long as the solver's own 2,500.
+_OPERATIONS_TO_DOUBLE_THE_WAIT = 250
+_WORK_OF_A_CALL = 600_000  # the same 0.6 ms, in the units of `tracing/cost.py`
 # In the time of one such call, NumPy updates about this many entries of the method's memory.
 _ENTRIES_PER_CALL = 100_000
 # At this size some twenty iterations would use up all the work allowed.
@@ -61,6 +66,11 @@ def _entries(job: Job) -> int:
     return n * max(n, m) if job.model.open().dense else _VECTORS * n + m
 
 
+def _overhead(job: Job) -> float:
+    """Return the host work that goes with each call of the function, and that compiling saves."""
+    return 1 + _entries(job) / _ENTRIES_PER_CALL
+
+
 def _strongly_typed(run: Run) -> Run:
     return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), run)
 
@@ -74,6 +84,7 @@ class _Program:
         self.longest = 0.0  # the most work of any one solve there
         self.stretch = 1  # iterations
         self._steps: int | None = None
+        self._price: float | None = None
 
         def advance(job: Job, run: Run, until: Any) -> Run:
             return _strongly_typed(fused(lambda a: Stages(a[0]).advance(*a[1:]))((job, run, until)))
@@ -103,9 +114,19 @@ class _Program:
 
     def steps_in_one_call(self, job: Job) -> int:
         if self._steps is None:
-            entries = _entries(job) + entries_computed(job.task)
+            entries = _entries(job) + most_work(job.task)
             self._steps = int(min(_ENTRIES_OF_ONE_CALL / entries, _MOST_STEPS_IN_ONE_CALL))
         return self._steps
+
+    def price(self, job: Job) -> float:
+        """Return the host work after which compiling pays: never, if f is most of an iteration."""
+        if self._price is None:
+            cost = cost_of(job.task)
+            times = 1 + cost.operations / _OPERATIONS_TO_DOUBLE_THE_WAIT
+            times += (_TIMES_AS_LONG_WITH_CONSTRAINTS - 1) * bool(job.task.constraints)
+            is_dear = cost.of_a_gradient > _WORK_OF_A_CALL * _overhead(job)
+            self._price = math.inf if is_dear else times * WORK_BEFORE_COMPILING
+        return self._price
 
     def take_stretch(self, job: Job, run: Run, nit: int, length: int) -> Run:
         began = time.perf_counter()
@@ -169,13 +190,12 @@ class _Solve:
         # A sparse solve spends its time in the factorisation, which runs on the host either way.
         if self._forced is not None or self._is_sparse:
             return bool(self._forced)
-        large = self._entries >= _ENTRIES_TO_COMPILE_AT_ONCE or jax.default_backend() != "cpu"
-        program = self.program
+        program, price = self.program, self.program.price(self.job)
+        is_large = self._entries >= _ENTRIES_TO_COMPILE_AT_ONCE and price < math.inf
         work = (
             max(self.work, program.left_work / _PATIENCE) if self._is_short() else program.host_work
         )
-        dearer = _TIMES_AS_LONG_WITH_CONSTRAINTS if self.job.task.constraints else 1
-        return large or work >= dearer * WORK_BEFORE_COMPILING
+        return is_large or work >= price or jax.default_backend() != "cpu"
 
     def _is_short(self) -> bool:
         """The verdict's tests take most of the compile time, and many short solves need few."""
@@ -184,7 +204,7 @@ class _Solve:
 
     def take_short_path(self) -> tuple[Run, Result | None] | None:
         """Make one compiled call, if that pays. It gives a result if the certificate holds."""
-        pays = self._forced is None and self.program.host_work >= WORK_BEFORE_COMPILING
+        pays = self._forced is None and self.program.host_work >= self.program.price(self.job)
         if not (pays and self.on_host and self._is_short()):
             return None
         run, result = self.program.short_path(self.job)
@@ -242,7 +262,7 @@ class _Solve:
         return run
 
     def _count_work(self, earlier_calls: int) -> None:
-        work = (self.kernels.calls - earlier_calls) * (1 + self._entries / _ENTRIES_PER_CALL)
+        work = (self.kernels.calls - earlier_calls) * _overhead(self.job)
         self.work += work
         self.program.host_work += work
         self.program.left_work += work * self._is_left

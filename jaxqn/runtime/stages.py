@@ -41,11 +41,11 @@ class Stages:
         problem_with = functools.partial(make_problem or job.task.problem, self.x0)
         taken = xp.asarray(0 if job.state is None else states.steps_taken(job.state), xp.int32)
         further = xp.minimum(xp.asarray(job.maxiter, xp.int32), xp.iinfo(xp.int32).max - taken)
-        limits = Limits(job.typed_tol(), taken + further, job.max_nfev)
+        model, rule = job.model.open(), job.rule.open()
+        limits = Limits(job.typed_tol(), taken + further, job.max_nfev, model.is_patient)
         monitor = Monitor(layout.unpack, job.history_rows, callback, bar)
         driver = Driver if job.task.constraints is None else ConstrainedDriver
-        parts = (job.model.open(), job.rule.open())
-        self.driver = driver(problem_with, *parts, limits, monitor, job.is_quick)
+        self.driver = driver(problem_with, model, rule, limits, monitor, job.is_quick)
 
     @functools.cached_property
     def start(self) -> Checkpoint:

@@ -39,8 +39,8 @@ def _static_part(job: Job) -> Model:
     return Model() if job.model.arrays else job.model.open()
 
 
-def _members_at_once(job: Job) -> Callable[[int], int]:
-    """Return the largest group for a batch of each size. Two kinds of member gain from groups.
+def _members_at_once(job: Job, size: int) -> int:
+    """Return the largest group for a batch of this size. Two kinds of member gain from groups.
 
     One that calls LAPACK cannot be one kernel, and a group shares the cost of each call. And very
     many scalars make arrays that are long enough for XLA to share among the cores, unless they
@@ -48,13 +48,12 @@ def _members_at_once(job: Job) -> Callable[[int], int]:
     """
     n, function = job.task.layout.size, job.task.function
     if not job.model.open().dense or job.task.constraints:
-        return lambda size: 1
+        return 1
     is_light = can_batch(function, _ENTRIES_OF_A_SCALAR) and not has_loop(function)
     if n == 1 and is_light and not job.task.sides.bounded:
-        return lambda size: _MOST_SCALARS if size >= _FEWEST_SCALARS else 1
+        return _MOST_SCALARS if size >= _FEWEST_SCALARS else 1
     calls_lapack = n > elimination.LARGEST_PIVOTED and can_batch(function, _ENTRIES_OF_A_GROUP)
-    largest = max(min(_ENTRIES_OF_A_GROUP // n**2, _LARGEST_GROUP), 1) if calls_lapack else 1
-    return lambda size: largest
+    return max(min(_ENTRIES_OF_A_GROUP // n**2, _LARGEST_GROUP), 1) if calls_lapack else 1
 
 
 def _in_two_rounds(job: Job) -> Outcome:
@@ -67,7 +66,7 @@ def _in_two_rounds(job: Job) -> Outcome:
         stages = Stages(inputs[0])
         return stages.finish(stages.driver.advance(stages.after(inputs[1])))
 
-    opening = batching.batchable(first_round, False, None, _members_at_once(job))(job)
+    opening = batching.batchable(first_round, False, None, _members_at_once)(job)
     stages = Stages(job)
     outcome = stages.finish(stages.after(opening))
     if job.is_quick:

@@ -43,7 +43,7 @@ def minimize(
         x0: The start: a number, a list of numbers, an array or a pytree of arrays.
         args: Further arguments of `fun`.
         method: A name such as "lbfgs", or an object such as `LBFGS(memory=20)`.
-            The default is dense up to 300 variables, and L-BFGS beyond.
+            The default is dense up to 300 variables, or 5,000 if `fun` is dear; else L-BFGS.
         jac: The gradient as a function, or True if `fun` returns `(value, gradient)`. Autodiff
             makes it needless, except for functions written in NumPy.
         hess, hessp: The Hessian, or its product with a vector, of a function written in NumPy.

@@ -58,8 +58,8 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
         from scipy.optimize import OptimizeResult, OptimizeWarning
 
         solver = find_method(method, Kind.MINIMIZE, bool(constraints))
-        solver = solver or default_method(Kind.MINIMIZE, x0.size)
-        known = {"maxiter", "gtol", "norm", *option_names(solver)}
+        own = option_names(solver or default_method(Kind.MINIMIZE, x0.size))
+        known = {"maxiter", "gtol", "norm", *own}
         if unknown := sorted(set(options) - known):
             warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
         if bounds is not None and not hasattr(bounds, "lb") and not isinstance(bounds, Bounds):

@@ -17,6 +17,7 @@ from jaxqn.problems.residuals import Equations, LeastSquares, Loss
 from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout
 from jaxqn.tracing import strong_zero
+from jaxqn.tracing.contents import takes_a_root
 from jaxqn.tracing.partition import Packed
 from jaxqn.tracing.traced import Traced
 
@@ -120,6 +121,7 @@ class Task:
                 *shared, self.residual_count, loss, f_scale, self.is_complex, tuning
             )
         problem.has_singularities = guarded and self.has_singularities()
+        problem.takes_a_root = self.kind is not Kind.ROOT and takes_a_root(self.function)
         return problem
 
     def has_singularities(self) -> bool:

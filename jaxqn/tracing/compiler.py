@@ -4,7 +4,7 @@ from typing import Any
 
 import jaxlib
 
-from jaxqn.tracing.contents import entries_computed
+from jaxqn.tracing.cost import most_work
 
 # XLA's older code generator compiles a small gradient in half the time (28 ms against 61).
 _QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__ == "0.10.2" else {}
@@ -15,5 +15,5 @@ _ENTRIES_NOT_WORTH_OPTIMISING = 30_000
 
 def quickest_options(tree: Any) -> dict[str, Any]:
     """Return the options under which the traced functions in a pytree answer soonest."""
-    is_light = entries_computed(tree) <= _ENTRIES_NOT_WORTH_OPTIMISING
+    is_light = most_work(tree) <= _ENTRIES_NOT_WORTH_OPTIMISING
     return _QUICK_COMPILER | ({"xla_backend_optimization_level": 0} if is_light else {})

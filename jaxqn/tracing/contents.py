@@ -9,9 +9,10 @@ from jax.extend import core
 from jaxqn.tracing.traced import Traced, equations
 
 
-def is_at_most(size: Any, limit: int) -> bool:
+def entries_in(atom: Any) -> float:
     """A size that is symbolic, as for an export, may be anything."""
-    return not jax.export.is_symbolic_dim(size) and size <= limit
+    size = getattr(atom.aval, "size", 0)
+    return math.inf if jax.export.is_symbolic_dim(size) else size
 
 
 def can_batch(product: Traced, largest: int) -> bool:
@@ -21,7 +22,7 @@ def can_batch(product: Traced, largest: int) -> bool:
             step.primitive.name not in ("pure_callback", "io_callback", "ffi_call")
             or step.params.get("vmap_method") == "sequential"
         )
-        and all(is_at_most(getattr(output.aval, "size", 0), largest) for output in step.outvars)
+        and all(entries_in(output) <= largest for output in step.outvars)
         for step in equations(product.jaxpr)
     )
 
@@ -56,15 +57,9 @@ def named_axes(function: Traced) -> set[Any]:
     return {effect.name for effect in effects if type(effect).__name__ == "NamedAxisEffect"}
 
 
+def takes_a_root(function: Traced) -> bool:
+    return any(step.primitive.name == "sqrt" for step in equations(function.jaxpr))
+
+
 def has_loop(function: Traced) -> bool:
     return any(step.primitive.name in ("while", "scan") for step in equations(function.jaxpr))
-
-
-def entries_computed(tree: Any) -> float:
-    """Count those of all the traced functions in a pytree; with a loop, there is no telling."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
-    functions = [node for node in nodes if isinstance(node, Traced)]
-    if any(map(has_loop, functions)):
-        return math.inf
-    steps = [step for function in functions for step in equations(function.jaxpr)]
-    return sum(getattr(made.aval, "size", 0) for step in steps for made in step.outvars)

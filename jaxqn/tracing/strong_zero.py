@@ -34,12 +34,14 @@ Operations = dict[str, Callable[..., Array]]
 
 
 def may_need(function: Traced) -> bool:
-    """Tell whether a function has an operation with a singular point."""
+    """Tell whether a function has an operation with a singular point, or expects a NaN."""
 
     def is_singular(step: core.JaxprEqn) -> bool:
         name = step.primitive.name
         if name == "div":
             return isinstance(step.invars[1], core.Var)
+        if name in ("ne", "is_finite"):  # a test for NaN, which masks such data
+            return step.invars[0] is step.invars[-1]
         return name in _SINGULAR or (name == "integer_pow" and step.params["y"] < 0)
 
     return any(map(is_singular, equations(function.jaxpr)))

@@ -15,7 +15,8 @@ _FIRST_CHECKUP, _CHECKUP_PER_VARIABLE = 100, 10
 _SOONEST_CHECKUP, _LATEST_CHECKUP = 10, 2**30
 # Iterations without progress before a pause. To meet a tol the method must go on by slopes
 # alone, and its gradient falls unevenly, so then it gets more, and a tenth of its count so far.
-_IDLE, _IDLE_WITH_TOL = 4, 20
+_IDLE, _IDLE_BY_SLOPES = 4, 20
+_MOST_BLUR = 0.05  # of f, however far it has fallen
 
 # A first trial moves x by at most this many times its size. Far beyond the scales seen a function
 # may raise, as an ODE solver does that runs out of steps; a search goes on only while f falls.
@@ -61,6 +62,7 @@ class Limits(NamedTuple):
     tol: Array | None
     last_iteration: Array
     last_evaluation: Array | None = None
+    is_patient: bool = False  # go on by slopes where f is too coarse, as a `tol` also requires
 
     def are_reached(self, nit: Array, nfev: Array) -> Array:
         spent = self.last_evaluation is not None and nfev >= self.last_evaluation
@@ -68,6 +70,11 @@ class Limits(NamedTuple):
 
 
 def slack(watch: Watch, problem: Problem, point: Point, limits: Limits) -> Slack:
+    if limits.is_patient:
+        # As in a sum of squares, whose residuals keep the rounding that they had at the start.
+        size, start = xp.abs(point.value), xp.abs(watch.start_value)
+        blur = xp.minimum(problem.noise(xp.sqrt(size) * xp.sqrt(start)), _MOST_BLUR * size)
+        return Slack(xp.maximum(problem.noise(size), blur), watch.start_value)
     if limits.tol is None:
         return Slack(problem.noise(point.value), watch.start_value)
     # A failed search may mean that f is a small difference of terms as large as at the start.
@@ -84,7 +91,8 @@ def share_in_reach(watch: Watch, x: Vector, step: Vector) -> Array:
 
 
 def has_idled(watch: Watch, limits: Limits, nit: Array) -> Array:
-    return watch.idle >= (_IDLE if limits.tol is None else _IDLE_WITH_TOL + nit // 10)
+    by_slopes = limits.is_patient or limits.tol is not None
+    return watch.idle >= (_IDLE_BY_SLOPES + nit // 10 if by_slopes else _IDLE)
 
 
 def record(

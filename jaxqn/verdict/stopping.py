@@ -111,7 +111,7 @@ def decide(
     else:
         done = error <= limits.tol
     if checks:
-        cases.append((done | (watch.failures > 0), PAUSED))
+        cases.append((done | (watch.failures > int(limits.is_patient)), PAUSED))
     else:
         # The first failure has reset the model, so the second is along the gradient itself.
         cases += [(done, Status.CONVERGED), (watch.failures > 1, Status.STALLED)]

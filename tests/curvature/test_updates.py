@@ -9,7 +9,9 @@ import pytest
 from support import close, random_definite
 
 from jaxqn import updates
+from jaxqn.curvature import secant
 from jaxqn.curvature.limited import LimitedSecant
+from jaxqn.numerics import arrays
 from jaxqn.problems.box import Box
 from jaxqn.problems.problem import Problem
 
@@ -124,3 +126,24 @@ def test_cached_two_loop_against_dense_bfgs(dtype, offset, tol):
             inverse = slow_bfgs(inverse, *pair)
         size = np.abs(inverse @ grad).max()
         close(jax.jit(model.precondition)(memory, grad, grad) / size, inverse @ grad / size, tol)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_update_of_a_root_is_that_of_its_square(seed):
+    rng = np.random.default_rng(seed)
+    root, s = rng.normal(size=(6, 6)), rng.normal(size=6)
+    y = random_definite(rng, 6) @ s
+    updated = secant.ssbroyden_root(root, s, y, np.linalg.solve(root, s))
+    close(updated @ updated.T, updates.ssbroyden_inverse(root @ root.T, s, y), 1e-7)
+    bent = secant.ssbroyden_root(root, s, y, rng.normal(size=6))
+    close(bent @ bent.T @ y, s, 1e-7)
+
+
+@pytest.mark.parametrize("name", ["bfgs", "dfp", "sr1", "ssbroyden"])
+def test_a_large_update_in_place_on_the_host(name):
+    rng = np.random.default_rng(0)
+    inverse, s = random_definite(rng, 80), rng.normal(size=80)
+    y, update = random_definite(rng, 80) @ s, getattr(updates, f"{name}_inverse")
+    expected = np.array(update(inverse, s, y))
+    with arrays.on_host():
+        close(update(inverse.copy(), s, y), expected)

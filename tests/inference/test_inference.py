@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 import scipy.stats
 from support import close
 
 import jaxqn
 from jaxqn import lab
+from jaxqn.inference.profile import _students_quantile
 
 RNG = np.random.default_rng(0)
 YEARS = np.arange(1990.0, 2030)
@@ -169,3 +171,11 @@ def test_the_best_of_many_starts():
     assert batch(starts, np.zeros(4, int)).best().x == -0.5
     with pytest.raises(IndexError):
         some[4]
+
+
+@pytest.mark.parametrize("tail", [0.8413, 0.975])
+def test_the_quantile_for_a_traced_count_needs_no_host(tail, precision):
+    counts = np.array([1, 3, 40, 10**6], np.int32)
+    quantiles = jax.jit(lambda dof: _students_quantile(dof, tail))
+    found = jax.export.export(quantiles)(counts).call(counts)
+    close(found, scipy.special.stdtrit(counts, tail), 2e-3)

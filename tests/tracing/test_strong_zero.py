@@ -49,3 +49,40 @@ def test_the_hessian_of_a_fit_is_that_of_the_smooth_model(wrapper):
     )
     assert rough.success
     close(rough.hess_inv, smooth.hess_inv, 1e-7)
+
+
+EVEN_FUNCTIONS = [jnp.square, lambda r: 2 * (jnp.cosh(r) - 1), lambda r: jnp.log1p(r * r)]
+
+
+@pytest.mark.parametrize("even", EVEN_FUNCTIONS)
+@pytest.mark.parametrize("centre", [0.0, 3.0])
+def test_a_smooth_function_of_a_norm_keeps_its_curvature_at_zero(even, centre, precision):
+    def loss(x):
+        return even(jnp.linalg.norm(x - centre)) + jnp.sum((x - centre) ** 2)
+
+    close(jaxqn.minimize(loss, [centre, centre]).hess_inv, np.eye(2) / 4, 1e-4)
+
+
+def test_a_maximum_at_the_zero_of_a_norm_is_left(precision):
+    result = jaxqn.minimize(lambda x: x @ x - 2 * jnp.linalg.norm(x) ** 2 + (x @ x) ** 2, [0, 0])
+    close(result.fun, -0.25, 1e-5)
+
+
+def test_a_true_kink_of_a_norm_is_not_taken_for_curvature(precision):
+    result = jaxqn.minimize(lambda x: jnp.linalg.norm(x) + jnp.sum((x - 2) ** 2), [0, 0])
+    close(result.x, 2 - 0.5**1.5, 1e-4)
+
+
+def test_the_derivative_of_a_solution_at_the_zero_of_a_norm():
+    def solution(y):
+        def loss(x):
+            return jnp.linalg.norm(x - y) ** 2 + x @ x
+
+        return jaxqn.minimize(loss, jnp.zeros(2), verdict="quick").x
+
+    close(jax.jacfwd(solution)(jnp.zeros(2)), np.eye(2) / 2)
+
+
+def test_data_that_are_masked_for_being_nan(precision):
+    y = np.array([1, np.nan, 3, 8])
+    close(jaxqn.minimize(lambda m: jnp.nansum((m - y) ** 2), 0.0).x, 4, 1e-6)

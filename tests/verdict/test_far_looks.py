@@ -91,3 +91,29 @@ def test_generated_problems_on_the_host(name, precision):
 @pytest.mark.parametrize(("name", "x64"), [("saddle", False), ("fit", True)])
 def test_generated_problems_in_a_batch_with_their_derivatives(name, x64):
     assert not faults(name, range(80, 200), x64, "batch")
+
+
+def test_a_poor_fit_far_down_a_valley_is_no_success():
+    """From ones, a and w run off with aw² constant, to where f no longer shows the gain."""
+    x = 0.00617 * np.linspace(2, 3, 40)
+    wrong = 0
+    for seed in range(12):
+        noise = 2e-9 * np.random.default_rng(seed).normal(size=40)
+        y = 2.2e-7 / (1 + ((x - 0.01605) / 6.17e-4) ** 2) + noise
+        fit = jaxqn.curve_fit(lambda x, a, m, w: a / (1 + ((x - m) / w) ** 2), x, y, [1, 1, 1])
+        wrong += bool(fit.success and fit.stderr[0] > 1e3 * abs(fit.popt[0]))
+    assert wrong == 0
+
+
+def test_a_dip_beside_a_guarded_zero_is_found(precision):
+    def entropy(x):
+        return jnp.sum(jnp.where(x > 0, x * jnp.log(x), 0))
+
+    close(jaxqn.minimize(entropy, [0, 0.5], bounds=jaxqn.Bounds(0)).x, 1 / np.e, 1e-5)
+
+
+def test_a_wrong_gradient_is_no_kink(precision):
+    def loss(x):
+        return (x[0] - 0.5) ** 2 + (x[1] - 1) ** 2
+
+    assert not jaxqn.minimize(loss, [0, 0], jac=lambda x: 2 * (x - 1), maxiter=200).success

@@ -75,9 +75,8 @@ def _best_descent(newton: NewtonStep, looks: Looks, roughness: Roughness, root: 
 
 
 def _is_cut_short(survey: Survey, at: Situation) -> Array:
-    """An unfinished inner solve shows nothing, unless f has lost all its digits on the way to 0."""
-    fall = at.watch.start_value - at.point.value
-    return survey.is_cut_short & ~(xp.abs(at.point.value) <= at.problem.eps**1.5 * fall)
+    """An unfinished inner solve shows nothing, unless there is nothing left of f."""
+    return survey.is_cut_short & ~at.problem.has_collapsed(at.point.value, at.watch.start_value)
 
 
 def _take_tests(survey: Survey, at: Situation) -> tuple[NewtonStep, dict[str, Any]]:

@@ -36,6 +36,7 @@ _DIGITS_OF_A_TAIL = 0.4
 # next, and a true fall does not. So a fall counts if it repeats this often, to within this share,
 # at lengths that differ in their last quarter of digits. Rounding does so once in some 400 times.
 _REPEATS, _SHARE_TO_REPEAT, _NUDGE_DIGITS = 2, 1 / 8, 0.75
+_FIRST_LENGTH = 0.77  # no round number, at which f may be level by chance, as x log x is at 1
 _OUTWARDS, _BACKWARDS, _TOWARDS_ZERO = range(3)
 
 
@@ -187,7 +188,8 @@ def begin(survey: Survey, at: Situation) -> Test:
         own = vector.total(vector.each(xp.sum, restrict(curvature, flags)))
         bend = xp.where(is_variable & ~is_last & ~together, own, 0)
         visible = xp.sqrt(2 * _VISIBLE_RISE * noise / bend) / vector.max_abs(direction)
-        stretch = linalg.positive_or(visible, 1) * xp.where(way == _OUTWARDS, 1, -1)
+        stretch = linalg.positive_or(visible, xp.where(is_last, 1, _FIRST_LENGTH))
+        stretch *= xp.where(way == _OUTWARDS, 1, -1)
         return _Walk.along(vector.scale(stretch, direction), bend)
 
     def after_walk(progress: Progress) -> Progress:

@@ -131,7 +131,8 @@ def sample_gradients(problem: Problem, point: Point, curvature: Vector) -> Test:
         found = Kink(
             step=vector.select(fell, step, found.step),
             change=xp.where(fell, change, found.change),
-            is_minimum=(encloses | extending) & (found.change == 0) & ~fell,
+            # Where f rises against a slope that still leads down, it is the gradient that is wrong.
+            is_minimum=(encloses | (extending & ~same_side)) & (found.change == 0) & ~fell,
             trials=found.trials + 1,
         )
         return Sampling(

@@ -100,7 +100,9 @@ def backtrack(problem: Problem, watch: Watch, point: Point, step: Vector, skip: 
 
         cliff = (last.change > xp.maximum(far, _JUMP_OVER_PROMISE * promised)) & (change <= noise)
         cliff &= SHRINK * promised > problem.eps * size
-        wall_beside_x = moved & (change > far) & (promised <= rounding_of_x)
+        # A long step along a weak axis promises as little, and may rise by mere curvature.
+        is_beside = length * vector.max_abs(step) <= problem.eps**0.25 * vector.max_abs(point.x)
+        wall_beside_x = moved & is_beside & (change > far) & (promised <= rounding_of_x)
 
         # Once no fall could show, go on only to measure rounding that is larger than thought.
         rough = (last.trials >= _TRIALS_BEFORE_ROUGHNESS) & (
