@@ -74,7 +74,7 @@ class InverseSecant(Model):
         growth = xp.maximum(growth, 1)
         inverse = loops.update_if(
             usable & (memory.blank | (growth > 1)),
-            lambda old: xp.where(memory.blank, _as_matrix(gamma, s) * units**2, growth * old),
+            lambda old: linalg.scaled_or_diagonal(old, growth, memory.blank, gamma * units**2),
             memory.inverse,
         )
         sbs = xp.where(memory.blank, sy, sbs / growth)

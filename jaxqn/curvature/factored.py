@@ -54,7 +54,9 @@ class FactoredSecant(Model):
         first = xp.sqrt(dot(s, s) / sy)
         usable = is_curved(sy) & xp.isfinite(first)
         root = loops.update_if(
-            usable & memory.blank, lambda _: first * xp.eye(len(s), dtype=s.dtype), memory.root
+            usable & memory.blank,
+            lambda old: linalg.scaled_or_diagonal(old, 1, memory.blank, first),
+            memory.root,
         )
         scaled = xp.where(memory.blank, s / first, -move.length * memory.heading)
         root = loops.update_if(usable, lambda old: secant.ssbroyden_root(old, s, y, scaled), root)

@@ -35,6 +35,15 @@ def plus_outer_products(matrix: Array, factor: Any, terms: list[tuple[Any, Array
     return factor * matrix + functools.reduce(operator.add, products)
 
 
+def scaled_or_diagonal(matrix: Array, factor: Any, is_replaced: Array, entries: Any) -> Array:
+    """Return factor·matrix, or else the matrix with these `entries` on its diagonal.
+
+    Every step reads the old matrix, or XLA would move it out of a branch and always compute it.
+    """
+    scaled, on_diagonal = xp.where(is_replaced, 0, factor * matrix), xp.eye(len(matrix), dtype=bool)
+    return xp.where(on_diagonal, xp.where(is_replaced, entries, scaled), scaled)
+
+
 def solve_triangular(upper: Array, rhs: Array, transposed: bool = False) -> Array:
     if is_host():
         solve = scipy.linalg.get_lapack_funcs("trtrs", (upper,))
