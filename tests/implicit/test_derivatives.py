@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import close
+from support import close, thorough
 
 import jaxqn
 
@@ -29,6 +29,7 @@ def test_closed_over_value():
     close(jax.grad(solution)(2.0), -1.5)
 
 
+@pytest.mark.thorough
 def test_root_to_second_order_in_all_four_orders():
     def solution(y):
         return jaxqn.root(lambda x, a, b: (a * x**2 + b * x) / (a + b) - y, 1.0, (1.0, 1.0)).x
@@ -246,7 +247,7 @@ def test_linear_roots_in_any_units_match_the_inverse(n, precision):
         close(found * columns[:, None] * rows, np.linalg.inv(plain), 1e-9 if precision else 1e-3)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("mode", [jax.jacrev, *thorough(jax.jacfwd)])
 def test_an_ill_conditioned_fit_has_right_derivatives(mode, precision):
     design = np.vander(np.linspace(1, 2, 40), 9 if precision else 4)
 

@@ -144,6 +144,7 @@ class Conformance(chex.TestCase):
 
     @both_ways
     def test_a_kink_is_success_only_at_the_minimum(self):
+        self.needs_own_program(True, COMPILED)  # on the host too, it takes 10,000 evaluations
         result = self.solve("kink", [3, -2])
         assert not result.success or result.fun < 1e-8
 

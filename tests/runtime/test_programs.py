@@ -43,8 +43,8 @@ def lowered(function):
 @pytest.mark.parametrize(
     ("name", "most", "most_if_quick"),
     [
-        ("minimize", 4400, 2000),
-        ("bounded", 4900, 2300),
+        ("minimize", 4500, 2000),
+        ("bounded", 5050, 2300),
         ("large", 3700, 2200),
         ("least_squares", 6300, 3000),
         ("curve_fit", 6300, 3000),

@@ -5,7 +5,7 @@ import runpy
 
 import numpy as np
 import pytest
-from support import ROOT, close, run_python
+from support import ROOT, close, run_python, thorough
 
 import jaxqn
 from jaxqn.lab.problems import rosenbrock
@@ -14,7 +14,7 @@ FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4"}
 X0 = np.array([-1.2, 1, 0.5])
 
 
-@pytest.mark.parametrize("selection", ["auto", "not auto"])
+@pytest.mark.parametrize("selection", ["auto", *thorough("not auto")])
 def test_on_four_devices(selection):
     arguments = [
         "-m",

@@ -183,6 +183,7 @@ def test_no_start_for_a_narrow_peak_among_many_points(precision):
     np.testing.assert_allclose(abs(fit.popt), [4, 731.3, 0.15, 1], atol=0.1)
 
 
+@pytest.mark.thorough
 def test_no_start_for_a_star_in_an_image():
     def star(grid, height, row, column, width, sky):
         return height * jnp.exp(-((grid[0] - row) ** 2 + (grid[1] - column) ** 2) / width**2) + sky

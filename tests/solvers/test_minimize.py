@@ -27,6 +27,7 @@ print(before.items() <= jax.config.values.items())
     assert run_python("-c", script, cwd=ROOT).strip() == "True"
 
 
+@pytest.mark.thorough
 def test_nothing_leaks_or_trips_a_strict_mode():
     def solve(theta):
         t = jnp.arange(4.0)
