@@ -186,6 +186,9 @@ def _survey(found: _Axes, hessian: Array, problem: Problem, point: Point) -> Sur
     effect = xp.maximum(linalg.norm(norms * point.x) / misfit, 1) / lengths
     settled = xp.maximum(_UNSETTLED_SHARE * effect, problem.eps**_SETTLED_DIGITS)
     is_adrift = (effect < 1) & (slopes > settled * effect * misfit * xp.abs(bends))
+    # If all of x tends to zero, only the start shows that the residuals are mere rounding.
+    terms = linalg.norm(norms * problem.magnitudes(point.x))
+    is_adrift &= misfit > problem.eps**problem.sure_digits * terms
     growth = xp.max(vector.finite_or_zero(step / point.x))
     is_out_of_reach = growth > math.log(float(xp.finfo(step.dtype).max))
     is_endless = flat & is_out_of_reach & (promises > problem.eps**0.5 * point.value) & ~confirmed

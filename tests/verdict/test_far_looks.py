@@ -117,3 +117,7 @@ def test_a_wrong_gradient_is_no_kink(precision):
         return (x[0] - 0.5) ** 2 + (x[1] - 1) ** 2
 
     assert not jaxqn.minimize(loss, [0, 0], jac=lambda x: 2 * (x - 1), maxiter=200).success
+
+
+def test_an_exact_fit_whose_parameters_are_all_zero(precision):
+    assert not faults("fit", [62, 793, 886], precision, "host")

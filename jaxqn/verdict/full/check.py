@@ -95,9 +95,9 @@ def _take_tests(survey: Survey, at: Situation) -> tuple[NewtonStep, dict[str, An
 
     def are_due(states: dict[str, Any]) -> list[Array]:
         newton, looks = newton_in(states), states["flat"].looks
-        needs_no_look = (
-            newton_step.has_surely_fallen(newton, at) | ~at.last_fall_held | survey.is_exact
-        )
+        is_sure = newton_step.has_surely_fallen(newton, at)
+        has_found = xp.where(states["flat"].is_early, is_sure, newton.fell)
+        needs_no_look = has_found | ~at.last_fall_held | survey.is_exact
         due = {"newton": ~newton.tried.done, "flat": states["flat"].is_due & ~needs_no_look}
         due |= smoothness.are_due(at, newton, looks.change < 0, states)
         has_fallen = newton.fell | (looks.change < 0)

@@ -144,6 +144,7 @@ class Progress(NamedTuple):
     is_level: Array  # outwards along the present direction
     confirmed: Array  # its curvature has held so far
     is_due: Array
+    is_early: Array  # it has not got past the lowest axis
 
 
 def begin(survey: Survey, at: Situation) -> Test:
@@ -152,9 +153,10 @@ def begin(survey: Survey, at: Situation) -> Test:
     travelled = vector.subtract(point.x, problem.like)
     first_axis = has_flattened(at, curvature, _FLATTENED).astype(xp.int32)
     # Such a variable has no scale, and its rounding can swamp an axis along which the others curve
-    # down. So if there is one, each axis is first taken without it.
+    # down. So the lowest axes are first taken without them: one for each, and one more.
     unseen, axes = without_effect(problem, point, curvature, scales), survey.doubtful_count
-    first_whole_axis = first_axis + xp.where(vector.any_true(unseen), axes, 0)
+    idle = vector.total(vector.each(lambda flags: xp.sum(flags, dtype=xp.int32), unseen))
+    first_whole_axis = first_axis + xp.minimum(idle + (idle > 0), axes)
     first_variable = first_whole_axis + axes
     zero, none, no = xp.zeros_like(noise), xp.int32(0), xp.array(False)
 
@@ -224,7 +226,8 @@ def begin(survey: Survey, at: Situation) -> Test:
         unseen = vector.each(lambda left, own: left & ~(own & is_over), progress.unseen, flags)
         rays = progress.rays + 1 + needs_no_third
         is_due = (ray.change == 0) & ((rays // 3 < first_variable) | vector.any_true(unseen))
-        return Progress(looks, progress.walk, rays, unseen, is_level, confirmed, is_due)
+        is_early = rays // 3 <= first_whole_axis
+        return Progress(looks, progress.walk, rays, unseen, is_level, confirmed, is_due, is_early)
 
     def propose(progress: Progress, is_turn: Array) -> Proposal:
         walk = loops.update_if(
@@ -243,4 +246,4 @@ def begin(survey: Survey, at: Situation) -> Test:
     nothing = Looks(nowhere, zero, zero, no, no, vector.zeros_like(unseen), none)
     is_due = (first_variable > 0) | vector.any_true(unseen)
     walk = _Walk.along(nowhere, zero)._replace(done=~no)
-    return Test(Progress(nothing, walk, none, unseen, no, no, is_due), propose)
+    return Test(Progress(nothing, walk, none, unseen, no, no, is_due, ~no), propose)
