@@ -121,3 +121,10 @@ def test_a_wrong_gradient_is_no_kink(precision):
 
 def test_an_exact_fit_whose_parameters_are_all_zero(precision):
     assert not faults("fit", [62, 793, 886], precision, "host")
+
+
+def test_a_fall_in_the_last_digits_on_the_way_to_zero_is_believed():
+    x = np.linspace(0, 1e5, 40)
+    with jax.enable_x64(False):
+        result = jaxqn.minimize(lambda k: jnp.sum((jnp.exp(-k * x) - np.exp(-3e-5 * x)) ** 2), 1.0)
+    close(result.x * 1e5, 3, 1e-3)

@@ -36,7 +36,7 @@ _DIGITS_OF_A_TAIL = 0.4
 # next, and a true fall does not. So a fall counts if it repeats this often, to within this share,
 # at lengths that differ in their last quarter of digits. Rounding does so once in some 400 times.
 _REPEATS, _SHARE_TO_REPEAT, _NUDGE_DIGITS = 2, 1 / 8, 0.75
-_FIRST_LENGTH = 0.77  # no round number, at which f may be level by chance, as x log x is at 1
+_NO_SCALE = 0.77  # no round number, at which f may be level by chance, as x log x is at 1
 _OUTWARDS, _BACKWARDS, _TOWARDS_ZERO = range(3)
 
 
@@ -86,14 +86,14 @@ def _walked(
 ) -> tuple[Vector, Callable[[Look], _Walk]]:
     """Propose a walk's next point. An `asymptotic` one nears length 1 and never passes it."""
     problem, point, ray, t = at.problem, at.point, walk.ray, walk.t
-    length = xp.where(asymptotic, t / (1 + t), t)
-    nudged = length * (1 - problem.eps**_NUDGE_DIGITS * walk.repeats.astype(t.dtype))
-    x = problem.move(point.x, nudged, walk.direction)
+    nudged = t * (1 - problem.eps**_NUDGE_DIGITS * walk.repeats.astype(t.dtype))
+    length = xp.where(asymptotic, nudged / (1 + nudged), nudged)
+    x = problem.move(point.x, length, walk.direction)
 
     def observe(seen: Look) -> _Walk:
         blocked = xp.array(False)
         if problem.box.bounded:
-            blocked = ~vector.equal(x, vector.add_scaled(point.x, nudged, walk.direction))
+            blocked = ~vector.equal(x, vector.add_scaled(point.x, length, walk.direction))
         change, noise = change_at(point, x, seen), problem.noise_away(point, x, curvature)
         rose, fell = ~(change <= ray.change + noise), change < xp.minimum(ray.change, -noise)
         is_first = walk.repeats == 0
@@ -103,7 +103,7 @@ def _walked(
         at_end = (ray.trials >= _MOST_TRIALS) | (asymptotic & (length == 1))
         first_change = xp.where(blocked, xp.nan, change)
         further = Ray(
-            length=xp.where(fell, nudged, ray.length),
+            length=xp.where(fell, length, ray.length),
             change=xp.where(fell, change, ray.change),
             first_change=xp.where(ray.trials == 0, first_change, ray.first_change),
             last_change=change,
@@ -123,8 +123,10 @@ def _walked(
 
 
 def _as_long_as_x(direction: Vector, scales: Vector, point: Point) -> Vector:
-    """Scale a direction to double some variable, or to move one with no scale by 1."""
-    relative = vector.each(lambda d, s: xp.abs(d) / linalg.positive_or(s, 1), direction, scales)
+    """Scale a direction to double some variable, or to move one with no scale by about 1."""
+    relative = vector.each(
+        lambda d, s: xp.abs(d) / linalg.positive_or(s, _NO_SCALE), direction, scales
+    )
     peak = vector.max_abs(relative)
     outward = vector.each(
         lambda r, d, x: xp.where(r == peak, xp.sign(d) * xp.sign(x), 0),
@@ -156,7 +158,8 @@ def begin(survey: Survey, at: Situation) -> Test:
     # down. So the lowest axes are first taken without them: one for each, and one more.
     unseen, axes = without_effect(problem, point, curvature, scales), survey.doubtful_count
     idle = vector.total(vector.each(lambda flags: xp.sum(flags, dtype=xp.int32), unseen))
-    first_whole_axis = first_axis + xp.minimum(idle + (idle > 0), axes)
+    is_swamped = (idle > 0) & (problem.residual_count == 0)  # a Jacobian's columns have scales
+    first_whole_axis = first_axis + xp.where(is_swamped, xp.minimum(idle + 1, axes), 0)
     first_variable = first_whole_axis + axes
     zero, none, no = xp.zeros_like(noise), xp.int32(0), xp.array(False)
 
@@ -190,8 +193,7 @@ def begin(survey: Survey, at: Situation) -> Test:
         own = vector.total(vector.each(xp.sum, restrict(curvature, flags)))
         bend = xp.where(is_variable & ~is_last & ~together, own, 0)
         visible = xp.sqrt(2 * _VISIBLE_RISE * noise / bend) / vector.max_abs(direction)
-        stretch = linalg.positive_or(visible, xp.where(is_last, 1, _FIRST_LENGTH))
-        stretch *= xp.where(way == _OUTWARDS, 1, -1)
+        stretch = linalg.positive_or(visible, 1) * xp.where(way == _OUTWARDS, 1, -1)
         return _Walk.along(vector.scale(stretch, direction), bend)
 
     def after_walk(progress: Progress) -> Progress:
