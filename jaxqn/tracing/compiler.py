@@ -8,9 +8,9 @@ from jaxqn.tracing.cost import most_work
 
 # XLA's older code generator compiles a small gradient in half the time (28 ms against 61).
 _QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__ == "0.10.2" else {}
-# Unoptimised code compiles in half the time again. For a function that computes no more
-# entries than this, it runs within the time that the call itself takes.
-_ENTRIES_NOT_WORTH_OPTIMISING = 30_000
+# Unoptimised code compiles in half the time again. For a function that computes or
+# multiplies no more entries than this, it runs within the time that the call itself takes.
+_ENTRIES_NOT_WORTH_OPTIMISING = 50_000
 
 
 def quickest_options(tree: Any) -> dict[str, Any]:
