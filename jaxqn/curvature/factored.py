@@ -40,6 +40,7 @@ class FactoredMemory(NamedTuple):
 @part
 class FactoredSecant(Model):
     dense = False
+    holds_a_matrix = True
     is_patient = True
 
     def init(self, problem: Problem) -> FactoredMemory:

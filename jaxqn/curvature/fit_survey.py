@@ -146,6 +146,21 @@ def _diagonal(found: _Axes, hessian: Array) -> Array:
     return xp.sum(found.upper * matmul(hessian, found.upper), axis=0) * scale * scale
 
 
+def _is_adrift(found: _Axes, bends: Array, slopes: Array, problem: Problem, point: Point) -> Array:
+    """Flag the axes of a valley to which rounding in the model gives a false curvature.
+
+    Unlike a true minimum, that leaves a long Newton step, along an axis on which doubling x would
+    not double the cost.
+    """
+    misfit = xp.sqrt(2 * point.value)
+    effect = xp.maximum(linalg.norm(found.norms * point.x) / misfit, 1) / linalg.norm(found.axes, 0)
+    settled = xp.maximum(_UNSETTLED_SHARE * effect, problem.eps**_SETTLED_DIGITS)
+    is_long = slopes > settled * effect * misfit * xp.abs(bends)
+    # If all of x tends to zero, only the start shows that the residuals are mere rounding.
+    terms = linalg.norm(found.norms * problem.magnitudes(point.x))
+    return (effect < 1) & is_long & (misfit > problem.eps**problem.sure_digits * terms)
+
+
 def _survey(found: _Axes, hessian: Array, problem: Problem, point: Point) -> Survey:
     """`hessian` is the true one, in the basis of the Gauss-Newton axes."""
     (step, upper, axes, null, basis, norms), free = found, problem.free(point)
@@ -180,20 +195,13 @@ def _survey(found: _Axes, hessian: Array, problem: Problem, point: Point) -> Sur
     flat = ((bends < problem.eps**0.5 * lengths**2) | level) & (norms > 0)
     slopes = xp.abs(matmul(point.grad, basis))
     promises = slopes**2 / 2
-    # Rounding in the model can give a valley a false curvature. But unlike a true minimum, that
-    # leaves a long Newton step, along an axis on which doubling x would not double the cost.
-    misfit = xp.sqrt(2 * point.value)
-    effect = xp.maximum(linalg.norm(norms * point.x) / misfit, 1) / lengths
-    settled = xp.maximum(_UNSETTLED_SHARE * effect, problem.eps**_SETTLED_DIGITS)
-    is_adrift = (effect < 1) & (slopes > settled * effect * misfit * xp.abs(bends))
-    # If all of x tends to zero, only the start shows that the residuals are mere rounding.
-    terms = linalg.norm(norms * problem.magnitudes(point.x))
-    is_adrift &= misfit > problem.eps**problem.sure_digits * terms
     growth = xp.max(vector.finite_or_zero(step / point.x))
     is_out_of_reach = growth > math.log(float(xp.finfo(step.dtype).max))
     is_endless = flat & is_out_of_reach & (promises > problem.eps**0.5 * point.value) & ~confirmed
     is_valley = flat & (promises > _VALLEY_SHARE * point.value) & ~confirmed
-    valley = is_valley | is_endless | (is_adrift & ~null)
+    valley = is_valley | is_endless | (_is_adrift(found, bends, slopes, problem, point) & ~null)
+    # Null axes that each curve up can still combine to a direction that does not.
+    flat |= (norms > 0) & (saddles > xp.sum(null & (flat | (norms == 0))))
     degenerate = restrict(valley | (flat & null), free) & ~is_exact
     diagonal = _diagonal(found, hessian)
     return Survey(

@@ -38,9 +38,13 @@ class Model:
     line search, `damped_step` for damping, or `spectrum` for a trust region.
     """
 
-    dense = True  # wants the variables as one flat array
+    dense = True  # wants the variables as one flat array, and gives the verdict a matrix
     exact = False  # computes its curvature rather than estimating it
     is_patient = False  # a check is dear, so the method should first do all that slopes allow
+
+    @property
+    def holds_a_matrix(self) -> bool:
+        return self.dense
 
     @property
     def lu(self) -> SparseLU | None:

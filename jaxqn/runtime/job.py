@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.curvature.factored import FactoredSecant
 from jaxqn.curvature.model import Model
 from jaxqn.loop import state as states
 from jaxqn.loop.callback import Callback
@@ -191,15 +190,16 @@ def _opening(
 
 def _chosen_method(request: Request, function: Traced, x0: list[Array]) -> Method:
     """A state goes on with the method that left it, whatever the function costs by now."""
-    dense, layout = request.method_if_dear, Layout.of(x0)
-    if dense is None:
+    if (dense := request.method_if_dear) is None:
         return request.method
     if request.state is not None:
         return dense if states.holds_a_factor(request.state) else request.method
-    fits = capacity.is_modest(layout, 0) and not any(map(sharding.spans_devices, x0))
+    layout = Layout.of(x0)
+    if not capacity.is_modest(layout, 0) or any(map(sharding.spans_devices, x0)):
+        return request.method
     least = layout.size * max(layout.size / _GRADIENTS_PER_UPDATE, _LEAST_WORK_PER_VARIABLE)
     is_dear = least <= cost_of(function).of_a_gradient < math.inf
-    return dense if fits and is_dear else request.method
+    return dense if is_dear else request.method
 
 
 def prepare(request: Request, reuse: bool) -> Job:
@@ -260,8 +260,9 @@ def prepare(request: Request, reuse: bool) -> Job:
         constraints=task.constraints.layout.size if task.constraints else 0,
     )
     model, rule = method.parts(setting)
-    holds_a_matrix = model.dense or isinstance(model, FactoredSecant)
-    capacity.check(method.name, holds_a_matrix, layout, task.residual_count, request.history_rows)
+    capacity.check(
+        method.name, model.holds_a_matrix, layout, task.residual_count, request.history_rows
+    )
     return Job(
         task=task,
         model=Packed.of(model),

@@ -172,7 +172,7 @@ class _Solve:
 
     def _take_up(self, job: Job) -> None:
         self.job, self.program = job, _program(jax.tree.structure(job))
-        self._entries, self._is_sparse = _entries(job), hasattr(job.model.open(), "factoriser")
+        self._is_sparse = hasattr(job.model.open(), "factoriser")
         vars(self).pop("stages", None)
 
     @functools.cached_property
@@ -191,7 +191,7 @@ class _Solve:
         if self._forced is not None or self._is_sparse:
             return bool(self._forced)
         program, price = self.program, self.program.price(self.job)
-        is_large = self._entries >= _ENTRIES_TO_COMPILE_AT_ONCE and price < math.inf
+        is_large = _entries(self.job) >= _ENTRIES_TO_COMPILE_AT_ONCE and price < math.inf
         work = (
             max(self.work, program.left_work / _PATIENCE) if self._is_short() else program.host_work
         )

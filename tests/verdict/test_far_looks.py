@@ -128,3 +128,36 @@ def test_a_fall_in_the_last_digits_on_the_way_to_zero_is_believed():
     with jax.enable_x64(False):
         result = jaxqn.minimize(lambda k: jnp.sum((jnp.exp(-k * x) - np.exp(-3e-5 * x)) ** 2), 1.0)
     close(result.x * 1e5, 3, 1e-3)
+
+
+def test_a_dip_at_the_edge_of_a_plateau_is_found():
+    assert not faults("twins", [272, 594], False, "host")
+
+
+@pytest.mark.parametrize(("rate", "start"), [(3, 19), (2, 40), (5, 72), (1, 12), (8, 30)])
+def test_a_log_rate_comes_back_from_far_out(rate, start, precision):
+    times = np.linspace(0, 1 / rate, 9)
+
+    def loss(z):
+        return jnp.sum((jnp.exp(-jnp.exp(z) * times) - np.exp(-20 * rate * times)) ** 2)
+
+    result = jaxqn.minimize(loss, float(start))
+    assert result.success
+    close(result.x, np.log(20 * rate), 1e-3)
+
+
+def test_a_peak_that_has_flattened_to_a_constant_is_no_success():
+    def peak(x, a, m, s, c):
+        return a * jnp.exp(-0.5 * ((x - m) / s) ** 2) + c
+
+    x = 0.3047 * np.linspace(2, 3, 40)
+    y = peak(x, 9.729e5, 0.7313, 0.03047, 1.946e5)
+    with jax.enable_x64(False):
+        fit = jaxqn.curve_fit(peak, x, np.array(y), [214979.44, 30265.453, 322245.62, 220185.42])
+    assert fit.status == jaxqn.Status.UNDETERMINED
+
+
+def test_a_wide_null_space_takes_few_trials_for_each_axis():
+    weights = np.random.default_rng(0).normal(size=60)
+    result = jaxqn.minimize(lambda x: (weights @ x - 1) ** 2 + 1, np.ones(60))
+    assert result.success and result.nfev < 40 * len(weights)

@@ -24,6 +24,12 @@ from jaxqn.verdict.situation import Situation
 # variable gets the second number of looks, and the last takes all the remaining ones together.
 _MOST_VARIABLES_ALONE, _LOOKS_IN_A_LARGE_PROBLEM = 300, 8
 _MOST_TRIALS = 32  # on one ray: 4³² is 2e19, the span from 1 to the largest SI values
+# Beyond this many, the axes of a null space are as good as random, and a ray along one takes longer
+# strides. With 200 variables and a Hessian of rank one, that saves three trials in four.
+_AXES_IN_SHORT_STRIDES, _LONG_STRIDE = 8, SHRINK**4
+# One stride can pass from a plateau over a dip to a rise, as exp(−eˣ) does within three units of x.
+# So the last stride is halved down to this factor, which takes four trials.
+_STRIDE_AT_AN_EDGE = 1.1
 # A variable's curvature is tried at the distance where it predicts this many times the noise,
 # and holds if the rise is within the next factor of that.
 _VISIBLE_RISE, _AGREEMENT = 256, 4
@@ -63,26 +69,31 @@ class Looks(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """From length 1, go in until f no longer rises, or out until it does."""
+    """From length 1, go in until f no longer rises, or out until it does.
+
+    One that comes back over a plateau then closes in on its edge.
+    """
 
     direction: Vector
     bend: Array  # the curvature along it, if that is known and is to be confirmed
     ray: Ray
     t: Array
+    stride: Array  # from one t to the next, unless going in
     going_in: Array
+    is_closing: Array
     done: Array
     fall: Array  # the change at t, while that is being repeated
     repeats: Array
 
     @staticmethod
-    def along(direction: Vector, bend: Array) -> "_Walk":
+    def along(direction: Vector, bend: Array, stride: Array | float = SHRINK) -> "_Walk":
         zero, none, no = xp.zeros_like(bend), xp.int32(0), xp.array(False)
         ray = Ray(zero, zero, zero, zero, no, no, none)
-        return _Walk(direction, bend, ray, zero + 1, no, no, zero, none)
+        return _Walk(direction, bend, ray, zero + 1, zero + stride, no, no, no, zero, none)
 
 
 def _walked(
-    walk: _Walk, asymptotic: Array, at: Situation, curvature: Vector
+    walk: _Walk, asymptotic: Array, is_level_beyond: Array, at: Situation, curvature: Vector
 ) -> tuple[Vector, Callable[[Look], _Walk]]:
     """Propose a walk's next point. An `asymptotic` one nears length 1 and never passes it."""
     problem, point, ray, t = at.problem, at.point, walk.ray, walk.t
@@ -100,22 +111,32 @@ def _walked(
         fell = xp.where(is_first, fell, xp.abs(change - walk.fall) <= -_SHARE_TO_REPEAT * walk.fall)
         again = walk._replace(fall=xp.where(is_first, change, walk.fall), repeats=walk.repeats + 1)
         going_in = xp.where(ray.trials == 0, rose & ~asymptotic, walk.going_in)
-        at_end = (ray.trials >= _MOST_TRIALS) | (asymptotic & (length == 1))
+        is_far = (ray.trials >= _MOST_TRIALS) | (t >= float(SHRINK**_MOST_TRIALS))
+        at_end = is_far | (asymptotic & (length == 1))
+        is_level = ~going_in & ~blocked & xp.where(rose, ~xp.isfinite(noise), at_end)
         first_change = xp.where(blocked, xp.nan, change)
         further = Ray(
             length=xp.where(fell, length, ray.length),
             change=xp.where(fell, change, ray.change),
             first_change=xp.where(ray.trials == 0, first_change, ray.first_change),
-            last_change=change,
-            is_level=~going_in & ~blocked & xp.where(rose, ~xp.isfinite(noise), at_end),
+            last_change=xp.where(walk.is_closing, ray.last_change, change),
+            is_level=xp.where(walk.is_closing, ray.is_level, is_level),
             plunges=ray.plunges | plunges_at(problem, point, x, seen),
             trials=ray.trials + 1,
         )
         is_still = vector.equal(x, point.x) & (going_in | (vector.max_abs(walk.direction) == 0))
-        done = at_end | (rose != going_in) | is_still
-        following = xp.where(going_in, t / SHRINK, t * SHRINK)
+        on_a_plateau = asymptotic & (is_level_beyond | (ray.trials > 0)) & (ray.change == 0)
+        is_closing = walk.is_closing | (on_a_plateau & rose)
+        stride = xp.where(is_closing, xp.sqrt(walk.stride), walk.stride)
+        has_turned = at_end | (rose != going_in) | is_still
         onward = walk._replace(
-            ray=further, t=following, going_in=going_in, done=done, repeats=xp.int32(0)
+            ray=further,
+            t=xp.where(going_in, t / SHRINK, xp.where(rose, t / stride, t * stride)),
+            stride=stride,
+            going_in=going_in,
+            is_closing=is_closing,
+            done=xp.where(is_closing, fell | (walk.stride < _STRIDE_AT_AN_EDGE), has_turned),
+            repeats=xp.int32(0),
         )
         return vector.select(fell & (walk.repeats < _REPEATS), again, onward)
 
@@ -194,7 +215,8 @@ def begin(survey: Survey, at: Situation) -> Test:
         bend = xp.where(is_variable & ~is_last & ~together, own, 0)
         visible = xp.sqrt(2 * _VISIBLE_RISE * noise / bend) / vector.max_abs(direction)
         stretch = linalg.positive_or(visible, 1) * xp.where(way == _OUTWARDS, 1, -1)
-        return _Walk.along(vector.scale(stretch, direction), bend)
+        stride = xp.where(~is_variable & (index >= _AXES_IN_SHORT_STRIDES), _LONG_STRIDE, SHRINK)
+        return _Walk.along(vector.scale(stretch, direction), bend, xp.asarray(stride, bend.dtype))
 
     def after_walk(progress: Progress) -> Progress:
         looks, (number, way) = progress.looks, divmod(progress.rays, xp.int32(3))
@@ -235,7 +257,8 @@ def begin(survey: Survey, at: Situation) -> Test:
         walk = loops.update_if(
             is_turn & progress.walk.done, lambda _: next_walk(progress), progress.walk
         )
-        x, further = _walked(walk, progress.rays % 3 == _TOWARDS_ZERO, at, curvature)
+        asymptotic = progress.rays % 3 == _TOWARDS_ZERO
+        x, further = _walked(walk, asymptotic, progress.is_level, at, curvature)
 
         def observe(seen: Look) -> Progress:
             looks = progress.looks._replace(trials=progress.looks.trials + 1)
