@@ -39,7 +39,7 @@ def lowered(function):
     return jax.jit(function).lower(1.0).as_text()
 
 
-# Operations in the lowered text, with a tenth to spare: by default, and with the quick verdict.
+# Operations in the lowered text: by default, and with the quick verdict.
 @pytest.mark.parametrize(
     ("name", "most", "most_if_quick"),
     [

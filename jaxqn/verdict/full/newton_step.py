@@ -143,15 +143,11 @@ def meets_a_jump(tried: Backtrack, watch: Watch, problem: Problem, point: Point)
     return tried.jumped | (tried.change > beyond_rounding(watch, problem, point))
 
 
-def is_lost_in_rounding(step: Vector, problem: Problem, point: Point) -> Array:
-    """Tell whether a step touches only the last quarter of the digits of x."""
-    return vector.max_abs(step) <= problem.eps**0.75 * vector.max_abs(point.x)
-
-
 class NewtonStep(NamedTuple):
     step: Vector
     decrement: Array  # the fall that it promises
     is_negligible: Array  # or, with a tol, that is met
+    is_lost_in_rounding: Array  # it touches only the last quarter of the digits of x
     tried: Any = None  # a `Backtrack`
     fell: Any = None
 
@@ -193,4 +189,5 @@ def begin(survey: Survey, at: Situation) -> tuple[NewtonStep, Test]:
     step = stopping.with_vanishing_at_zero(step, decrement, at.watch, problem, point)
     step = vector.scale(_modest_share(step, at), step)
     test = backtrack(problem, at.watch, point, step, skip=negligible)
-    return NewtonStep(step, decrement, negligible), test
+    is_lost = vector.max_abs(step) <= problem.eps**0.75 * vector.max_abs(point.x)
+    return NewtonStep(step, decrement, negligible, is_lost), test

@@ -32,10 +32,7 @@ class Roughness(NamedTuple):
 def _obstacle(at: Situation, newton: NewtonStep) -> Array:
     tried = newton.tried
     cases = [
-        (
-            tried.fell | newton_step.is_lost_in_rounding(newton.step, at.problem, at.point),
-            Cause.NONE,
-        ),
+        (tried.fell | newton.is_lost_in_rounding, Cause.NONE),
         (newton_step.meets_a_kink(tried), Cause.KINK),
         (newton_step.meets_a_jump(tried, at.watch, at.problem, at.point), Cause.JUMP),
     ]
