@@ -93,6 +93,7 @@ def dynamics(z):
 
 def with_ipopt(start, limit):
     import ipyopt
+    from ipopt_peer import writing
 
     k, ones = np.arange(STEPS), np.ones(STEPS)
     rows, columns = np.r_[k, k, k[1:]], np.r_[k, STEPS + k, STEPS + k[:-1]]
@@ -103,15 +104,6 @@ def with_ipopt(start, limit):
     def diagonal(z, multipliers, factor):
         gradient = jax.grad(lambda z: factor * effort(z) + multipliers @ dynamics(z))
         return jax.jvp(gradient, (z,), (jnp.ones_like(z),))[1]
-
-    def writing(function):
-        compiled = jax.jit(function)
-
-        def write(*arguments):
-            arguments[-1][:] = compiled(*arguments[:-1])
-            return arguments[-1]
-
-        return write
 
     value, everything = jax.jit(effort), list(range(2 * STEPS))
     problem = ipyopt.Problem(

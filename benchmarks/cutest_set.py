@@ -15,6 +15,7 @@ FOLDERS = {
     "unconstrained": ["_unconstrained_minimisation"],
     "bounded": ["_bounded_minimisation", "_quadratic_problems"],
     "constrained": ["_constrained_minimisation", "_quadratic_problems"],
+    "equations": ["_nonlinear_equations"],
 }
 
 
@@ -37,28 +38,30 @@ def load(kind, name):
     raise LookupError(name)
 
 
-def margin(value):
-    return 1e-6 * max(abs(value), 0.01)
+def margin(value, share=1e-6):
+    return share * max(abs(value), 0.01)
 
 
 class Problem:
     def __init__(self, kind, name, best):
         source = load(kind, name)
-        self.name, self.target, self.bounded = name, best + margin(best), kind == "bounded"
+        self.name, self.best, self.bounded = name, best, kind == "bounded"
+        self.target = best + margin(best)
         sides = source.bounds if self.bounded else (-np.inf, np.inf)
         self.lower, self.upper = (np.asarray(side, float) for side in sides)
         self.x0 = np.clip(np.asarray(source.y0, float), self.lower, self.upper)
         args = source.args
-        self.value_and_grad = jax.jit(jax.value_and_grad(lambda x: source.objective(x, args)))
-        self.hessian = jax.jit(jax.hessian(lambda x: source.objective(x, args)))
+        self.objective = lambda x: source.objective(x, args)
+        self.value_and_grad = jax.jit(jax.value_and_grad(self.objective))
+        self.hessian = jax.jit(jax.hessian(self.objective))
 
-    def judge(self, x):
+    def judge(self, x, share=1e-6):
         """Return whether x solves the problem, and whether one step plainly improves on it."""
         value, grad = map(np.asarray, self.value_and_grad(x))
         if not np.isfinite(value) or np.any((x < self.lower) | (x > self.upper)):
             return False, True
         held = ((x == self.lower) & (grad >= 0)) | ((x == self.upper) & (grad <= 0))
-        if value <= self.target or held.all():
+        if value <= self.best + margin(self.best, share) or held.all():
             return True, False
         grad, hessian = grad[~held], np.asarray(self.hessian(x))[~held][:, ~held]
         if not np.isfinite(hessian).all():
@@ -69,7 +72,7 @@ class Problem:
         steps = np.zeros((50, len(x)))
         steps[:, ~held] = [d / 4**k for d in (newton, -grad) for k in range(25)]
         nearby = [self.value_and_grad(y)[0] for y in np.clip(x + steps, self.lower, self.upper)]
-        strict_minimum = eigenvalues[0] > 1e-12 and -grad @ newton / 2 <= margin(value)
+        strict_minimum = eigenvalues[0] > 1e-12 and -grad @ newton / 2 <= margin(value, share)
         return strict_minimum, np.nanmin([value, *nearby]) < value - 1e-4 * max(abs(value), 1)
 
 
@@ -77,3 +80,17 @@ def problems(kind):
     with Path(__file__).with_name("cutest_problems.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row["set"] == kind]
     return [Problem(kind, row["name"], float(row["best"])) for row in rows]
+
+
+def tally(outcomes):
+    """Sum up a map from each problem's name to whether it was solved, and whether claimed."""
+    kinds = {
+        "missed": (False, False),
+        "missed, yet claimed": (False, True),
+        "solved, yet not claimed": (True, False),
+    }
+    lines = [f"solved {sum(row[0] for row in outcomes.values())} of {len(outcomes)}"]
+    for kind, pair in kinds.items():
+        names = [name for name, row in outcomes.items() if tuple(row[:2]) == pair]
+        lines.append(" ".join([f"{kind}: {len(names)}", *names]))
+    return "\n".join(lines)

@@ -147,7 +147,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("action", choices=["run", "report"])
-    parser.add_argument("kind", choices=cutest_set.FOLDERS)
+    parser.add_argument("kind", choices=["unconstrained", "bounded"])
     parser.add_argument(
         "solvers", nargs="*", help="a jaxqn method, default, scipy:NAME or scipy:NAME:default"
     )

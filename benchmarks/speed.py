@@ -12,22 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import optimistix
-from timing import race
+from timing import optax_step_of, race
 
 import jaxqn
 from jaxqn.lab.problems import rosenbrock, stiff_bowl
 
 jax.config.update("jax_enable_x64", True)
-
-
-def optax_step_of(optimizer, loss):
-    def step(carry):
-        x, state = carry
-        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
-        change, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        return optax.apply_updates(x, change), state
-
-    return step
 
 
 def minimisers(fun, method, tol, maxiter):

@@ -1,9 +1,11 @@
-"""Timing that the speed benchmarks share."""
+"""Ways to run and time a solver that the benchmarks share."""
 
+import multiprocessing
 import time
 
 import jax
 import numpy as np
+import optax
 
 
 def seconds(function, *args):
@@ -12,9 +14,32 @@ def seconds(function, *args):
     return time.perf_counter() - began, result
 
 
+def within(limit, function, *args):
+    """Return the result from a forked process, or None if it fails or takes over `limit` seconds.
+
+    JAX does not survive a fork, so the caller must not have computed anything with it.
+    """
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        try:
+            return pool.apply_async(function, args).get(limit)
+        except Exception as error:
+            print(*args, "ended in", repr(error)[:200], flush=True)
+            return None
+
+
 def numpy_valued(function):
     compiled = jax.jit(function)
     return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
+
+
+def optax_step_of(optimizer, loss):
+    def step(carry):
+        x, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        change, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(x, change), state
+
+    return step
 
 
 def race(runs, argument, rounds=3):

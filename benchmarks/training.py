@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from timing import optax_step_of
 
 import jaxqn
 
@@ -60,16 +61,10 @@ def surface():
 
 def by_optax(loss, layers):
     optimizer, end = optax.lbfgs(), time.process_time() + SECONDS
-
-    @jax.jit
-    def step(layers, state):
-        value, grad = optax.value_and_grad_from_state(loss)(layers, state=state)
-        change, state = optimizer.update(grad, state, layers, value=value, grad=grad, value_fn=loss)
-        return optax.apply_updates(layers, change), state
-
+    step = jax.jit(optax_step_of(optimizer, loss))
     state = jax.tree.map(np.asarray, optimizer.init(layers))  # weak types would compile it twice
     while time.process_time() < end:
-        layers, state = jax.block_until_ready(step(layers, state))
+        layers, state = jax.block_until_ready(step((layers, state)))
     return float(loss(layers))
 
 
