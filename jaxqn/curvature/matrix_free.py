@@ -97,9 +97,13 @@ def bowl_by_products(
     is_cut_short = (solved.steps >= limit) & (
         solved.alignment > _UNFINISHED_RESIDUAL**2 * first_alignment
     )
+    # Along the weakest curvature that the dtype resolves, the residual promises this fall. On a
+    # network in float32 it is far below f's last digit long before the residual has shrunk enough.
+    most_left = solved.alignment / first_alignment * stiffness / problem.eps
+    could_show = ~(most_left < problem.eps * xp.abs(point.value)) | (preconditioner is not None)
     count = found.astype(xp.int32)
     survey = Survey(newton, singular, measured, lambda k: doubtful, count, learnt)
-    survey = survey._replace(is_cut_short=is_cut_short, is_dense=False)
+    survey = survey._replace(is_cut_short=is_cut_short & could_show, is_dense=False)
     magnitudes, is_regular = vector.each(xp.abs, point.x), ~(found | is_cut_short)
     terms = sampled_terms(problem, point.x, point.x) if isinstance(problem, Equations) else None
     return Bowl(newton, is_regular, measured, magnitudes, lambda: survey, terms=terms)

@@ -78,10 +78,7 @@ class Driver:
         Stopping early changes nothing that follows.
         """
         iterate = Driver.iterate_in_lockstep if lockstep else Driver.iterate
-
-        def is_running(run: Run) -> Array:
-            return (run.status == RUNNING) & run.is_before(until)
-
+        is_running = functools.partial(Run.is_running, until=until)
         if not self.checks:
             return iterate(self, run, is_running)
         bundle = Bundle(run)
@@ -100,6 +97,10 @@ class Driver:
             return run.is_unfinished & run.is_before(until)
 
         return bundle.split(loops.while_loop(goes_on, until_paused, bundle.join(run)))
+
+    def advance_to_a_pause(self, run: Run, until: Array) -> Run:
+        """Take the same steps, but leave a check or a change of tuning to the caller."""
+        return self.tuned(run.tuning).iterate(run, lambda run: run.is_running(until))
 
     def stand(self, run: Run) -> Run:
         """Evaluate the start and try the certificate on it, with no loop."""

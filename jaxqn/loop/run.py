@@ -58,6 +58,9 @@ class Run(NamedTuple):
     def is_before(self, until: Array | None) -> Array | bool:
         return True if until is None else self.nit < until
 
+    def is_running(self, until: Array | None) -> Array:
+        return (self.status == RUNNING) & self.is_before(until)
+
     def checkpoint(self) -> Checkpoint:
         x, value, *_ = self.point
         penalty = None if self.schedule is None else self.tuning

@@ -5,6 +5,7 @@ import operator
 from typing import Any
 
 import jax.scipy.linalg
+import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
@@ -16,6 +17,9 @@ from jaxqn.numerics.vector import at
 SMALL = 8
 LARGEST_IN_A_KERNEL = 32  # the side of a matrix that can share one with the code around it
 _LARGEST_COPIED = 64  # and of one for which NumPy's temporaries cost less than a call to BLAS
+# OpenBLAS gives a larger product to threads that then spin. SciPy's would fight NumPy's and XLA's
+# for the cores, which makes an iteration on 1,800 variables two to eight times as slow.
+_LARGEST_ON_ONE_THREAD = 2**18
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -25,12 +29,23 @@ def matmul(a: Array, b: Array) -> Array:
     return xp.sum(a * b, axis=-1) if b.ndim == 1 else xp.sum(a[..., None] * b, axis=-2)
 
 
+def _update_by_blas(matrix: Any, factor: Any, left: Any, right: Any) -> Array:
+    """Return factor·matrix + leftᵀ·right, in place if the matrix allows."""
+    matrix = np.require(matrix, requirements=["C", "W"])
+    multiply = scipy.linalg.get_blas_funcs("gemm", (matrix,))
+    height = max(_LARGEST_ON_ONE_THREAD // right.size, 1)
+    for first in range(0, len(matrix), height):
+        rows = slice(first, first + height)
+        block = multiply(1, right.T, left[:, rows].T, factor, matrix[rows].T, 0, 1, True)
+        matrix[rows] = block.T  # free, since it is the same memory
+    return matrix
+
+
 def plus_outer_products(matrix: Array, factor: Any, terms: list[tuple[Any, Array, Array]]) -> Array:
     """Return factor·matrix + Σ weight·abᵀ. The old matrix must not be used again."""
     if is_host() and len(matrix) > _LARGEST_COPIED:
-        left, right = xp.stack([weight * a for weight, a, _ in terms]), [b for *_, b in terms]
-        multiply = scipy.linalg.get_blas_funcs("gemm", (matrix,))
-        return multiply(1, xp.stack(right).T, left.T, factor, matrix.T, 0, 1, overwrite_c=True).T
+        left = np.stack([weight * a for weight, a, _ in terms])
+        return _update_by_blas(matrix, factor, left, np.stack([b for *_, b in terms]))
     products = (weight * xp.outer(a, b) for weight, a, b in terms)
     return factor * matrix + functools.reduce(operator.add, products)
 

@@ -64,7 +64,7 @@ _BY_CAUSE = {
     ),
     (Status.STALLED, Cause.CUT_SHORT): (
         "Stalled {after}, with {error}: the problem is too ill-conditioned for conjugate gradients "
-        "to confirm a solution. Precondition it, use a method with a matrix, or pass tol{finer}."
+        "to confirm a solution. Use newton, or lbfgs with a preconditioner, or pass tol{finer}."
     ),
     (Status.STALLED, Cause.PRECISION): (
         "Stopped {after}: rounding to {dtype} spoils over 1% of the variation in the data or the "

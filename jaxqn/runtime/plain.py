@@ -1,10 +1,14 @@
 """A plain call: begin on the host, and change over to a compiled loop once that pays.
 
+The verdict's tests take most of the compile time and little of a solve's. So the iterations are
+compiled first, and the tests only after they have cost much on the host themselves.
+
 Either way Python regains control between stretches of iterations. That is when
 it calls back, moves the progress bar and notices Ctrl-C.
 """
 
 import dataclasses
+import enum
 import functools
 import math
 import time
@@ -30,7 +34,7 @@ from jaxqn.tracing import cache
 from jaxqn.tracing.cost import cost_of, most_work
 from jaxqn.tracing.fusion import fused
 from jaxqn.tracing.partition import Packed
-from jaxqn.verdict.status import CHECKUP, Status
+from jaxqn.verdict.status import CHECKUP, RUNNING, Status
 
 # Host work is counted in calls of a small function, each of which takes about 0.6 ms with the
 # solver's own arithmetic. Compiling takes 2 to 3 s, which is three times this much work.
@@ -48,7 +52,7 @@ _ENTRIES_TO_COMPILE_AT_ONCE = 10_000_000
 # Most large problems that L-BFGS solves at all take fewer iterations than this. They cost about as
 # much as finding a pattern does.
 ITERATIONS_BEFORE_TAKEOVER = 300
-# What the short path leaves stays on the host for longer, since only the tests are left to compile.
+# What compiled iterations leave stays on the host for longer, since the tests are dear to compile.
 _PATIENCE = 4
 # The short path as one call cannot be interrupted, so it gets the entries of about half a second.
 _ENTRIES_OF_ONE_CALL, _FEWEST_STEPS_IN_ONE_CALL, _MOST_STEPS_IN_ONE_CALL = 100_000_000, 20, 200
@@ -75,12 +79,20 @@ def _strongly_typed(run: Run) -> Run:
     return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), run)
 
 
+class _Way(enum.Enum):
+    """How much of a solve is compiled."""
+
+    HOST = enum.auto()
+    ITERATIONS = enum.auto()
+    WHOLE = enum.auto()
+
+
 class _Program:
     """The compiled stages of all jobs with one structure, and what they have cost so far."""
 
     def __init__(self) -> None:
         self.host_work = 0.0
-        self.left_work = 0.0  # on the host, after the short path
+        self.left_work = 0.0  # on the host, of what compiled iterations have left
         self.longest = 0.0  # the most work of any one solve there
         self.stretch = 1  # iterations
         self._steps: int | None = None
@@ -88,6 +100,10 @@ class _Program:
 
         def advance(job: Job, run: Run, until: Any) -> Run:
             return _strongly_typed(fused(lambda a: Stages(a[0]).advance(*a[1:]))((job, run, until)))
+
+        def iterate(job: Job, run: Run, until: Any) -> Run:
+            until_paused = fused(lambda a: Stages(a[0]).driver.advance_to_a_pause(*a[1:]))
+            return _strongly_typed(until_paused((job, run, until)))
 
         def finish(job: Job, run: Run) -> Result:
             stages = Stages(job)
@@ -109,6 +125,7 @@ class _Program:
 
         self.begin = program(fused(lambda job: _strongly_typed(Stages(job).begin())))
         self.advance = program(advance, donate_argnums=1)
+        self.iterate = program(iterate, donate_argnums=1)
         self.short_path = program(fused(short_path))
         self.finish = program(fused(lambda pair: finish(*pair)))
 
@@ -128,9 +145,9 @@ class _Program:
             self._price = math.inf if is_dear else times * WORK_BEFORE_COMPILING
         return self._price
 
-    def take_stretch(self, job: Job, run: Run, nit: int, length: int) -> Run:
-        began = time.perf_counter()
-        run = self.advance(job, run, np.int32(min(nit + length, np.iinfo(np.int32).max)))
+    def take_stretch(self, job: Job, run: Run, nit: int, length: int, way: _Way) -> Run:
+        began, advance = time.perf_counter(), self.advance if way is _Way.WHOLE else self.iterate
+        run = advance(job, run, np.int32(min(nit + length, np.iinfo(np.int32).max)))
         pace = max(int(run.nit) - nit, 1) / max(time.perf_counter() - began, 1e-9)
         self.stretch = int(np.clip(_SECONDS_PER_STRETCH * pace, 1, _LONGEST_STRETCH))
         return run
@@ -168,12 +185,20 @@ class _Solve:
         self._is_routine = job.model.open().dense and not (job.task.constraints or is_watched)
         self.work, self._is_left = 0.0, False  # by this call alone; by the short path
         self._take_up(job)
-        self.on_host = not self._should_compile()
+        self.way, self._has_just_checked = self._best_way(), False
 
     def _take_up(self, job: Job) -> None:
         self.job, self.program = job, _program(jax.tree.structure(job))
         self._is_sparse = hasattr(job.model.open(), "factoriser")
-        vars(self).pop("stages", None)
+        for stale in ("stages", "_job_on_device"):
+            vars(self).pop(stale, None)
+
+    @functools.cached_property
+    def _job_on_device(self) -> Job:
+        """Copy data once, and not for each stretch. Small arrays pass faster as they are."""
+        return jax.tree.map(
+            lambda v: jax.device_put(v) if np.size(v) > _ENTRIES_PER_CALL else v, self.job
+        )
 
     @functools.cached_property
     def kernels(self) -> Kernels:
@@ -186,16 +211,18 @@ class _Solve:
                 for_host(self.job), functools.partial(host_problem, self.job.task, self.kernels)
             )
 
-    def _should_compile(self) -> bool:
+    def _best_way(self) -> _Way:
         # A sparse solve spends its time in the factorisation, which runs on the host either way.
         if self._forced is not None or self._is_sparse:
-            return bool(self._forced)
-        program, price = self.program, self.program.price(self.job)
-        is_large = _entries(self.job) >= _ENTRIES_TO_COMPILE_AT_ONCE and price < math.inf
-        work = (
-            max(self.work, program.left_work / _PATIENCE) if self._is_short() else program.host_work
-        )
-        return is_large or work >= price or jax.default_backend() != "cpu"
+            return _Way.WHOLE if self._forced else _Way.HOST
+        job, program, price = self.job, self.program, self.program.price(self.job)
+        is_large = _entries(job) >= _ENTRIES_TO_COMPILE_AT_ONCE and price < math.inf
+        if is_large or program.left_work >= _PATIENCE * price or jax.default_backend() != "cpu":
+            return _Way.WHOLE
+        if (self.work if self._is_short() else program.host_work) < price:
+            return _Way.HOST
+        # An opening has loops of its own, and the method of multipliers pauses every few steps.
+        return _Way.WHOLE if job.has_opening or job.task.constraints else _Way.ITERATIONS
 
     def _is_short(self) -> bool:
         """The verdict's tests take most of the compile time, and many short solves need few."""
@@ -205,7 +232,7 @@ class _Solve:
     def take_short_path(self) -> tuple[Run, Result | None] | None:
         """Make one compiled call, if that pays. It gives a result if the certificate holds."""
         pays = self._forced is None and self.program.host_work >= self.program.price(self.job)
-        if not (pays and self.on_host and self._is_short()):
+        if not (pays and self.way is _Way.HOST and self._is_short()):
             return None
         run, result = self.program.short_path(self.job)
         if int(run.status) == Status.CONVERGED and self._has_its_inverse(run):
@@ -225,12 +252,11 @@ class _Solve:
         )
 
     def begin(self) -> Run:
-        if self.on_host:
-            stages = self.stages
-            with arrays.on_host():
-                return stages.begin()
-        self.job = _with_large_arrays_on_device(self.job)
-        return self.program.begin(self.job)
+        if self.way is _Way.WHOLE:
+            return self.program.begin(self._job_on_device)
+        stages = self.stages
+        with arrays.on_host():
+            return stages.begin()
 
     def reconsider(self, run: Run) -> Run:
         """Change the model or the way of running, if the counts so far call for it."""
@@ -240,24 +266,29 @@ class _Solve:
             self._take_up(_taken_over(self.job, run))
             if self._is_sparse:
                 run = run._replace(status=np.int32(CHECKUP))  # type: ignore[arg-type]
-                self.on_host = not self._should_compile()
-                run = _on_host(run) if self.on_host else run
-        if self.on_host and nit % _HOST_STRETCH == 0 and _goes_on(run) and self._should_compile():
-            self.on_host, self.job = False, _with_large_arrays_on_device(self.job)
+                self.way = self._best_way()
+                run = _on_host(run) if self.way is _Way.HOST else run
+        # The place of a change must not depend on a callback, nor on the length of a stretch.
+        may_change = nit % _HOST_STRETCH == 0 if self.way is _Way.HOST else self._has_just_checked
+        if may_change and _goes_on(run):
+            self.way = self._best_way()
         return run
 
     def advance(self, run: Run, is_watched: bool) -> Run:
         nit, calls = int(run.nit), self.kernels.calls
-        if not self.on_host:
+        self._has_just_checked = self.way is _Way.ITERATIONS and int(run.status) != RUNNING
+        if self.way is _Way.HOST:
+            length = 1 if is_watched else _HOST_STRETCH - nit % _HOST_STRETCH
+        elif self._has_just_checked:
+            run, length = _on_host(run), 1
+        else:
             length = 1 if is_watched else self.program.stretch
             if self.job.may_take_over:
                 length = min(length, max(ITERATIONS_BEFORE_TAKEOVER - nit, 1))
-            return self.program.take_stretch(self.job, run, nit, length)
+            return self.program.take_stretch(self._job_on_device, run, nit, length, self.way)
         stages = self.stages
         with arrays.on_host():
-            run = stages.advance(
-                run, nit + (1 if is_watched else _HOST_STRETCH - nit % _HOST_STRETCH)
-            )
+            run = stages.advance(run, nit + length)
         self._count_work(calls)
         return run
 
@@ -265,13 +296,14 @@ class _Solve:
         work = (self.kernels.calls - earlier_calls) * _overhead(self.job)
         self.work += work
         self.program.host_work += work
-        self.program.left_work += work * self._is_left
+        self.program.left_work += work * (self._is_left or self.way is _Way.ITERATIONS)
         self.program.longest = max(self.program.longest, self.work)
 
     def finish(self, run: Run) -> Result:
         job = self.job
-        if not self.on_host:
-            return _with_state(self.program.finish((job, run)), run, job)
+        if self.way is _Way.WHOLE:
+            return _with_state(self.program.finish((self._job_on_device, run)), run, job)
+        run = run if self.way is _Way.HOST else _on_host(run)
         stages, outputs, calls = self.stages, self.kernels.of(Task.outputs), self.kernels.calls
         with arrays.on_host():
             result = assemble(stages.job, stages.problem(run.tuning), outputs, stages.finish(run))
@@ -288,14 +320,9 @@ def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | 
     try:
         while _goes_on(run):
             nit = int(run.nit)
-            run = call.advance(run, callback is not None or (progress and call.on_host))
+            run = call.advance(run, callback is not None or (progress and call.way is _Way.HOST))
             run = call.reconsider(watchers.see(run, nit) if watchers else run)
     finally:
         if watchers:
             watchers.close()
     return call.finish(run)
-
-
-def _with_large_arrays_on_device(job: Job) -> Job:
-    """Copy data once, and not for each stretch. Small arrays pass faster as they are."""
-    return jax.tree.map(lambda v: jax.device_put(v) if np.size(v) > _ENTRIES_PER_CALL else v, job)

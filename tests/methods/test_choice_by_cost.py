@@ -7,6 +7,7 @@ import pytest
 from support import ROOT, close, rosenbrock
 
 import jaxqn
+from jaxqn.numerics import arrays, linalg
 from jaxqn.runtime import plain
 from jaxqn.tracing.cost import cost_of
 from jaxqn.tracing.traced import trace
@@ -122,3 +123,26 @@ def test_work_counts_products_and_passes():
     functions = (jnp.sin, twenty, lambda x: x @ x, lambda x: x @ x[:, :1])
     work = [cost_of(trace(fun, matrix)[0]).work / matrix.size for fun in functions]
     close(work, [1, 20, 50, 1], 0.01)
+
+
+def test_a_residual_that_could_gain_nothing_needs_no_more_products():
+    """In float32 these curvatures take conjugate gradients over their limit."""
+    curvatures = np.geomspace(3e-6, 1, 600)
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(600, 600)))[0]
+
+    def loss(x):
+        return 1 + jnp.sum(curvatures * (axes @ x - 1e-2) ** 2)
+
+    with jax.enable_x64(False):
+        result = jaxqn.minimize(loss, np.zeros(600), compiled=False)
+    assert result.success and result.method == "ssbroyden"
+    close(result.fun, 1, 2e-7)
+
+
+def test_the_host_updates_a_large_matrix_in_blocks(precision):
+    matrix, a, b = np.random.default_rng(0).normal(size=(3, 700, 700)).astype(jnp.zeros(1).dtype)
+    expected = 0.5 * matrix + 2 * np.outer(a[0], b[0]) - np.outer(a[1], b[1])
+    matrix.flags.writeable = False
+    with arrays.on_host():
+        found = linalg.plus_outer_products(matrix, 0.5, [(2, a[0], b[0]), (-1, a[1], b[1])])
+    close(found, expected, 1e-5)

@@ -152,6 +152,24 @@ def test_a_long_solve_changes_over_and_loses_nothing(monkeypatch, compilations):
     chex.assert_trees_all_equal(stepwise, at_once)
 
 
+def test_a_long_solve_compiles_its_tests_only_once_they_have_cost_much(monkeypatch):
+    def solve():
+        seen = []
+        result = jaxqn.minimize(lambda x: rosenbrock(x[:4]), np.zeros(5), callback=seen.append)
+        assert result.success and len(seen) == result.nit
+        close(result.x, [1, 1, 1, 1, 0])
+
+    program, wholes = plain._Program(), []
+    whole, program.longest, program.host_work = program.advance, np.inf, np.inf
+    program.advance = lambda *arguments: wholes.append(1) or whole(*arguments)
+    monkeypatch.setattr(plain, "_program", lambda structure: program)
+    solve()
+    assert program.left_work > 0 and not wholes
+    program.left_work = np.inf
+    solve()
+    assert wholes
+
+
 def test_repeated_fits_leave_the_tests_to_the_host(monkeypatch):
     program = plain._Program()
     program.host_work = np.inf

@@ -110,22 +110,22 @@ def _walked(
         is_first = walk.repeats == 0
         fell = xp.where(is_first, fell, xp.abs(change - walk.fall) <= -_SHARE_TO_REPEAT * walk.fall)
         again = walk._replace(fall=xp.where(is_first, change, walk.fall), repeats=walk.repeats + 1)
-        going_in = xp.where(ray.trials == 0, rose & ~asymptotic, walk.going_in)
+        is_new = ray.trials == 0
+        going_in = xp.where(is_new, rose & ~asymptotic, walk.going_in)
         is_far = (ray.trials >= _MOST_TRIALS) | (t >= float(SHRINK**_MOST_TRIALS))
         at_end = is_far | (asymptotic & (length == 1))
-        is_level = ~going_in & ~blocked & xp.where(rose, ~xp.isfinite(noise), at_end)
         first_change = xp.where(blocked, xp.nan, change)
         further = Ray(
             length=xp.where(fell, length, ray.length),
             change=xp.where(fell, change, ray.change),
-            first_change=xp.where(ray.trials == 0, first_change, ray.first_change),
+            first_change=xp.where(is_new, first_change, ray.first_change),
             last_change=xp.where(walk.is_closing, ray.last_change, change),
-            is_level=xp.where(walk.is_closing, ray.is_level, is_level),
+            is_level=~going_in & ~blocked & xp.where(rose, ~xp.isfinite(noise), at_end),
             plunges=ray.plunges | plunges_at(problem, point, x, seen),
             trials=ray.trials + 1,
         )
         is_still = vector.equal(x, point.x) & (going_in | (vector.max_abs(walk.direction) == 0))
-        on_a_plateau = asymptotic & (is_level_beyond | (ray.trials > 0)) & (ray.change == 0)
+        on_a_plateau = asymptotic & (is_level_beyond | ~is_new) & (ray.change == 0)
         is_closing = walk.is_closing | (on_a_plateau & rose)
         stride = xp.where(is_closing, xp.sqrt(walk.stride), walk.stride)
         has_turned = at_end | (rose != going_in) | is_still
