@@ -170,6 +170,20 @@ def test_a_long_solve_compiles_its_tests_only_once_they_have_cost_much(monkeypat
     assert wholes
 
 
+@pytest.mark.parametrize("method", [None, "lbfgs"])
+def test_compiled_iterations_spoil_neither_a_start_nor_a_state(method, monkeypatch):
+    x0, program = jnp.zeros(70), plain._Program()
+    state = jaxqn.minimize(rosenbrock, x0, method=method, maxiter=3).state
+    before, program.longest, program.host_work = jax.tree.map(np.array, state), np.inf, np.inf
+    monkeypatch.setattr(plain, "_program", lambda structure: program)
+    first, second = (
+        jaxqn.minimize(rosenbrock, x0, method=method, state=state, maxiter=20, callback=callback)
+        for callback in (None, lambda x: None)
+    )
+    chex.assert_trees_all_equal((first, state, x0), (second, before, np.zeros(70)))
+    assert first.nit == 23
+
+
 def test_repeated_fits_leave_the_tests_to_the_host(monkeypatch):
     program = plain._Program()
     program.host_work = np.inf
