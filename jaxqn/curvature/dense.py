@@ -41,10 +41,6 @@ class InverseMemory(NamedTuple):
     gamma: Array  # the inverse of the latest curvature seen, or 0 if unknown
     sizings: Array  # updates that may still enlarge a matrix of our own choosing
 
-    @property
-    def is_unused(self) -> Array:
-        return self.blank & (self.gamma == 0)
-
 
 @part
 class InverseSecant(Model):
@@ -97,7 +93,7 @@ class InverseSecant(Model):
         if not self.guesses_units:
             return 1.0
         return loops.replace_if(
-            memory.is_unused,
+            memory.blank & (memory.gamma == 0),
             lambda: evident_units(point.x, problem.free_gradient(point)),
             xp.ones_like(point.x),
         )
@@ -123,9 +119,7 @@ class InverseSecant(Model):
         return dense_bowl(problem, point)
 
     def restart(self, memory: InverseMemory, learnt: Any, when: Array) -> InverseMemory:
-        # A start that gave no step is mostly a symmetric one, whose Hessian holds nowhere else.
-        # From that of two zero factors, x would drift until one is a thousand times the other.
-        when &= vector.all_finite(learnt) & ~memory.is_unused
+        when &= vector.all_finite(learnt)
         return vector.select(when, memory._replace(inverse=learnt, blank=xp.array(False)), memory)
 
     def inverse_hessian(self, memory: InverseMemory) -> Array:
