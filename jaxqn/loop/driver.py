@@ -337,8 +337,11 @@ class Driver:
         finding = check(survey, at, vector.all_finite(run.point.grad), bowl.is_regular)
         restart = (finding.status == RUNNING) & (finding.length > 0)
         control = vector.select(restart, self.rule.init(finding.length.dtype), run.plan.control)
+        # A start with no slope at all is mostly a symmetric one, whose Hessian holds nowhere else.
+        # From that of two zero factors, x would drift until one is a thousand times the other.
+        is_typical = (run.nit > 0) | (run.plan.slope != 0)
         return run._replace(
-            memory=self.model.restart(run.memory, survey.learnt, restart),
+            memory=self.model.restart(run.memory, survey.learnt, restart & is_typical),
             plan=run.plan._replace(direction=finding.direction, control=control),
             imposed=xp.asarray(finding.length, run.imposed.dtype),
             watch=finding.watch,

@@ -162,3 +162,13 @@ def test_a_wide_null_space_takes_few_trials_for_each_axis():
     weights = np.random.default_rng(0).normal(size=60)
     result = jaxqn.minimize(lambda x: (weights @ x - 1) ** 2 + 1, np.ones(60))
     assert result.success and result.nfev < 40 * len(weights)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_factors_that_start_at_zero_stay_in_balance(seed, precision):
+    rng = np.random.default_rng(seed)
+    data = rng.normal(size=(9, 2)) @ rng.normal(size=(2, 7)) + 0.1 * rng.normal(size=(9, 7))
+    start = np.zeros((9, 4)), np.zeros((4, 7))
+    result = jaxqn.minimize(lambda p: jnp.sum((p[0] @ p[1] - data) ** 2), start, compiled=False)
+    assert result.success and max(abs(factor).max() for factor in result.x) < 50
+    close(result.fun / np.sum(np.linalg.svd(data)[1][4:] ** 2), 1, 1e-4)
