@@ -2,7 +2,7 @@
 
     python benchmarks/constrained.py [batch] [first] [control]
 
-IPOPT comes from the ipyopt package, and is given the sparsity by hand.
+In `control`, the times of jaxqn and IPOPT both include finding the sparsity, and compiling.
 """
 
 import sys
@@ -91,41 +91,14 @@ def dynamics(z):
     return jnp.diff(y, prepend=0.0) - 5 * (u - y**3) / STEPS
 
 
-def with_ipopt(start, limit):
-    import ipyopt
-    from ipopt_peer import writing
-
-    k, ones = np.arange(STEPS), np.ones(STEPS)
-    rows, columns = np.r_[k, k, k[1:]], np.r_[k, STEPS + k, STEPS + k[:-1]]
-
-    def jacobian(z):
-        return jnp.concatenate([-5 / STEPS * ones, 1 + 15 * z[STEPS:] ** 2 / STEPS, -ones[1:]])
-
-    def diagonal(z, multipliers, factor):
-        gradient = jax.grad(lambda z: factor * effort(z) + multipliers @ dynamics(z))
-        return jax.jvp(gradient, (z,), (jnp.ones_like(z),))[1]
-
-    value, everything = jax.jit(effort), list(range(2 * STEPS))
-    problem = ipyopt.Problem(
-        2 * STEPS, -limit, limit, STEPS, 0 * ones, 0 * ones,
-        (rows.tolist(), columns.tolist()), (everything, everything), lambda z: float(value(z)),
-        *map(writing, (jax.grad(effort), dynamics, jacobian, diagonal)),
-        ipopt_options={"print_level": 0, "sb": "yes"},
-    )  # fmt: skip
-    return problem.solve(start.copy())[0]
-
-
 def control():
+    import ipopt_peer
+    from cutest_constrained import MAXITER, by_jaxqn
+
     start, limit = np.zeros(2 * STEPS), np.repeat([1.0, np.inf], STEPS)
-
-    def ours(start, limit):
-        constraint = {"type": "eq", "fun": dynamics}
-        result = jaxqn.minimize(effort, start, bounds=(-limit, limit), constraints=constraint)
-        print(result.message)
-        return result.x
-
-    for name, solve in {"jaxqn": ours, "IPOPT": with_ipopt}.items():
-        took, z = seconds(solve, start, limit)
+    problem = effort, start, (-limit, limit), [{"type": "eq", "fun": dynamics}], MAXITER
+    for name, solve in {"jaxqn": by_jaxqn, "IPOPT": ipopt_peer.minimize}.items():
+        took, z = seconds(lambda solve=solve: solve(*problem).x)
         violation = np.abs(dynamics(z)).max()
         print(f"control, {name}: {took:.1f} s, f = {effort(z):.10f}, violation {violation:.0e}")
 

@@ -2,8 +2,8 @@
 
     python benchmarks/cutest_equations.py small|large [NAME ...]
 
-A small system runs from x0, 10 x0 and 100 x0, and a large one from x0. A point is a root if each
-residual is below 1e-8, or below 1e-11 of the change that moving x by its own size would make.
+A small system runs from x0, 10 x0 and 100 x0, and a large one from x0. The judge shakes the answer
+in its eleventh digit. It is a root if each residual is below 1e-8, or no larger than its change.
 """
 
 import sys
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from cutest_set import load, tally
 from jax.flatten_util import ravel_pytree
+from roots import FACTORS, farther
 from timing import within
 
 import jaxqn
@@ -28,33 +29,33 @@ SETS = {
 }
 
 
-def system(name):
-    """Return the equations in the unknowns that no pair of equal bounds pins, and their start."""
-    source = load("equations", name)
-    whole = np.array(source.y0, float)
-    lower, upper = (np.asarray(side) + 0 * whole for side in source.bounds or (-np.inf, np.inf))
-    whole[lower == upper], unknown = lower[lower == upper], np.flatnonzero(lower != upper)
-
-    def equations(x):
-        filled = x if len(x) == len(whole) else jnp.array(whole).at[unknown].set(x)
-        return ravel_pytree(source.constraint(filled)[0])[0]
-
-    return equations, whole[unknown]
+def is_root(equations, x):
+    here = equations(x)
+    shaken = x * np.random.default_rng(0).normal(1, 1e-11, (8, x.size))
+    spread = np.ptp([equations(nearby) for nearby in shaken], axis=0) / 2
+    return bool(np.all((abs(here) < 1e-8) | ((abs(here) <= spread) & np.isfinite(spread))))
 
 
 def attempt(name, factor):
-    equations, x0 = system(name)
-    result = jaxqn.root(equations, factor * x0 if x0.any() or factor == 1 else x0 + factor)
-    moves = result.x * np.random.default_rng(0).choice([-1, 1], (4, len(x0)))
-    along = jax.jit(jax.vmap(lambda move: jax.jvp(equations, (result.x,), (move,))[1]))
-    changes = np.nan_to_num(np.abs(along(moves)), posinf=0).max(axis=0)
-    return bool(np.all(abs(result.fun) <= np.maximum(1e-8, 1e-11 * changes))), bool(result.success)
+    """CUTEst gives boundary values as variables with equal bounds. Other bounds are dropped."""
+    source = load("equations", name)
+    lower, upper, y0 = np.broadcast_arrays(*source.bounds or (-np.inf, np.inf), source.y0)
+    is_given = lower == upper
+    place_in_x = np.cumsum(~is_given) - 1
+
+    def equations(x):
+        y = jnp.where(is_given, lower, x[place_in_x]) if is_given.any() else x
+        equalities, _ = source.constraint(y)
+        return ravel_pytree(equalities)[0]
+
+    result = jaxqn.root(equations, farther(y0[~is_given].astype(float), factor))
+    return is_root(jax.jit(equations), np.asarray(result.x)), bool(result.success)
 
 
 def main(which, *names):
     outcomes = {}
     for name in names or SETS[which].split():
-        for factor in (1, 10, 100) if which == "small" else (1,):
+        for factor in FACTORS if which == "small" else (1,):
             outcomes[f"{name}×{factor}"] = within(SECONDS, attempt, name, factor) or (False, False)
     print(tally(outcomes))
 

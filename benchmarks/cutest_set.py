@@ -46,7 +46,6 @@ class Problem:
     def __init__(self, kind, name, best):
         source = load(kind, name)
         self.name, self.best, self.bounded = name, best, kind == "bounded"
-        self.target = best + margin(best)
         sides = source.bounds if self.bounded else (-np.inf, np.inf)
         self.lower, self.upper = (np.asarray(side, float) for side in sides)
         self.x0 = np.clip(np.asarray(source.y0, float), self.lower, self.upper)
@@ -55,13 +54,16 @@ class Problem:
         self.value_and_grad = jax.jit(jax.value_and_grad(self.objective))
         self.hessian = jax.jit(jax.hessian(self.objective))
 
+    def is_best(self, value, share=1e-6):
+        return value <= self.best + margin(self.best, share)
+
     def judge(self, x, share=1e-6):
         """Return whether x solves the problem, and whether one step plainly improves on it."""
         value, grad = map(np.asarray, self.value_and_grad(x))
         if not np.isfinite(value) or np.any((x < self.lower) | (x > self.upper)):
             return False, True
         held = ((x == self.lower) & (grad >= 0)) | ((x == self.upper) & (grad <= 0))
-        if value <= self.best + margin(self.best, share) or held.all():
+        if self.is_best(value, share) or held.all():
             return True, False
         grad, hessian = grad[~held], np.asarray(self.hessian(x))[~held][:, ~held]
         if not np.isfinite(hessian).all():

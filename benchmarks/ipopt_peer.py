@@ -1,5 +1,6 @@
-"""IPOPT through ipyopt, with exact derivatives whose patterns asdex finds."""
+"""IPOPT as a peer, with exact sparse derivatives: ipyopt solves, and asdex finds the patterns."""
 
+import functools
 import warnings
 
 import asdex
@@ -15,50 +16,67 @@ warnings.simplefilter("ignore", asdex.DenseColoringWarning)
 _OPTIONS = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0}
 
 
-def writing(function):
-    """Compile a function, and give it ipyopt's convention: the last argument takes the result."""
-    compiled = jax.jit(function)
+class Programme:
+    """An objective and SciPy's constraint dicts. The `eval` methods are ipyopt's callbacks."""
 
-    def write(*arguments):
-        arguments[-1][:] = compiled(*arguments[:-1])
-        return arguments[-1]
+    def __init__(self, objective, constraints, x0):
+        self.objective, self.constraints = jax.jit(objective), constraints
+        self.sizes = [jax.eval_shape(c["fun"], x0).size for c in constraints]
+        self.is_equality = np.repeat([c["type"] == "eq" for c in constraints], self.sizes)
+        self.of_jacobian = asdex.jacobian_coloring(self.eval_g, x0)
+        self.of_hessian = asdex.hessian_coloring(
+            functools.partial(self.lagrangian, np.ones(sum(self.sizes)), 1.0), x0
+        )
 
-    return write
+    def lagrangian(self, weights, weight_of_f, x):
+        return jnp.dot(weights, self.eval_g(x)) + weight_of_f * self.objective(x)
+
+    def eval_grad_f(self, x):
+        return jax.grad(self.objective)(x)
+
+    def eval_g(self, x):
+        return jnp.hstack([c["fun"](x) for c in self.constraints])
+
+    def eval_jac_g(self, x):
+        return asdex.jacobian_from_coloring(self.eval_g, self.of_jacobian)(x).data
+
+    def eval_h(self, x, weights, weight_of_f):
+        """IPOPT adds each entry to its mirror image, so one off the diagonal is given as half."""
+        weighted = functools.partial(self.lagrangian, weights, weight_of_f)
+        hessian = asdex.hessian_from_coloring(weighted, self.of_hessian)(x)
+        rows, columns = hessian.indices.T
+        return hessian.data / (1 + (rows != columns))
+
+    def callback(self, name):
+        """ipyopt passes a buffer for the answer after the arguments."""
+        compiled = jax.jit(getattr(self, name))
+        return lambda *given: np.positive(np.asarray(compiled(*given[:-1])), out=given[-1])
+
+
+def _places(colouring):
+    return colouring.sparsity.rows.tolist(), colouring.sparsity.cols.tolist()
 
 
 def minimize(objective, x0, box, constraints, maxiter):
-    """Take a list of SciPy's constraint dicts, and give multipliers with jaxqn's signs."""
-    sizes = [jax.eval_shape(c["fun"], x0).size for c in constraints]
-    tops = np.repeat([0 if c["type"] == "eq" else np.inf for c in constraints], sizes).astype(float)
-
-    def values(x):
-        return jnp.concatenate([c["fun"](x) for c in constraints])
-
-    def lagrangian(x, weights, factor):
-        return factor * objective(x) + weights @ values(x)
-
-    of_values = asdex.jacobian_coloring(values, x0)
-    of_lagrangian = asdex.hessian_coloring(lambda x: lagrangian(x, np.ones(len(tops)), 1.0), x0)
-    rows, columns = of_lagrangian.sparsity.rows, of_lagrangian.sparsity.cols
-    below = np.flatnonzero(rows >= columns)
-
-    def jacobian(x):
-        return asdex.jacobian_from_coloring(values, of_values)(x).data
-
-    def triangle(x, *others):
-        whole = asdex.hessian_from_coloring(lambda x: lagrangian(x, *others), of_lagrangian)
-        return whole(x).data[below]
-
-    value, weights = jax.jit(objective), np.zeros(len(tops))
-    problem = ipyopt.Problem(
-        len(x0), *(side + 0 * x0 for side in box), len(tops), np.zeros(len(tops)), tops,
-        (of_values.sparsity.rows.tolist(), of_values.sparsity.cols.tolist()),
-        (rows[below].tolist(), columns[below].tolist()), lambda x: float(value(x)),
-        *map(writing, (jax.grad(objective), values, jacobian, triangle)),
+    """Return SciPy's kind of result, with one array of multipliers for each constraint."""
+    posed = Programme(objective, constraints, x0)
+    weights, (lower, upper, _) = np.zeros(sum(posed.sizes)), np.broadcast_arrays(*box, x0)
+    solver = ipyopt.Problem(
+        n=x0.size,
+        x_l=lower.copy(),
+        x_u=upper.copy(),
+        m=weights.size,
+        g_l=np.zeros_like(weights),
+        g_u=np.where(posed.is_equality, 0, np.inf),
+        sparsity_indices_jac_g=_places(posed.of_jacobian),
+        sparsity_indices_h=_places(posed.of_hessian),
+        eval_f=lambda x: posed.objective(x).item(),
+        **{key: posed.callback(key) for key in ("eval_grad_f", "eval_g", "eval_jac_g", "eval_h")},
         ipopt_options=_OPTIONS | {"max_iter": maxiter},
-    )  # fmt: skip
-    x, fun, status = problem.solve(x0.copy(), mult_g=weights)
-    multipliers = np.split(-weights, np.cumsum(sizes)[:-1])
+    )
+    x, fun, status = solver.solve(x0.copy(), mult_g=weights)
+    # jaxqn subtracts the constraints in its Lagrangian, where IPOPT adds them.
+    multipliers = np.split(-weights, np.cumsum(posed.sizes)[:-1])
     return OptimizeResult(
-        x=x, fun=fun, success=status == 0, nit=problem.stats["n_iter"], multipliers=multipliers
+        x=x, fun=fun, success=status == 0, nit=solver.stats["n_iter"], multipliers=multipliers
     )

@@ -36,7 +36,7 @@ class Meter:
     def value_and_grad(self, x):
         value, grad = map(np.array, self.problem.value_and_grad(np.asarray(x)))
         self.calls += 1
-        if self.calls_to_target is None and value <= self.problem.target:
+        if self.calls_to_target is None and self.problem.is_best(value):
             self.calls_to_target = self.calls
         return value, grad
 

@@ -6,16 +6,23 @@ Each system runs from x0, 10 x0 and 100 x0. It counts as solved when max |F| < 1
 whatever the solver claims. SciPy gets the exact Jacobian too.
 """
 
+import itertools
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+from cutest_set import tally
 
 import jaxqn
 
-jax.config.update("jax_enable_x64", True)
+FACTORS = (1, 10, 100)
+
+
+def farther(x0, factor):
+    """Return the start scaled as in MINPACK's tests, where a start of zeros scales as ones."""
+    return factor * (np.ones_like(x0) if factor > 1 and not x0.any() else x0)
 
 
 def grid(n):
@@ -140,30 +147,19 @@ def solve(method, equations, jacobian, x0):
 
 
 def main(methods):
-    outcomes = {method: [] for method in methods}
+    outcomes = {method: {} for method in methods}
     for system, x0 in SYSTEMS:
         equations = jax.jit(lambda x, system=system: jnp.asarray(system(x)))
         jacobian, x0 = jax.jit(jax.jacfwd(equations)), np.array(x0, float)
-        for factor in (1, 10, 100):
-            # The convention for a start of zero is to fill it with the factor.
-            start = factor * x0 if x0.any() or factor == 1 else x0 + factor
-            for method, seen in outcomes.items():
-                result = solve(method, equations, jacobian, start)
-                error = np.abs(equations(result.x)).max()
-                seen.append((error < 1e-6, bool(result.success)))
-                if not all(seen[-1]):
-                    print(
-                        f"{system.__name__}({len(x0)}) x{factor} {method}: {error:.1e}, "
-                        f"status {result.status}",
-                        flush=True,
-                    )
+        for factor, method in itertools.product(FACTORS, methods):
+            result = solve(method, equations, jacobian, farther(x0, factor))
+            is_solved = np.abs(equations(result.x)).max() < 1e-6
+            name = f"{system.__name__}({len(x0)})×{factor}"
+            outcomes[method][name] = bool(is_solved), bool(result.success)
     for method, seen in outcomes.items():
-        solved, claimed = np.array(seen).T
-        print(
-            f"{method}: solved {solved.sum()}/{len(seen)}, false successes "
-            f"{np.sum(claimed & ~solved)}, false failures {np.sum(solved & ~claimed)}"
-        )
+        print(f"{method}: {tally(seen)}")
 
 
 if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
     main(sys.argv[1:] or ["hybr", "newton", "broyden"])
