@@ -1,6 +1,7 @@
 """How time, memory and compile time grow with the size of a problem, in float64.
 
     python benchmarks/scaling.py [lbfgs bandwidth fitting leaves bounds]
+    JAX_NUM_CPU_DEVICES=2 python benchmarks/scaling.py cores
 
 Memory is what XLA allocates for the compiled program, apart from its arguments.
 """
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from timing import seconds
+from timing import race, seconds
 
 import jaxqn
 
@@ -120,7 +121,26 @@ def bounds():
         )
 
 
+def cores():
+    """Split a batch of 9,600 decay fits among the CPU devices, and leave it to one."""
+    t, rng, rows = np.linspace(0, 4, 64), np.random.default_rng(0), jax.P("cores")
+    data = 2 * np.exp(-rng.uniform(0.5, 2, (9600, 1)) * t) + rng.normal(0.5, 0.05, (9600, 64))
+
+    def fit(y):
+        return jaxqn.curve_fit(lambda t, a, k, c: a * jnp.exp(-k * t) + c, t, y, [1, 1, 0]).popt
+
+    def split_among(count):
+        mesh = jax.sharding.Mesh(jax.devices()[:count], "cores")
+        return jax.jit(jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=rows, out_specs=rows))
+
+    times = race({count: split_among(count) for count in sorted({1, jax.device_count()})}, data)
+    for count, (first, warm, _) in times.items():
+        print(
+            f"cores={count}: {warm:.3f} s, speed-up {times[1][1] / warm:.2f}; first {first:.1f} s"
+        )
+
+
 if __name__ == "__main__":
-    for study in (lbfgs, bandwidth, fitting, leaves, bounds):
+    for study in (lbfgs, bandwidth, fitting, leaves, bounds, cores):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()

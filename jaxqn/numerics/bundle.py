@@ -21,7 +21,7 @@ _MOST_ENTRIES = 1024  # of one joined array; a longer one cannot share a kernel
 
 
 class Bundle:
-    """For pytrees like one. It does nothing on the host, or with several devices."""
+    """For pytrees like one. It does nothing on the host, or across several devices."""
 
     def __init__(self, like: Any):
         self._groups: list[list[int]] = []

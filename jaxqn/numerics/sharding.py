@@ -18,7 +18,9 @@ T = TypeVar("T")
 
 
 def is_one_cpu() -> bool:
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+    """Tell whether the code being traced is for a single CPU device, as it is in `shard_map`."""
+    is_alone = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    return jax.default_backend() == "cpu" and is_alone
 
 
 def is_split(tree: Any) -> bool:

@@ -17,6 +17,8 @@ from typing import Any
 import jax
 import jaxlib
 from jax.extend import core
+from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import mlir
 
 from jaxqn.numerics import sharding
 from jaxqn.tracing.target import by_target
@@ -36,12 +38,18 @@ ALLOWED = frozenset(
     abs add add_any and atan atan2 broadcast_in_dim concatenate cond convert_element_type copy cos
     custom_jvp_call div dot_general dynamic_slice dynamic_update_slice eq exp expm1 ge gt
     integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    optimization_barrier or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem
-    reshape rev rsqrt scan select_n shift_right_logical sign sin slice split sqrt square squeeze
+    optimization_barrier or pad pow pvary reduce_and reduce_max reduce_min reduce_or reduce_sum
+    rem reshape rev rsqrt scan select_n shift_right_logical sign sin slice split sqrt square squeeze
     stack stop_gradient sub tan tanh transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 _DTYPES = ("bool", "int32", "uint32", "int64", "float32", "float64")
+
+# Inside `shard_map`, JAX's own barrier refuses arrays of which only some differ between devices.
+_barrier = core.Primitive("jaxqn_barrier")
+_barrier.multiple_results = True
+_barrier.def_abstract_eval(lambda *arrays: arrays)
+mlir.register_lowering(_barrier, lambda _, *values: stablehlo.OptimizationBarrierOp(values).results)
 
 
 def is_available() -> bool:
@@ -127,8 +135,7 @@ def _marked_call(
     opaque, results, spare = ([core.Var(v.aval) for v in vs] for vs in (inputs, returned, inputs))
 
     def barrier(invars: list, outvars: list) -> core.JaxprEqn:
-        primitive = jax.lax.optimization_barrier_p
-        return mark.replace(primitive=primitive, params={}, invars=invars, outvars=outvars)
+        return mark.replace(primitive=_barrier, params={}, invars=invars, outvars=outvars)
 
     params = mark.params | {"jaxpr": core.ClosedJaxpr(body, [])}
     return [

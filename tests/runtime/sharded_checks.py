@@ -4,6 +4,7 @@ import re
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import optax
 import pytest
@@ -12,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 from support import close, thorough
 
 import jaxqn
+from jaxqn.tracing.fusion import TESTED_JAXLIB
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(64, 3))
@@ -147,6 +149,19 @@ def test_inside_shard_map():
     close(together, SOLUTION)
     close(apart[1], np.linalg.lstsq(FEATURES[16:32], TARGETS[16:32])[0])
     close(batch, FEATURES[:, :2])
+
+
+def test_shard_map_gives_each_device_the_program_of_one_cpu():
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+
+    def cube_root(c):
+        return jaxqn.root(lambda x: x**3 - c, 1.0).x
+
+    solve = jax.shard_map(jax.vmap(cube_root), mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+    cubes = np.linspace(1, 9, 12)
+    lowered = jax.jit(jax.grad(lambda c: solve(c).sum())).lower(cubes)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == (jaxlib.__version__ in TESTED_JAXLIB)
+    close(lowered.compile()(cubes), cubes ** (-2 / 3) / 3)
 
 
 def test_parameters_split_by_shard_map_are_refused():

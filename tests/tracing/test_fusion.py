@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.sharding import PartitionSpec as P
 from support import close
 
 import jaxqn
@@ -47,7 +48,7 @@ def test_allowed_operations_compile_at_the_largest_size(dtype):
     used = {
         step.primitive.name for step in equations(jax.make_jaxpr(every_allowed_operation)(x).jaxpr)
     }
-    assert used >= fusion.ALLOWED, fusion.ALLOWED - used
+    assert fusion.ALLOWED - used == {"pvary"}  # which only `shard_map` has
     compiled = jax.jit(fusion.fused(every_allowed_operation)).lower(x).compile()
     assert "xla_cpu_small_call" in compiled.as_text()
     with jax.disable_jit():
@@ -104,3 +105,16 @@ def test_an_exported_program_has_no_marks(platform):
     assert "xla_cpu" not in exported.mlir_module()
     if platform == "cpu":
         close(exported.call(values), [1, 2])
+
+
+def test_a_kernel_in_shard_map_mixes_arrays_that_vary_and_that_do_not():
+    def function(pair):
+        return jnp.sin(2 * pair[0] + 1), jnp.cos(pair[0]) * pair[1] + 3
+
+    specs, pair = (P(), P("d")), (jnp.arange(3.0), jnp.ones(3))
+    mesh = jax.make_mesh((1,), ("d",), axis_types=(jax.sharding.AxisType.Auto,))
+    mapped = jax.shard_map(fusion.fused(function), mesh=mesh, in_specs=(specs,), out_specs=specs)
+    assert "pvary" in str(jax.make_jaxpr(mapped)(pair))
+    compiled = jax.jit(mapped).lower(pair).compile()
+    assert "xla_cpu_small_call" in compiled.as_text()
+    close(np.array(compiled(pair)), np.array(function(pair)))
