@@ -79,4 +79,4 @@ class FactoredSecant(Model):
         product = functools.partial(problem.hessian_product, point.x)
         has_collapsed = problem.has_collapsed(point.value, memory.highest)
         limit = xp.where(has_collapsed, _STEPS_AFTER_A_COLLAPSE, MOST_STEPS)
-        return bowl_by_products(product, problem, point, None, limit=limit)
+        return bowl_by_products(product, problem, point, None, product, limit, is_large=True)

@@ -145,7 +145,7 @@ class LimitedSecant(Model):
     def bowl(self, memory: LimitedMemory, problem: Problem, point: Point) -> Bowl:
         product = functools.partial(problem.hessian_product, point.x)
         # Symmetric starts lead small problems to saddles; for large ones the search is dear.
-        seek_escape = vector.size(point.x) <= 256
+        is_large = vector.size(point.x) > 256
         return bowl_by_products(
-            product, problem, point, self.preconditioner, product if seek_escape else None
+            product, problem, point, self.preconditioner, product, is_large=is_large
         )

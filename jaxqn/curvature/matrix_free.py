@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxqn.curvature import escape
 from jaxqn.curvature.bowl import Bowl, Survey
 from jaxqn.curvature.model import Model, Move, blind_scale
 from jaxqn.numerics import linalg, loops, vector
@@ -61,12 +62,14 @@ def bowl_by_products(
     problem: Problem,
     point: Point,
     preconditioner: Operator | None,
-    escape_product: Operator | None = None,
+    escape_product: Operator,
     limit: Any = None,
+    is_large: bool = False,
 ) -> Bowl:
     """Look by conjugate gradients; the survey's `learnt` is the diagonal that scaled them.
 
-    With `escape_product`, also seek a direction in which that operator curves down.
+    Also seek a direction in which `escape_product` curves down. With
+    `is_large`, where that is dear, seek it only if the gradient shows signs of a symmetry.
     """
     free, grad = problem.free(point), problem.free_gradient(point)
     product = _on_free(product, free)
@@ -82,16 +85,12 @@ def bowl_by_products(
     # Against the diagonal, the step's own curvature shows whether it runs along a flat valley.
     stiffness = vector.dot(grad, precondition(grad))
     singular = ~(solved.curvature > 0) | (-vector.dot(newton, grad) * problem.eps**0.75 > stiffness)
-    doubtful, found = newton, singular
-    if escape_product is not None:
-        # At a saddle the gradient has no part along the way down, but a random vector has.
-        noise = restrict(vector.random_entries(0, grad), free)
-        noise = vector.multiply(noise, vector.each(xp.sqrt, diagonal))
-        sought = conjugate_gradient(
-            _on_free(escape_product, free), noise, precondition, problem.eps**0.5, min(limit, 100)
-        )
-        escapes = sought.curvature <= 0
-        doubtful, found = vector.select(escapes, sought.direction, newton), singular | escapes
+    operator = _on_free(escape_product, free)
+    if is_large:
+        way, escapes = escape.from_a_symmetry(operator, diagonal, problem, point)
+    else:
+        way, escapes = escape.anywhere(operator, diagonal, precondition, problem.eps, free, limit)
+    doubtful, found = vector.select(escapes, way, newton), singular | escapes
     learnt = diagonal if preconditioner is None else None
     first_alignment = stiffness / vector.max_abs(grad) / vector.max_abs(grad)
     is_cut_short = (solved.steps >= limit) & (

@@ -45,7 +45,7 @@ def lowered(function):
     [
         ("minimize", 4500, 2000),
         ("bounded", 5050, 2300),
-        ("large", 3700, 2200),
+        ("large", 4100, 2450),
         ("least_squares", 6300, 3000),
         ("curve_fit", 6300, 3000),
         ("root", 5500, 810),
@@ -53,7 +53,8 @@ def lowered(function):
 )
 def test_a_solve_is_a_small_program(name, most, most_if_quick):
     full, quick = (lowered(lambda a, v=v: SOLVES[name](a, verdict=v).x) for v in ("full", "quick"))
-    assert 0 < quick.count("stablehlo.atan2") < full.count("stablehlo.atan2") <= 4
+    copies = 5 if name == "large" else 4  # its search for a saddle has a loop of its own
+    assert 0 < quick.count("stablehlo.atan2") < full.count("stablehlo.atan2") <= copies
     assert full.count("stablehlo.") <= most and quick.count("stablehlo.") <= most_if_quick
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from generated import ELSEWHERE, faults
 from known_answers import KINDS
-from support import close
+from support import close, thorough
 
 import jaxqn
 
@@ -172,3 +172,29 @@ def test_factors_that_start_at_zero_stay_in_balance(seed, precision):
     result = jaxqn.minimize(lambda p: jnp.sum((p[0] @ p[1] - data) ** 2), start, compiled=False)
     assert result.success and max(abs(factor).max() for factor in result.x) < 50
     close(result.fun / np.sum(np.linalg.svd(data)[1][4:] ** 2), 1, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "method", ["lbfgs", jaxqn.SSBroyden(factored=True)], ids=["lbfgs", "factored"]
+)
+def test_hundreds_of_factors_leave_a_start_of_zeros(method, precision):
+    data = np.random.default_rng(0).normal(size=(200, 200)) + 0.2
+    start = np.zeros(200), np.zeros(200)
+    result = jaxqn.minimize(lambda p: jnp.sum((jnp.outer(*p) - data) ** 2), start, method=method)
+    assert result.success
+    close(result.fun / np.sum(np.linalg.svd(data)[1][1:] ** 2), 1, 1e-4)
+
+
+@pytest.mark.parametrize("factors", [3, 5])
+def test_a_product_of_several_zeros_is_no_minimum(factors, precision):
+    result = jaxqn.minimize(
+        lambda x: (jnp.prod(x[1:]) + 2) ** 2 + (x[0] - 1) ** 2, np.zeros(factors + 1)
+    )
+    assert result.success and result.fun < 1e-10
+
+
+@pytest.mark.parametrize("compiled", [False, *thorough(True)])
+def test_a_thousand_variables_leave_a_start_at_their_maximum(compiled, precision):
+    result = jaxqn.minimize(lambda x: jnp.sum(jnp.cos(x - 1)), np.ones(1000), compiled=compiled)
+    assert result.success
+    close(result.fun, -1000, 1e-5)

@@ -42,6 +42,7 @@ _DIGITS_OF_A_TAIL = 0.4
 # next, and a true fall does not. So a fall counts if it repeats this often, to within this share,
 # at lengths that differ in their last quarter of digits. Rounding does so once in some 400 times.
 _REPEATS, _SHARE_TO_REPEAT, _NUDGE_DIGITS = 2, 1 / 8, 0.75
+_FACTORS_WITHOUT_CURVATURE = 3
 _NO_SCALE = 0.77  # no round number, at which f may be level by chance, as x log x is at 1
 _OUTWARDS, _BACKWARDS, _TOWARDS_ZERO = range(3)
 
@@ -179,48 +180,49 @@ def begin(survey: Survey, at: Situation) -> Test:
     # down. So the lowest axes are first taken without them: one for each, and one more.
     unseen, axes = without_effect(problem, point, curvature, scales), survey.doubtful_count
     idle = vector.total(vector.each(lambda flags: xp.sum(flags, dtype=xp.int32), unseen))
-    is_swamped = (idle > 0) & (problem.residual_count == 0)  # a Jacobian's columns have scales
-    first_whole_axis = first_axis + xp.where(is_swamped, xp.minimum(idle + 1, axes), 0)
-    first_variable = first_whole_axis + axes
+    if problem.residual_count:  # a Jacobian's columns have scales
+        idle = xp.int32(0)
+    first_whole_axis = first_axis + xp.where(idle > 0, xp.minimum(idle + 1, axes), 0)
+    # A product of three factors that are zero has no curvature, and falls only if all move.
+    joint_look = first_whole_axis + axes
+    first_variable = joint_look + (idle >= _FACTORS_WITHOUT_CURVATURE)
     zero, none, no = xp.zeros_like(noise), xp.int32(0), xp.array(False)
 
-    def variables_in(progress: Progress) -> tuple[Vector, Array]:
+    def variables_in(number: Array, unseen: Vector) -> tuple[Vector, Array]:
         """Flag the variables of the present look, and tell whether they are several."""
-        alone = vector.first_true(progress.unseen)
-        if vector.size(point.x) <= _MOST_VARIABLES_ALONE:
-            return alone, no
-        together = progress.rays // 3 >= first_variable + _LOOKS_IN_A_LARGE_PROBLEM
-        return vector.select(together, progress.unseen, alone), together
+        together = number < first_variable
+        if vector.size(point.x) > _MOST_VARIABLES_ALONE:
+            together |= number >= first_variable + _LOOKS_IN_A_LARGE_PROBLEM
+        return vector.select(together, unseen, vector.first_true(unseen)), together
 
     def next_walk(progress: Progress) -> _Walk:
-        (number, way), (flags, together) = (
-            divmod(progress.rays, xp.int32(3)),
-            variables_in(progress),
-        )
-        is_variable, is_last = number >= first_variable, way == _TOWARDS_ZERO
+        number, way = divmod(progress.rays, xp.int32(3))
+        flags, together = variables_in(number, progress.unseen)
+        is_axis, is_last = number < joint_look, way == _TOWARDS_ZERO
         axis = vector.each(
             lambda flag, x: xp.where(flag, xp.where(together & (x != 0), x, 1), 0), flags, point.x
         )
         is_whole = number >= first_whole_axis
         index = number - xp.where(is_whole, first_whole_axis, first_axis)
-        doubtful = survey.doubtful(xp.clip(index, 0, xp.maximum(axes - 1, 0)))
+        doubtful = survey.doubtful(xp.maximum(xp.minimum(index, axes - 1), 0))
         doubtful = restrict(doubtful, vector.each(lambda flag: is_whole | ~flag, unseen))
         direction = vector.select(
-            is_variable, axis, vector.select(number < first_axis, travelled, doubtful)
+            is_axis, vector.select(number < first_axis, travelled, doubtful), axis
         )
         sizes = vector.select(is_last, vector.each(xp.abs, point.x), scales)
         direction = _as_long_as_x(direction, sizes, point)
         # A variable that is merely near zero has a curvature that holds; two trials show it.
         own = vector.total(vector.each(xp.sum, restrict(curvature, flags)))
-        bend = xp.where(is_variable & ~is_last & ~together, own, 0)
+        bend = xp.where(is_last | together, 0, own)
         visible = xp.sqrt(2 * _VISIBLE_RISE * noise / bend) / vector.max_abs(direction)
         stretch = linalg.positive_or(visible, 1) * xp.where(way == _OUTWARDS, 1, -1)
-        stride = xp.where(~is_variable & (index >= _AXES_IN_SHORT_STRIDES), _LONG_STRIDE, SHRINK)
+        stride = xp.where(is_axis & (index >= _AXES_IN_SHORT_STRIDES), _LONG_STRIDE, SHRINK)
         return _Walk.along(vector.scale(stretch, direction), bend, xp.asarray(stride, bend.dtype))
 
     def after_walk(progress: Progress) -> Progress:
         looks, (number, way) = progress.looks, divmod(progress.rays, xp.int32(3))
-        (direction, bend, ray, *_), (flags, together) = progress.walk, variables_in(progress)
+        direction, bend, ray, *_ = progress.walk
+        flags, together = variables_in(number, progress.unseen)
         is_last, agreement = way == _TOWARDS_ZERO, ray.first_change / (_VISIBLE_RISE * noise)
         confirmed = xp.where(way == _OUTWARDS, bend > 0, progress.confirmed)
         confirmed &= ~((agreement < 1 / _AGREEMENT) | (agreement > _AGREEMENT))
@@ -249,8 +251,9 @@ def begin(survey: Survey, at: Situation) -> Test:
         )
         unseen = vector.each(lambda left, own: left & ~(own & is_over), progress.unseen, flags)
         rays = progress.rays + 1 + needs_no_third
-        is_due = (ray.change == 0) & ((rays // 3 < first_variable) | vector.any_true(unseen))
-        is_early = rays // 3 <= first_whole_axis
+        following = rays // 3
+        is_due = (ray.change == 0) & ((following < first_variable) | vector.any_true(unseen))
+        is_early = following <= first_whole_axis
         return Progress(looks, progress.walk, rays, unseen, is_level, confirmed, is_due, is_early)
 
     def propose(progress: Progress, is_turn: Array) -> Proposal:
