@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqn.curvature.model import Model
 from jaxqn.implicit.tangent import Posed, Solved, linearised, solution_tangent
 from jaxqn.numerics import vector
+from jaxqn.numerics.sharding import averaged_to, varying_axes, zeros_of
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import restrict
 from jaxqn.tracing.modes import usual_rules
@@ -39,10 +40,6 @@ def nan_where(missing: Any, tangents: Any, cause: Array) -> Any:
     return jax.tree.map(spoil, missing, tangents)
 
 
-def _type_of(value: Array) -> Any:
-    return jax.eval_shape(jnp.zeros_like, value)
-
-
 def differentiable(
     report: Report, model: Model, task: Posed, found: Solved, reported: Any, solved: Array
 ) -> tuple[Vector, Any]:
@@ -53,11 +50,12 @@ def differentiable(
     `custom_jvp` themselves, they would all be compiled, used or not.
     """
     values, structure = jax.tree.flatten(reported)
-    types = {i: _type_of(v) for i, v in enumerate(values) if jnp.issubdtype(v.dtype, jnp.inexact)}
+    types = {i: jax.typeof(v) for i, v in enumerate(values) if jnp.issubdtype(v.dtype, jnp.inexact)}
     known = [index for index in types if index < len(jax.tree.leaves(reported[0]))]
+    axes = varying_axes(solved)
 
     def zeros(indices: Any) -> dict[int, Array]:
-        return {index: jnp.zeros_like(types[index]) for index in indices}
+        return {index: zeros_of(types[index], axes) for index in indices}
 
     @jax.custom_jvp
     def attach(task: Posed, found: Solved, solved: Array) -> tuple[Vector, Any, Any]:
@@ -82,9 +80,12 @@ def differentiable(
             return jax.tree.unflatten(structure, [theta.get(i, v) for i, v in enumerate(leaves)])
 
         # A failed solve must pass on no NaN of its own making, only that of `nan_where`.
-        pair = (outputs[0], {index: leaves[index] for index in moving})
+        # A value that devices share in `shard_map` cannot be cut off on just one of them.
+        own = [i for i in moving if axes <= varying_axes(leaves[i])]
+        pair = (outputs[0], {index: leaves[index] for index in own})
         x, theta = vector.select(solved, pair, lax.stop_gradient(pair))
-        dtheta = jax.tree.map(lambda t: jnp.where(solved, t, 0), moving)
+        theta = {index: theta.get(index, leaves[index]) for index in moving}
+        dtheta = moving | {index: jnp.where(solved, moving[index], 0) for index in own}
         dx, missing = solution_tangent(model, task_at, found._replace(x=x), theta, dtheta, solved)
         missing = vector.each(lambda flags: flags | ~solved, missing)
         dx = restrict(dx, vector.each(jnp.logical_not, missing))
@@ -99,7 +100,7 @@ def differentiable(
             dict.fromkeys(known, vector.any_true(missing)),
             dict.fromkeys(types, True),
         )
-        cause = sum(jnp.sum(jnp.real(tangent)) for tangent in moving.values())
+        cause = sum(averaged_to(solved, jnp.sum(jnp.real(tangent))) for tangent in moving.values())
         return outputs, nan_where(flags, changes, jnp.asarray(cause))
 
     attach.defjvp(attach_jvp, symbolic_zeros=True)

@@ -48,6 +48,8 @@ def on_free(solve: Any, product: Operator, rhs: Vector, free: Vector) -> Vector:
     solution = lax.custom_linear_solve(
         restricted, restrict(rhs, free), solve, transposed, transposed is None
     )
+    # In `shard_map` JAX takes the solution to vary if the product's data do, even after a psum.
+    solution = sharding.averaged_to(rhs, solution)
     # In reverse mode this restricts the right side, which would otherwise have no solution.
     return restrict(solution, free)
 

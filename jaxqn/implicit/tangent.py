@@ -17,7 +17,7 @@ from jaxqn.curvature.bowl import Factor
 from jaxqn.curvature.model import Model
 from jaxqn.implicit import dense_solve, linear_solve
 from jaxqn.implicit.saddle import Saddle
-from jaxqn.numerics import sharding, vector
+from jaxqn.numerics import vector
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.residuals import Equations
 from jaxqn.task.task import Kind, Task
@@ -145,11 +145,7 @@ def solution_tangent(
         return vector.subtract(dx, linear_solve.on_free(solve, product, rhs, free)), None
 
     if task.kind is Kind.LEAST_SQUARES and isinstance(solve, tuple):
-        dx = lax.scan(
-            corrected,
-            sharding.vary(dx, sharding.varying_axes((x, dtheta))),
-            length=_SOLVES_FOR_A_FIT,
-        )[0]
+        dx = lax.scan(corrected, dx, length=_SOLVES_FOR_A_FIT)[0]
     else:
         dx = corrected(dx)[0]
     if is_root:

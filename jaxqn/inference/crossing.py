@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqn.inputs.bounds import Bounds
+from jaxqn.numerics import loops
 from jaxqn.results.result import Result
 from jaxqn.verdict.status import Status
 
@@ -92,7 +93,7 @@ def search_side(
 
     zero, no, unknown = 0 * centre, jnp.array(False), jnp.full(_MOST_POINTS, jnp.nan, x.dtype)
     start = _Side(march[0], zero, zero + jnp.inf, x, jnp.int32(0), no, room == 0, unknown, unknown)
-    side = lax.while_loop(lambda side: ~side.done, try_next, start)
+    side = loops.while_loop(lambda side: ~side.done, try_next, start)
     is_open = ~side.crossed & (side.outside == jnp.inf)
     distance = jnp.where(side.crossed, side.distance, jnp.where(is_open, room, jnp.nan))
     return (

@@ -8,7 +8,7 @@ value is widened to the mesh axes over which any of them varies.
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
@@ -40,19 +40,42 @@ def mode(name: str) -> Iterator[None]:
         setattr(_mode, name, before)
 
 
+class _VariesMore(Exception):
+    """A loop's body has made its values vary over the axes that this holds."""
+
+
+def _widened(loop: Callable[[Callable[[Any], Any]], T], start: Any) -> T:
+    """Return `loop(widen)`, which must pass its start and each new carry through `widen`."""
+    axes = varying_axes(start)
+
+    def widen(carry: Any) -> Any:
+        if more := varying_axes(carry) - axes:
+            raise _VariesMore(more)
+        return vary(carry, axes)
+
+    while True:
+        try:
+            return loop(widen)
+        except _VariesMore as found:
+            axes |= found.args[0]
+
+
 def while_loop(unfinished: Callable[[T], Array], advance: Callable[[T], T], start: T) -> T:
     if is_host():
         while unfinished(start):
             start = advance(start)
         return start
-    axes = varying_axes(start)
+
     # XLA copies the body of a loop that tests one value, again and again, in the hope of finding
     # its length. That was a quarter of a solver's compile time, and a second value prevents it.
-    return lax.while_loop(
-        lambda carry: unfinished(carry[0]) & (carry[1] != -1),
-        lambda carry: vary((advance(carry[0]), carry[1] + 2), axes),
-        vary((start, xp.int32(0)), axes),
-    )[0]
+    def loop(widen: Callable[[Any], Any]) -> T:
+        return lax.while_loop(
+            lambda carry: unfinished(carry[0]) & (carry[1] != -1),
+            lambda carry: widen((advance(carry[0]), carry[1] + 2)),
+            widen((start, xp.int32(0))),
+        )[0]
+
+    return _widened(loop, start)
 
 
 def repeat(count: int, advance: Callable[[Array, T], T], start: T) -> T:
@@ -61,22 +84,24 @@ def repeat(count: int, advance: Callable[[Array, T], T], start: T) -> T:
         for k in xp.arange(count, dtype=xp.int32):
             start = advance(k, start)
         return start
-    axes = varying_axes(start)
-    return lax.fori_loop(
-        0,
-        count,
-        lambda k, c: vary(advance(k, c), axes),
-        vary(start, axes),
-        unroll=_mode.unrolled or None,
-    )
+
+    def loop(widen: Callable[[Any], Any]) -> T:
+        unroll = _mode.unrolled or None
+        return lax.fori_loop(
+            0, count, lambda k, c: widen(advance(k, c)), widen(start), unroll=unroll
+        )
+
+    return _widened(loop, start)
 
 
 def replace_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """Return `compute()` if the condition holds, and skip that work if not."""
     if is_host():
         return compute() if condition else otherwise
-    axes = varying_axes((condition, otherwise))
-    return lax.cond(condition, lambda: vary(compute(), axes), lambda: vary(otherwise, axes))
+    return _widened(
+        lambda widen: lax.cond(condition, lambda: widen(compute()), lambda: widen(otherwise)),
+        (condition, otherwise),
+    )
 
 
 def update_if(condition: Array, update: Callable[[T], T], value: T) -> T:

@@ -88,6 +88,12 @@ def _place(tree: T, whole: bool) -> T:
     return replicated(on_current_mesh(tree)) if whole else on_current_mesh(tree)
 
 
+def averaged_to(like: Any, tree: T) -> T:
+    """Average over the `shard_map` axes along which the tree varies and `like` does not."""
+    axes = tuple(sorted(varying_axes(tree) - varying_axes(like)))
+    return lax.pmean(tree, axes) if axes else tree
+
+
 def vary(tree: T, axes: frozenset[str]) -> T:
     """Put every leaf on the current mesh, as differing between devices along `axes`."""
 
@@ -97,3 +103,10 @@ def vary(tree: T, axes: frozenset[str]) -> T:
 
     tree = on_current_mesh(tree)
     return jax.tree.map(widen, tree) if axes else tree
+
+
+def zeros_of(kind: Any, axes: frozenset[str]) -> Array:
+    """Take an array's type, which `zeros_like` fails on if it varies on a partly manual mesh."""
+    layout = kind.sharding if any(kind.sharding.spec) else None
+    like = jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=layout, weak_type=kind.weak_type)
+    return vary(jnp.zeros_like(like), axes)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxqn.numerics import linalg, loops, vector
+from jaxqn.numerics import linalg, loops, sharding, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import Box
@@ -146,7 +146,8 @@ class LeastSquares(Problem):
         if is_host():
             residuals = xp.zeros(self.residual_count, value.dtype)
         else:  # with their sharding
-            residuals = xp.zeros_like(jax.eval_shape(self.function, x))
+            (kind,) = jax.make_jaxpr(self.function)(x).out_avals
+            residuals = sharding.zeros_of(kind, sharding.varying_axes(x))
         return super().blank_point(x, value)._replace(residuals=residuals)
 
     def _value_and_residuals(self, x: Vector) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.pytrees import part, static
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import Box
-from jaxqn.runtime import capacity
+from jaxqn.runtime import capacity, shards
 from jaxqn.runtime.kernels import Kernels, to_numpy
 from jaxqn.runtime.patterns import find_constrained_factoriser, find_factoriser
 from jaxqn.steps.rule import Rule
@@ -139,21 +139,6 @@ class _OnVectors:
         return self.layout.pack(self.function(self.layout.unpack(v)))
 
 
-def _on_each_shard(call: Call, x0: list[Array], reuse: bool) -> tuple[list[Array], Traced, Any]:
-    """Trace the call. Inside `shard_map`, a device with its own function gets its own variables."""
-    function, shapes = call.trace(x0, reuse)
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return x0, function, shapes
-    axes = sharding.varying_axes(function(x0)[0])
-    if sharding.varying_axes(x0) - axes:
-        raise ValueError(
-            "x0 differs between devices but the function's value does not. To split the variables "
-            "of one solve, shard x0 and call the solver outside shard_map."
-        )
-    x0 = sharding.vary(x0, axes)
-    return x0, *call.trace(x0, reuse)
-
-
 def _with_constraints(
     task: Task,
     call: Call,
@@ -210,8 +195,17 @@ def prepare(request: Request, reuse: bool) -> Job:
         request.call.kind,
         request.call.skeleton,
     )
+    settings = (
+        request.bounds,
+        request.f_scale,
+        request.tol,
+        request.maxiter,
+        request.max_nfev,
+        state,
+    )
     x0 = sharding.placed(request.x0, whole=request.method.is_dense(kind))
-    x0, function, shapes = _on_each_shard(call, x0, reuse)
+    x0 = shards.own_variables(x0, call, request.constraints and request.constraints[0], settings)
+    function, shapes = call.trace(x0, reuse)
     method = _chosen_method(request, function, x0)
     dense = method.is_dense(kind)
     variables = ", ".join(f"{array.dtype.name}{list(array.shape)}" for array in x0)

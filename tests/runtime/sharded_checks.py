@@ -18,6 +18,7 @@ from jaxqn.tracing.fusion import TESTED_JAXLIB
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(64, 3))
 TARGETS = FEATURES @ [1, 2, 3] + RNG.normal(size=64)
+ROWS = P("d")
 SOLUTION = np.linalg.lstsq(FEATURES, TARGETS)[0]
 
 
@@ -152,16 +153,74 @@ def test_inside_shard_map():
 
 
 def test_shard_map_gives_each_device_the_program_of_one_cpu():
-    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
-
     def cube_root(c):
         return jaxqn.root(lambda x: x**3 - c, 1.0).x
 
-    solve = jax.shard_map(jax.vmap(cube_root), mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+    solve = on_each_device(jax.vmap(cube_root))
     cubes = np.linspace(1, 9, 12)
     lowered = jax.jit(jax.grad(lambda c: solve(c).sum())).lower(cubes)
     assert ("xla_cpu_small_call" in lowered.as_text()) == (jaxlib.__version__ in TESTED_JAXLIB)
     close(lowered.compile()(cubes), cubes ** (-2 / 3) / 3)
+
+
+def on_each_device(function, in_specs=ROWS, out_specs=ROWS, **options):
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+    return jax.jit(
+        jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, **options)
+    )
+
+
+def towards_nine(**keywords):
+    return jaxqn.minimize(lambda x: jnp.sum((x - 9) ** 2), np.zeros(1), **keywords).x
+
+
+T = np.linspace(0, 2, 12)
+WITH_ONE_OWN_PART = {
+    "bounds": lambda c: towards_nine(bounds=jaxqn.Bounds(-c, c)),
+    "constraint": lambda c: towards_nine(constraints={"type": "ineq", "fun": lambda x: c - x}),
+    "l1": lambda c: towards_nine(l1=2 * (9 - c[0])),
+    "tol": lambda c: towards_nine(tol=1e-12 * c[0]) - 9 + c,
+    "no start": lambda c: jaxqn.curve_fit(lambda t, k: jnp.exp(-k * t), T, jnp.exp(-c * T)).popt,
+}
+
+
+@pytest.mark.parametrize("part", WITH_ONE_OWN_PART)
+def test_any_part_of_a_problem_may_differ_between_devices(part):
+    close(on_each_device(WITH_ONE_OWN_PART[part])(np.arange(1.0, 5)), np.arange(1, 5), 1e-7)
+
+
+def test_derivative_by_a_value_that_devices_share():
+    def least(c, s):
+        return jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - s * c)), np.zeros(1)).x
+
+    solve = on_each_device(least, (ROWS, P()))
+    close(jax.grad(lambda s: solve(np.arange(1.0, 5), s).sum())(0.5), 10)
+
+
+def shared_solve(x, y):
+    return jaxqn.minimize(lambda w: jax.lax.psum(loss(w, x, y), "d"), np.zeros(3)).x
+
+
+def test_derivative_of_a_solve_that_devices_share():
+    solve = on_each_device(shared_solve, out_specs=P())
+    close(jax.grad(lambda y: solve(FEATURES, y)[0])(TARGETS), np.linalg.pinv(FEATURES)[0])
+
+
+def test_a_sum_whose_gradient_jax_gets_wrong_is_refused():
+    with pytest.raises(ValueError, match="check_vma=True"):
+        on_each_device(shared_solve, check_vma=False)(FEATURES, TARGETS)
+
+
+def test_a_mesh_that_is_only_partly_manual():
+    mesh = jax.make_mesh((2, 2), ("b", "d"), axis_types=(AxisType.Auto,) * 2)
+    solve = jax.shard_map(
+        lambda c: jaxqn.root(lambda x: x**3 - c, np.ones(1), verdict="quick").x,
+        mesh=mesh,
+        in_specs=ROWS,
+        out_specs=ROWS,
+        axis_names={"d"},
+    )
+    close(jax.jit(solve)(np.array([1.0, 1.1**3])), [1, 1.1])
 
 
 def test_parameters_split_by_shard_map_are_refused():

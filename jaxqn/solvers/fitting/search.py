@@ -24,6 +24,7 @@ from jaxqn.numerics import linalg, loops, qr, sharding, vector
 from jaxqn.numerics.checks import is_traced
 from jaxqn.problems.box import Box
 from jaxqn.problems.residuals import LeastSquares
+from jaxqn.runtime import shards
 from jaxqn.solvers.fitting.data import Data
 from jaxqn.solvers.fitting.guesses import draw, scales_of
 from jaxqn.solvers.fitting.linearity import linear_parameters
@@ -67,8 +68,13 @@ def _improve(problem: LeastSquares, p: Array, free: Array, damping: Array) -> tu
     return p, jnp.where(jnp.isfinite(cost) & vector.all_finite(p), cost, jnp.inf)
 
 
+def _ones(task: Task) -> Array:
+    """Inside `shard_map`, each device searches for itself."""
+    return sharding.vary(jnp.ones(task.layout.size, task.layout.dtype), sharding.varying_axes(task))
+
+
 def _problem(task: Task, data: Data) -> LeastSquares:
-    ones = jnp.ones(task.layout.size, task.layout.dtype)
+    ones = _ones(task)
     problem = task.problem(ones, linalg.positive_or(data.norms()[0], 1).astype(ones.dtype))
     assert isinstance(problem, LeastSquares)
     return problem
@@ -84,7 +90,7 @@ def _plainest(points: Array, costs: Array, linear: Array, exact: Array) -> Array
 
 def _search(task: Task, data: Data) -> Array:
     n, dtype, y = task.layout.size, task.layout.dtype, data.y
-    ones, problem = jnp.ones(n, dtype), _problem(task, data)
+    ones, problem = _ones(task), _problem(task, data)
     box, scales = problem.box, scales_of(data.x, y, dtype)
     flags = linear_parameters(task.function, task.layout.unpack(ones))
     linear, chains = jnp.array(flags), min(max(_MOST_ENTRIES // (_TRIALS * y.size), 2), _CHAINS)
@@ -125,9 +131,7 @@ def _search(task: Task, data: Data) -> Array:
         jnp.full(chains, jnp.inf, dtype),
         jnp.full(chains, _FIRST_DAMPING, dtype),
     )
-    points, costs, _ = lax.fori_loop(
-        0, _ROUNDS, one_round, sharding.vary(start, sharding.varying_axes((task, y)))
-    )
+    points, costs, _ = loops.repeat(_ROUNDS, one_round, start)
     return _plainest(points, costs, linear, jnp.asarray(_SAME_AS_EXACT, dtype))
 
 
@@ -168,6 +172,7 @@ def _run(
     with sharding.explicit_mesh_of(data):
         scalars, skeleton = partition([np.ones((), ones.dtype)] * len(ones))
         call = Call(Partial(residuals, model), (data,), skeleton, Kind.LEAST_SQUARES, False)
+        scalars = shards.own_variables(scalars, call, None, bounds)
         function, shapes = call.trace(scalars, reuse)
     library = jnp if is_traced(bounds) else np
     sides = Box(*(list(library.broadcast_to(side, ones.shape)) for (side,) in bounds or ()))

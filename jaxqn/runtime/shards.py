@@ -1,0 +1,45 @@
+"""Inside `shard_map`: which devices share a solve, and which have their own."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxqn.numerics import sharding
+from jaxqn.task.call import Call
+from jaxqn.task.task import Kind
+from jaxqn.tracing.traced import Traced, equations
+
+
+def _refuse_untyped_sums(function: Traced, x0: list[Array]) -> None:
+    """Where JAX tracks what varies, `psum` becomes another operation, whose transpose is right."""
+
+    def has_sum(program: Any) -> bool:
+        sums = (step for step in equations(program) if step.primitive.name == "psum")
+        return any(jax.lax.axis_size(step.params["axes"]) > 1 for step in sums)
+
+    if has_sum(function.jaxpr):
+        linear = jax.linearize(lambda x: function(x)[0], x0)[1]
+        if has_sum(jax.make_jaxpr(linear)(x0).jaxpr):
+            raise ValueError(
+                "Under pmap, or with check_vma=False, JAX gives each device another gradient of a "
+                "psum, so they would wait for each other for ever. Use shard_map with "
+                "check_vma=True, or pass the whole gradient as jac=."
+            )
+
+
+def own_variables(x0: list[Array], call: Call, constraints: Call | None, rest: Any) -> list[Array]:
+    """Return the start, as varying over each axis along which some part of the problem does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return x0
+    parts = [part.trace(x0, reuse=False)[0] for part in (call, constraints) if part]
+    if call.kind is Kind.MINIMIZE:
+        _refuse_untyped_sums(parts[0], x0)
+    axes = sharding.varying_axes((x0, rest, [part(x0)[0] for part in parts]))
+    x0 = sharding.vary(x0, axes)
+    if axes - sharding.varying_axes(call.trace(x0, reuse=False)[0](x0)[0]):
+        raise ValueError(
+            "x0 or a setting differs between devices but the function's value does not. To split "
+            "the variables of one solve, shard x0 and call the solver outside shard_map."
+        )
+    return x0
