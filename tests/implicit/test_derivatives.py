@@ -248,6 +248,7 @@ def test_linear_roots_in_any_units_match_the_inverse(n, precision):
 
 
 @pytest.mark.parametrize("mode", [jax.jacrev, *thorough(jax.jacfwd)])
+@pytest.mark.thorough
 def test_an_ill_conditioned_fit_has_right_derivatives(mode, precision):
     design = np.vander(np.linspace(1, 2, 40), 9 if precision else 4)
 

@@ -55,6 +55,7 @@ def test_errors_under_transformations():
     close(jax.vmap(jax.value_and_grad(error))(jnp.array([1.0, 4])), [[1, 0.5], [-0.5, -1 / 16]])
 
 
+@pytest.mark.thorough
 def test_profile_of_a_normal_sample_and_an_open_side():
     sample = np.array([1.0, 2, 4, 5, 8])
 

@@ -234,6 +234,7 @@ def test_orbax_checkpoint_continues_identically_with_donation(tmp_path):
     assert np.array_equal(step(step(restored))[0]["a"], step(step(carry))[0]["a"])
 
 
+@pytest.mark.thorough
 def test_float32_noise_does_not_stop_a_physics_informed_network():
     def network(p, t):
         return (1 - t**2) * jnp.tanh(t * p["w"] + p["b"]) @ p["v"]

@@ -152,6 +152,7 @@ def test_no_start_for_a_decay(precision):
     close(fit.p0 / fit.popt, 1, 0.1)
 
 
+@pytest.mark.thorough
 def test_no_start_within_bounds_under_vmap():
     def solve(y):
         return jaxqn.curve_fit(lambda x, a, w: a * jnp.sin(w * x), x, y, bounds=([0, 4], [5, 8]))
@@ -173,6 +174,7 @@ def test_no_start_for_two_peaks_in_many_points_and_si_units():
     assert fit.success and fit.cost < 1e-20 * np.sum(y**2)
 
 
+@pytest.mark.thorough
 def test_no_start_for_a_narrow_peak_among_many_points(precision):
     def peak(x, height, centre, width, floor):
         return height * jnp.exp(-(((x - centre) / width) ** 2) / 2) + floor

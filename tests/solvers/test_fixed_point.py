@@ -71,6 +71,7 @@ def test_complex_unknowns(size):
 
 
 @pytest.mark.parametrize("size", [2, 7, 50, 80])
+@pytest.mark.thorough
 def test_a_stationary_distribution_keeps_its_sum(size, precision):
     evenness = 0.3 if precision else 1  # float32 cannot tell a rare state from a slow one
     for chain in np.random.default_rng(0).dirichlet(np.full(size, evenness), (5, size)):

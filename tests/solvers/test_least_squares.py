@@ -113,6 +113,7 @@ def test_residuals_with_only_a_reverse_rule():
     close(jax.value_and_grad(solve)(0.3), (0.3, 1))
 
 
+@pytest.mark.thorough
 def test_close_fit_of_exponentials_agrees_from_every_start():
     """The cost has about five digits fewer than the dtype, yet the parameters keep theirs."""
     t, truth, rng = np.arange(24) / 20, np.array([0.1, 1, 0.9, 3, 1.5, 5]), np.random.default_rng(0)
