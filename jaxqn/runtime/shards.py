@@ -8,19 +8,15 @@ from jax import Array
 from jaxqn.numerics import sharding
 from jaxqn.task.call import Call
 from jaxqn.task.task import Kind
-from jaxqn.tracing.traced import Traced, equations
+from jaxqn.tracing.contents import has_untyped_sum
+from jaxqn.tracing.traced import Traced, trace
 
 
 def _refuse_untyped_sums(function: Traced, x0: list[Array]) -> None:
-    """Where JAX tracks what varies, `psum` becomes another operation, whose transpose is right."""
-
-    def has_sum(program: Any) -> bool:
-        sums = (step for step in equations(program) if step.primitive.name == "psum")
-        return any(jax.lax.axis_size(step.params["axes"]) > 1 for step in sums)
-
-    if has_sum(function.jaxpr):
+    """A sum of data alone does no harm, nor does one under a derivative that the user gives."""
+    if has_untyped_sum(function):
         linear = jax.linearize(lambda x: function(x)[0], x0)[1]
-        if has_sum(jax.make_jaxpr(linear)(x0).jaxpr):
+        if has_untyped_sum(trace(linear, x0)[0]):
             raise ValueError(
                 "Under pmap, or with check_vma=False, JAX gives each device another gradient of a "
                 "psum, so they would wait for each other for ever. Use shard_map with "

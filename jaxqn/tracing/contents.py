@@ -57,6 +57,12 @@ def named_axes(function: Traced) -> set[Any]:
     return {effect.name for effect in effects if type(effect).__name__ == "NamedAxisEffect"}
 
 
+def has_untyped_sum(function: Traced) -> bool:
+    """Tell whether it sums across devices where JAX does not track which values vary."""
+    sums = (step for step in equations(function.jaxpr) if step.primitive.name == "psum")
+    return any(jax.lax.axis_size(step.params["axes"]) > 1 for step in sums)
+
+
 def takes_a_root(function: Traced) -> bool:
     return any(step.primitive.name == "sqrt" for step in equations(function.jaxpr))
 
