@@ -107,6 +107,6 @@ def vary(tree: T, axes: frozenset[str]) -> T:
 
 def zeros_of(kind: Any, axes: frozenset[str]) -> Array:
     """Take an array's type, which `zeros_like` fails on if it varies on a partly manual mesh."""
-    layout = kind.sharding if any(kind.sharding.spec) else None
+    layout = kind.sharding if kind.sharding and any(kind.sharding.spec) else None
     like = jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=layout, weak_type=kind.weak_type)
     return vary(jnp.zeros_like(like), axes)

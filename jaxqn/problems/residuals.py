@@ -146,7 +146,7 @@ class LeastSquares(Problem):
         if is_host():
             residuals = xp.zeros(self.residual_count, value.dtype)
         else:  # with their sharding
-            (kind,) = jax.make_jaxpr(self.function)(x).out_avals
+            kind = jax.eval_shape(self.function, x)
             residuals = sharding.zeros_of(kind, sharding.varying_axes(x))
         return super().blank_point(x, value)._replace(residuals=residuals)
 
