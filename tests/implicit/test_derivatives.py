@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import close, thorough
+from support import close
 
 import jaxqn
 
@@ -247,7 +247,7 @@ def test_linear_roots_in_any_units_match_the_inverse(n, precision):
         close(found * columns[:, None] * rows, np.linalg.inv(plain), 1e-9 if precision else 1e-3)
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, *thorough(jax.jacfwd)])
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
 @pytest.mark.thorough
 def test_an_ill_conditioned_fit_has_right_derivatives(mode, precision):
     design = np.vander(np.linspace(1, 2, 40), 9 if precision else 4)

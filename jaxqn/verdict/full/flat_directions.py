@@ -42,6 +42,7 @@ _DIGITS_OF_A_TAIL = 0.4
 # next, and a true fall does not. So a fall counts if it repeats this often, to within this share,
 # at lengths that differ in their last quarter of digits. Rounding does so once in some 400 times.
 _REPEATS, _SHARE_TO_REPEAT, _NUDGE_DIGITS = 2, 1 / 8, 0.75
+# A product of this many factors that are zero has no curvature, and falls only if all move.
 _FACTORS_WITHOUT_CURVATURE = 3
 _NO_SCALE = 0.77  # no round number, at which f may be level by chance, as x log x is at 1
 _OUTWARDS, _BACKWARDS, _TOWARDS_ZERO = range(3)
@@ -183,7 +184,6 @@ def begin(survey: Survey, at: Situation) -> Test:
     if problem.residual_count:  # a Jacobian's columns have scales
         idle = xp.int32(0)
     first_whole_axis = first_axis + xp.where(idle > 0, xp.minimum(idle + 1, axes), 0)
-    # A product of three factors that are zero has no curvature, and falls only if all move.
     joint_look = first_whole_axis + axes
     first_variable = joint_look + (idle >= _FACTORS_WITHOUT_CURVATURE)
     zero, none, no = xp.zeros_like(noise), xp.int32(0), xp.array(False)

@@ -57,7 +57,6 @@ def test_the_cart(steps, obstacle, least, precision):
 
 
 @pytest.mark.core
-@pytest.mark.thorough
 def test_a_receding_horizon_starts_warm(precision):
     def advance(carry, _):
         start, state = carry
