@@ -79,28 +79,26 @@ class Driver:
         """
         iterate = Driver.iterate_in_lockstep if lockstep else Driver.iterate
         is_running = functools.partial(Run.is_running, until=until)
-        if not self.checks:
-            return iterate(self, run, is_running)
         bundle = Bundle(run)
+        if not self.checks:
+            return iterate(self, run, is_running, bundle)
 
-        def until_paused(bundled: Any) -> Any:
-            run = bundle.split(bundled)
+        def until_paused(run: Run) -> Run:
             if run.tuning is not None:
                 run = loops.update_if(run.status == RETUNE, self.retune, run)
             driver = self.tuned(run.tuning)
-            run = iterate(driver, run, is_running)
+            run = iterate(driver, run, is_running, bundle)
             examine = functools.partial(driver.examine, bundle=bundle)
-            return bundle.join(bundle.update_if(run.is_paused & run.is_before(until), examine, run))
+            return bundle.update_if(run.is_paused & run.is_before(until), examine, run)
 
-        def goes_on(bundled: Any) -> Array:
-            run = bundle.split(bundled)
+        def goes_on(run: Run) -> Array:
             return run.is_unfinished & run.is_before(until)
 
-        return bundle.split(loops.while_loop(goes_on, until_paused, bundle.join(run)))
+        return bundle.while_loop(goes_on, until_paused, run)
 
     def advance_to_a_pause(self, run: Run, until: Array) -> Run:
         """Take the same steps, but leave a check or a change of tuning to the caller."""
-        return self.tuned(run.tuning).iterate(run, lambda run: run.is_running(until))
+        return self.tuned(run.tuning).iterate(run, lambda run: run.is_running(until), Bundle(run))
 
     def stand(self, run: Run) -> Run:
         """Evaluate the start and try the certificate on it, with no loop."""
@@ -165,7 +163,7 @@ class Driver:
     def blank_factor(self, x: Vector) -> Factor | None:
         return Factor.none(x) if self.model.dense and self.checks else None
 
-    def iterate(self, run: Run, is_running: Callable[[Run], Array]) -> Run:
+    def iterate(self, run: Run, is_running: Callable[[Run], Array], bundle: Bundle) -> Run:
         """Iterate until the method ends or pauses."""
 
         def one_trial(run: Run) -> Run:
@@ -175,19 +173,20 @@ class Driver:
             return self.complete_pass(run, *self.try_next_unless_done(run, search))
 
         def iteration(run: Run) -> Run:
-            search, trial = loops.while_loop(
-                lambda carry: ~carry[0].done,
-                lambda carry: self.try_next(run, carry[0])[:2],
-                (self.open_search(run), run.point),
+            start = self.open_search(run), run.point
+            search, trial = Bundle(start).inner_loop(
+                lambda carry: ~carry[0].done, lambda carry: self.try_next(run, carry[0])[:2], start
             )
             return self.complete_pass(run, search, trial)
 
-        return loops.while_loop(is_running, iteration if self.rule.searches else one_trial, run)
+        return bundle.inner_loop(is_running, iteration if self.rule.searches else one_trial, run)
 
-    def iterate_in_lockstep(self, run: Run, is_running: Callable[[Run], Array]) -> Run:
+    def iterate_in_lockstep(
+        self, run: Run, is_running: Callable[[Run], Array], bundle: Bundle
+    ) -> Run:
         """Take the same steps in one flat loop, so no batch member waits for another's search."""
         if not self.rule.searches:
-            return self.iterate(run, is_running)
+            return self.iterate(run, is_running, bundle)
 
         def one_trial(carry: tuple[Run, Search]) -> tuple[Run, Search]:
             search, trial, columns = self.try_next_unless_done(*carry)
@@ -216,7 +215,9 @@ class Driver:
     def try_next(self, run: Run, search: Search) -> tuple[Search, Point, Any]:
         """Return the search after one more trial, that trial, and a way to its Jacobian."""
         problem, point = self.problem, run.point
-        seen = problem.look(problem.move(point.x, search.length, run.plan.direction))
+        wants_columns = self.model.exact and self.model.dense and not self.rule.searches
+        look = problem.look_for_columns if wants_columns else problem.look
+        seen = look(problem.move(point.x, search.length, run.plan.direction))
         trial = seen.point()
         slack = progress.slack(run.watch, problem, point, self.limits)
         reviewed = self.rule.review(search, run.plan, problem, point, trial, slack)

@@ -7,7 +7,7 @@ thread pool, which takes longer than a small solve does.
 import itertools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from jax import lax
 from jaxqn.numerics import loops
 from jaxqn.numerics.arrays import is_host
 from jaxqn.numerics.sharding import is_one_cpu
+
+T = TypeVar("T")
 
 _MOST_ENTRIES = 1024  # of one joined array; a longer one cannot share a kernel
 
@@ -40,7 +42,7 @@ class Bundle:
     def join(self, tree: Any) -> Any:
         if not self._groups:
             return tree
-        # What `update_if` has just split needs no joining. Then its tracers are let go.
+        # What a loop or a branch has just split needs no joining. Then its tracers are let go.
         leaves, (pieces, whole), self._last = jax.tree.leaves(tree), self._last, ([], None)
         if pieces and all(map(operator.is_, leaves, pieces)):
             return whole
@@ -56,16 +58,42 @@ class Bundle:
             return bundled
         found = dict(bundled[1])
         for group, joined in zip(self._groups, bundled[0], strict=True):
-            pieces = lax.split(joined, [self._types[k].size for k in group])
-            for k, piece in zip(group, pieces, strict=True):
+            # Slices that go unused are dropped, as the parts of one `lax.split` would not be.
+            ends = itertools.accumulate(self._types[k].size for k in group)
+            for k, end in zip(group, ends, strict=True):
+                piece = lax.slice(joined, [end - self._types[k].size], [end])
                 found[k] = lax.reshape(piece, self._types[k].shape)
         return jax.tree.unflatten(self._structure, [found[k] for k in sorted(found)])
+
+    def _split_until_joined(self, bundled: Any) -> Any:
+        tree = self.split(bundled)
+        self._last = jax.tree.leaves(tree), bundled
+        return tree
+
+    def while_loop(self, unfinished: Callable[[T], Any], advance: Callable[[T], T], tree: T) -> T:
+        """Like `loops.while_loop`."""
+        if not self._groups:
+            return loops.while_loop(unfinished, advance, tree)
+        bundled = loops.while_loop(
+            lambda bundled: unfinished(self.split(bundled)),
+            lambda bundled: self.join(advance(self._split_until_joined(bundled))),
+            self.join(tree),
+        )
+        return self._split_until_joined(bundled)
+
+    @property
+    def inner_loop(self) -> Callable[..., Any]:
+        """Return the `while_loop` for one that may be a single kernel, unless an array is large.
+
+        Joining slows such a kernel by a fifth. But it takes a sixth off L-BFGS on 10,000
+        variables, and nearly half off BFGS on 50.
+        """
+        has_large = self._groups and any(kind.size > _MOST_ENTRIES for kind in self._types)
+        return self.while_loop if has_large else loops.while_loop
 
     def update_if(self, condition: Any, update: Callable[[Any], Any], tree: Any) -> Any:
         """Like `loops.update_if`."""
         if not self._groups or (bundled := self.join(tree))[1]:  # a large array is left
             return loops.update_if(condition, update, tree)
         bundled = loops.replace_if(condition, lambda: self.join(update(tree)), bundled)
-        updated = self.split(bundled)
-        self._last = jax.tree.leaves(updated), bundled
-        return updated
+        return self._split_until_joined(bundled)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from jaxqn.numerics import loops, vector
+from jaxqn.numerics import loops, sharding, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.vector import at
 
@@ -27,6 +27,13 @@ def matmul(a: Array, b: Array) -> Array:
     if is_host() or max(*a.shape, *b.shape) > SMALL:
         return xp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return xp.sum(a * b, axis=-1) if b.ndim == 1 else xp.sum(a[..., None] * b, axis=-2)
+
+
+def row_products(matrix: Array, v: Array) -> Array:
+    # A matrix product is the faster, but a sum's pairwise order keeps long rows accurate.
+    if len(v) <= 1024 and not sharding.is_split(matrix):
+        return matmul(matrix, v)
+    return xp.sum(matrix * v, axis=1)
 
 
 def _update_by_blas(matrix: Any, factor: Any, left: Any, right: Any) -> Array:

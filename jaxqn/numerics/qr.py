@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxqn.numerics import loops, rows, sharding
 from jaxqn.numerics.arrays import is_host, xp
-from jaxqn.numerics.linalg import SMALL, matmul, positive_or
+from jaxqn.numerics.linalg import SMALL, positive_or, row_products
 from jaxqn.numerics.vector import at
 
 _MOST_COLUMNS_BY_GRAM_SCHMIDT = 4 * SMALL
@@ -13,16 +13,9 @@ _MOST_COLUMNS_BY_GRAM_SCHMIDT = 4 * SMALL
 _ENTRIES_IN_CACHE, _BLOCK = 2**19, 4096
 
 
-def _row_products(matrix: Array, v: Array) -> Array:
-    # A matrix product is the faster, but a sum's pairwise order keeps long rows accurate.
-    if len(v) <= 1024 and not sharding.is_split(matrix):
-        return matmul(matrix, v)
-    return xp.sum(matrix * v, axis=1)
-
-
 def _mean_magnitudes(matrix: Array) -> Array:
     """XLA on CPU vectorises this product, and would not a maximum."""
-    return _row_products(xp.abs(matrix), xp.full_like(matrix[0], 1 / matrix.shape[1]))
+    return row_products(xp.abs(matrix), xp.full_like(matrix[0], 1 / matrix.shape[1]))
 
 
 def _is_independent(square: Array, explained: Array) -> Array:
@@ -40,7 +33,7 @@ def _gram_schmidt(columns: Array) -> Array:
         # Subtracting the previous pivot here, not at the end of its own pass, is done in place.
         columns = columns - multiples[:, None] * pivot
         pivot = at(columns, k)
-        products = _row_products(columns, pivot)
+        products = row_products(columns, pivot)
         square = at(products, k)
         counts = _is_independent(square, xp.sum(at(factor.T, k) ** 2)) & (position >= k)
         multiples = products * xp.where(counts, 1 / square, 0)

@@ -98,15 +98,21 @@ class Problem:
         """The derivative's arguments must be tangents or cotangents, and never x."""
         return strong_zero.applied(derivative) if self.has_singularities else derivative
 
-    def guarded_if_need_be(self, derivative: Callable[[Self], Any]) -> Any:
-        """Return `derivative(self)`, first trying without the guard, which doubles its time."""
+    def guarded_if_need_be(
+        self, derivative: Callable[[Self], Any], telling: Callable[[Any], Any] = lambda found: found
+    ) -> Any:
+        """Return `derivative(self)`, first trying without the guard, which doubles its time.
+
+        `telling` picks a part of it that is finite only if all is.
+        """
         if not self.has_singularities:
             return derivative(self)
         plain = copy.copy(self)
         plain.has_singularities = False
         vars(plain).pop("hessian_product", None)
         found = derivative(plain)
-        return loops.replace_if(~vector.all_finite(found), lambda: derivative(self), found)
+        needs_guard = ~vector.all_finite(telling(found))
+        return loops.replace_if(needs_guard, lambda: derivative(self), found)
 
     def shown(self, point: Point) -> Point:
         """Return a point with its value and residuals in the user's units."""
@@ -154,12 +160,11 @@ class Problem:
         return self._differentiate(self.guarded) if self.has_singularities else self._plain_point
 
     def evaluate(self, x: Vector) -> Point:
-        return self._with_finite_pressure(self._guarded_point(x, self.unit_seed))
+        point = self._guarded_point(x, self.unit_seed)
+        return point._replace(grad=self._with_finite_pressure(x, point.grad))
 
-    def _with_finite_pressure(self, point: Point) -> Point:
-        if not self.has_singularities:
-            return point
-        return point._replace(grad=self.box.with_finite_pressure(point.x, point.grad))
+    def _with_finite_pressure(self, x: Vector, grad: Vector) -> Vector:
+        return self.box.with_finite_pressure(x, grad) if self.has_singularities else grad
 
     @functools.cached_property
     def _has_reverse_mode(self) -> bool:
@@ -173,9 +178,13 @@ class Problem:
 
         def with_gradient() -> Point:
             (grad,) = self.guarded(pull_back)(jnp.ones_like(value))
-            return self._with_finite_pressure(Point(x, value, grad, residuals))
+            return Point(x, value, self._with_finite_pressure(x, grad), residuals)
 
         return Look(value, residuals, with_gradient)
+
+    def look_for_columns(self, x: Vector) -> Look:
+        """The same, for a method that will ask for the Jacobian at most of its trials."""
+        return self.look(x)
 
     def gradient(self, x: Vector, seed: Any = None) -> Vector:
         """Return the gradient as autodiff gives it, for differentiating again.

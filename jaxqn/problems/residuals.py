@@ -228,18 +228,51 @@ class LeastSquares(Problem):
         """Return Jᵀ."""
         return self.residuals_and_columns(x)[1]
 
+    @property
+    def _has_both_modes(self) -> bool:
+        return self._has_forward_mode and self._has_reverse_mode
+
+    def _pulled_back(self, product: Callable[[Vector], Array], x: Vector, residuals: Array) -> Any:
+        """Return the gradient in reverse mode, given the map v ↦ Jv."""
+        pull_back = self.guarded(jax.linear_transpose(product, x))
+        return self._with_finite_pressure(x, pull_back(jax.grad(self.cost)(residuals))[0])
+
     def look(self, x: Vector) -> Look:
-        if is_host() or not (self._has_forward_mode and self._has_reverse_mode):
+        if is_host() or not self._has_both_modes:
             return super().look(x)._replace(columns=lambda: self.jacobian_columns(x))
         residuals, product = self._linearised(x)
         value = self.cost(residuals)
 
         def with_gradient() -> Point:
-            pull_back = self.guarded(jax.linear_transpose(product, x))
-            (grad,) = pull_back(jax.grad(self.cost)(residuals))
-            return self._with_finite_pressure(Point(x, value, grad, residuals))
+            return Point(x, value, self._pulled_back(product, x, residuals), residuals)
 
         return Look(value, residuals, with_gradient, lambda: self._columns(product, x))
+
+    def look_for_columns(self, x: Vector) -> Look:
+        """Take the gradient as Jᵀr, if so few columns are no great loss at a rejected trial.
+
+        At an infinite slope that adds up infinities of both signs, so reverse mode takes over.
+        """
+        if self.is_robust or vector.size(x) > linalg.SMALL:
+            return self.look(x)
+        if is_host():
+            residuals, columns = self.residuals_and_columns(x)
+            grad = linalg.row_products(columns, residuals)
+            grad = grad if vector.all_finite(grad) else self.evaluate(x).grad
+        elif self._has_both_modes:
+            residuals, product = self._linearised(x)
+
+            def derivatives(problem: LeastSquares) -> tuple[Array, Array]:
+                columns = stack_products(problem.guarded(product), x)
+                if problem.has_singularities:
+                    return columns, problem._pulled_back(product, x, residuals)
+                return columns, linalg.row_products(columns, residuals)
+
+            columns, grad = self.guarded_if_need_be(derivatives, telling=lambda pair: pair[1])
+        else:
+            return self.look(x)
+        point = Point(x, self.cost(residuals), grad, residuals)
+        return Look(point.value, residuals, lambda: point, lambda: columns)
 
     def normal_product(self, x: Vector, v: Vector, weights: Array | float) -> Vector:
         """Return JᵀW²Jv."""
@@ -258,7 +291,8 @@ class LeastSquares(Problem):
         # A row with no second derivative gets no correction, which needs no guard.
         def reverse(x: Vector) -> Vector:
             _, pull_back, bend = jax.vjp(with_bend, x, has_aux=True)
-            return self.guarded(pull_back)(weights**2 * vector.finite_or_zero(bend))[0]
+            seed = weights**2 * vector.finite_or_zero(bend)
+            return self.guarded_if_need_be(lambda problem: problem.guarded(pull_back)(seed)[0])
 
         def forward(x: Vector) -> Vector:
             return self.transposed_product(x, weights**2 * vector.finite_or_zero(with_bend(x)[1]))

@@ -1,5 +1,6 @@
 """Each fast kernel against a slow, obvious twin, on seeded random input."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from support import close, random_definite
 
 from jaxqn.numerics import elimination, linalg, qr
+from jaxqn.numerics.bundle import Bundle
 from jaxqn.numerics.conjugate_gradient import conjugate_gradient, diagonal_scale
 from jaxqn.numerics.vector import max_abs
 
@@ -70,3 +72,25 @@ def test_elimination_against_lapack(n):
     inverse_root = jax.jit(elimination.inverse_root)
     close(inverse_root(definite), np.linalg.inv(np.linalg.cholesky(definite)))
     assert np.isnan(inverse_root(definite - 1.5 * np.eye(n))).any()
+
+
+@pytest.mark.parametrize(("length", "carried"), [(10, 5), (2000, 4)])
+def test_a_loop_joins_its_small_arrays_only_beside_a_large_one(length, carried):
+    def doubled(v):
+        start = {"k": jnp.int32(0), "sum": v[0], "last": v[:2], "v": v}
+
+        def advance(c):
+            return {
+                "k": c["k"] + 1,
+                "sum": c["sum"] + c["v"][0],
+                "last": c["v"][:2],
+                "v": 2 * c["v"],
+            }
+
+        return Bundle(start).inner_loop(lambda c: c["k"] < 3, advance, start)
+
+    ones = jnp.ones(length)
+    (loop,) = (e for e in jax.make_jaxpr(doubled)(ones).eqns if e.primitive.name == "while")
+    assert len(loop.outvars) == carried  # with the counter of `loops.while_loop`
+    expected = {"k": 3, "sum": 8, "last": 4 * ones[:2], "v": 8 * ones}
+    chex.assert_trees_all_equal(jax.jit(doubled)(ones), expected)

@@ -1,5 +1,7 @@
 """The rule that zero times infinity is zero changes derivatives, and never a value."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,3 +88,36 @@ def test_the_derivative_of_a_solution_at_the_zero_of_a_norm():
 def test_data_that_are_masked_for_being_nan(precision):
     y = np.array([1, np.nan, 3, 8])
     close(jaxqn.minimize(lambda m: jnp.nansum((m - y) ** 2), 0.0).x, 4, 1e-6)
+
+
+TIMES = np.linspace(0, 2, 9)
+# Each has an infinite or undefined slope at its start, or for ever at t = 0.
+SINGULAR_FITS = {
+    "power": (lambda p: p[0] * TIMES ** p[1] - 3 * TIMES**0.5, [1, 1], [3, 0.5]),
+    "held root": (lambda p: jnp.sqrt(p[0]) * (TIMES - 1) + p[1] + TIMES - 3, [0, 0], [0, 2]),
+    "exact row": (lambda p: jnp.append(p[1] - 2, jnp.sqrt(p[0])), [0, 0], [0, 2]),
+}
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("name", SINGULAR_FITS)
+def test_a_fit_of_few_parameters_has_its_gradient_at_an_infinite_slope(name, compiled, precision):
+    residuals, start, answer = SINGULAR_FITS[name]
+    solve = functools.partial(jaxqn.least_squares, residuals, bounds=(0, np.inf), compiled=compiled)
+    # Only the host has the full verdict, which is most of the compiling and no part of this.
+    result = solve(start, verdict="quick" if compiled else "full")
+    assert np.isfinite(result.grad).all() and result.status != jaxqn.Status.NONFINITE
+    close(result.x, answer, 1e-9 if precision else 1e-5)
+
+
+def test_few_columns_give_the_gradient_of_reverse_mode(precision):
+    def residuals(p):
+        return p[0] * jnp.exp(-p[1] * TIMES) + p[2] - np.cos(TIMES)
+
+    for compiled in (False, True):
+        result = jaxqn.least_squares(
+            residuals, [1, 3, 0], maxiter=1, compiled=compiled, verdict="quick"
+        )
+        expected = jax.grad(lambda p: jnp.sum(residuals(p) ** 2) / 2)(result.x)
+        assert np.abs(expected).min() > 1e-3
+        close(result.grad, expected, 1e-12 if precision else 1e-5)
