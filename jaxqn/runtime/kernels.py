@@ -13,6 +13,7 @@ from jaxqn.problems.problem import Point, Problem
 from jaxqn.task.task import Task
 from jaxqn.tracing import cache
 from jaxqn.tracing.compiler import quickest_options
+from jaxqn.tracing.cost import most_work
 
 
 def to_numpy(tree: Any) -> Any:
@@ -32,7 +33,7 @@ def _compiled(function: Callable[..., Any], structure: Any, *settings: Any) -> C
         with arrays.on_device():
             return function(structure.unflatten(leaves), *settings, *arguments)
 
-    options = quickest_options(structure.unflatten(range(structure.num_leaves)))
+    options = quickest_options(most_work(structure.unflatten(range(structure.num_leaves))))
     return jax.jit(run, compiler_options=options)
 
 

@@ -12,6 +12,7 @@ import enum
 import functools
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,6 +32,7 @@ from jaxqn.runtime.stages import Stages
 from jaxqn.runtime.watchers import Watchers
 from jaxqn.task.task import Task
 from jaxqn.tracing import cache
+from jaxqn.tracing.compiler import quickest_options
 from jaxqn.tracing.cost import cost_of, most_work
 from jaxqn.tracing.fusion import fused
 from jaxqn.tracing.partition import Packed
@@ -56,6 +58,9 @@ ITERATIONS_BEFORE_TAKEOVER = 300
 _PATIENCE = 4
 # The short path as one call cannot be interrupted, so it gets the entries of about half a second.
 _ENTRIES_OF_ONE_CALL, _FEWEST_STEPS_IN_ONE_CALL, _MOST_STEPS_IN_ONE_CALL = 100_000_000, 20, 200
+# In that of one step's value of f: some ten steps, each with derivatives. A small fit is then left
+# unoptimised, and compiles in 1.3 s and not 2, for 0.07 ms more in a call of 0.8.
+_WORK_OF_A_SHORT_SOLVE = 50
 # Iterations between looks at the work done.
 _HOST_STRETCH = 10
 # The vectors that a limited-memory method keeps or makes in an iteration.
@@ -87,6 +92,27 @@ class _Way(enum.Enum):
     WHOLE = enum.auto()
 
 
+def _jitted(function: Callable[..., Any], **options: Any) -> Any:
+    return jax.jit(cache.one_at_a_time(function), **options)
+
+
+def _finished(job: Job, run: Run) -> Result:
+    stages = Stages(job)
+    result = assemble(job, stages.problem(run.tuning), job.task.outputs, stages.finish(run))
+    # The state is the run's own arrays, which would be copied on their way out.
+    return dataclasses.replace(result, state=State({}, job.label, job.variables))
+
+
+def _short_path(steps: int, job: Job) -> tuple[Run, Result]:
+    if job.has_opening:
+        stages = Stages(job)
+        run = stages.after(stages.opened(steps))
+    else:
+        stages = Stages(job := dataclasses.replace(job, is_quick=True))
+        run = stages.advance(stages.begin(), steps)
+    return _strongly_typed(run), _finished(job, run)
+
+
 class _Program:
     """The compiled stages of all jobs with one structure, and what they have cost so far."""
 
@@ -95,8 +121,9 @@ class _Program:
         self.left_work = 0.0  # on the host, of what compiled iterations have left
         self.longest = 0.0  # the most work of any one solve there
         self.stretch = 1  # iterations
-        self._steps: int | None = None
+        self._work_of_a_step: float | None = None
         self._price: float | None = None
+        self._short_path: Any = None
 
         def advance(job: Job, run: Run, until: Any) -> Run:
             return _strongly_typed(fused(lambda a: Stages(a[0]).advance(*a[1:]))((job, run, until)))
@@ -105,35 +132,28 @@ class _Program:
             until_paused = fused(lambda a: Stages(a[0]).driver.advance_to_a_pause(*a[1:]))
             return _strongly_typed(until_paused((job, run, until)))
 
-        def finish(job: Job, run: Run) -> Result:
-            stages = Stages(job)
-            result = assemble(job, stages.problem(run.tuning), job.task.outputs, stages.finish(run))
-            # The state is the run's own arrays, which would be copied on their way out.
-            return dataclasses.replace(result, state=State({}, job.label, job.variables))
+        self.begin = _jitted(fused(lambda job: _strongly_typed(Stages(job).begin())))
+        self.advance = _jitted(advance, donate_argnums=1)
+        self.iterate = _jitted(iterate, donate_argnums=1)
+        self.finish = _jitted(fused(lambda pair: _finished(*pair)))
 
-        def short_path(job: Job) -> tuple[Run, Result]:
-            if job.has_opening:
-                stages = Stages(job)
-                run = stages.after(stages.opened(self.steps_in_one_call(job)))
-            else:
-                stages = Stages(job := dataclasses.replace(job, is_quick=True))
-                run = stages.advance(stages.begin(), self.steps_in_one_call(job))
-            return _strongly_typed(run), finish(job, run)
-
-        def program(function: Any, **options: Any) -> Any:
-            return jax.jit(cache.one_at_a_time(function), **options)
-
-        self.begin = program(fused(lambda job: _strongly_typed(Stages(job).begin())))
-        self.advance = program(advance, donate_argnums=1)
-        self.iterate = program(iterate, donate_argnums=1)
-        self.short_path = program(fused(short_path))
-        self.finish = program(fused(lambda pair: finish(*pair)))
+    def work_of_a_step(self, job: Job) -> float:
+        if self._work_of_a_step is None:
+            self._work_of_a_step = _entries(job) + most_work(job.task)
+        return self._work_of_a_step
 
     def steps_in_one_call(self, job: Job) -> int:
-        if self._steps is None:
-            entries = _entries(job) + most_work(job.task)
-            self._steps = int(min(_ENTRIES_OF_ONE_CALL / entries, _MOST_STEPS_IN_ONE_CALL))
-        return self._steps
+        return int(min(_ENTRIES_OF_ONE_CALL / self.work_of_a_step(job), _MOST_STEPS_IN_ONE_CALL))
+
+    def short_path(self, job: Job) -> tuple[Run, Result]:
+        if self._short_path is None:
+            self._short_path = _jitted(
+                fused(functools.partial(_short_path, self.steps_in_one_call(job))),
+                compiler_options=quickest_options(
+                    _WORK_OF_A_SHORT_SOLVE * self.work_of_a_step(job)
+                ),
+            )
+        return self._short_path(job)
 
     def price(self, job: Job) -> float:
         """Return the host work after which compiling pays: never, if f is most of an iteration."""
@@ -185,7 +205,7 @@ class _Solve:
         self._is_routine = job.model.open().dense and not (job.task.constraints or is_watched)
         self.work, self._is_left = 0.0, False  # by this call alone; by the short path
         self._take_up(job)
-        self.way, self._has_just_checked = self._best_way(), False
+        self.way = self._best_way()
 
     def _take_up(self, job: Job) -> None:
         self.job, self.program = job, _program(jax.tree.structure(job))
@@ -258,7 +278,11 @@ class _Solve:
         with arrays.on_host():
             return stages.begin()
 
-    def reconsider(self, run: Run) -> Run:
+    def is_back_on_the_host(self, run: Run) -> bool:
+        """Tell whether compiled iterations have paused for a check or a change of tuning."""
+        return self.way is _Way.ITERATIONS and int(run.status) != RUNNING
+
+    def reconsider(self, run: Run, has_just_checked: bool) -> Run:
         """Change the model or the way of running, if the counts so far call for it."""
         nit, has_stalled = int(run.nit), int(run.status) == Status.STALLED
         is_slow = nit >= ITERATIONS_BEFORE_TAKEOVER or self.work >= WORK_BEFORE_COMPILING
@@ -269,17 +293,16 @@ class _Solve:
                 self.way = self._best_way()
                 run = _on_host(run) if self.way is _Way.HOST else run
         # The place of a change must not depend on a callback, nor on the length of a stretch.
-        may_change = nit % _HOST_STRETCH == 0 if self.way is _Way.HOST else self._has_just_checked
+        may_change = nit % _HOST_STRETCH == 0 if self.way is _Way.HOST else has_just_checked
         if may_change and _goes_on(run):
             self.way = self._best_way()
         return run
 
     def advance(self, run: Run, is_watched: bool) -> Run:
         nit, calls = int(run.nit), self.kernels.calls
-        self._has_just_checked = self.way is _Way.ITERATIONS and int(run.status) != RUNNING
         if self.way is _Way.HOST:
             length = 1 if is_watched else _HOST_STRETCH - nit % _HOST_STRETCH
-        elif self._has_just_checked:
+        elif self.is_back_on_the_host(run):
             run, length = _on_host(run), 1
         else:
             length = 1 if is_watched else self.program.stretch
@@ -319,9 +342,9 @@ def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | 
     watchers = Watchers(call.stages, callback, progress) if callback or progress else None
     try:
         while _goes_on(run):
-            nit = int(run.nit)
+            nit, checks = int(run.nit), call.is_back_on_the_host(run)
             run = call.advance(run, callback is not None or (progress and call.way is _Way.HOST))
-            run = call.reconsider(watchers.see(run, nit) if watchers else run)
+            run = call.reconsider(watchers.see(run, nit) if watchers else run, checks)
     finally:
         if watchers:
             watchers.close()

@@ -4,16 +4,14 @@ from typing import Any
 
 import jaxlib
 
-from jaxqn.tracing.cost import most_work
-
 # XLA's older code generator compiles a small gradient in half the time (28 ms against 61).
 _QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__ == "0.10.2" else {}
-# Unoptimised code compiles in half the time again. For a function that computes or
+# Unoptimised code compiles in half the time again. For a program that computes or
 # multiplies no more entries than this, it runs within the time that the call itself takes.
 _ENTRIES_NOT_WORTH_OPTIMISING = 50_000
 
 
-def quickest_options(tree: Any) -> dict[str, Any]:
-    """Return the options under which the traced functions in a pytree answer soonest."""
-    is_light = most_work(tree) <= _ENTRIES_NOT_WORTH_OPTIMISING
+def quickest_options(work: float) -> dict[str, Any]:
+    """Return the options under which a program that does this much work answers soonest."""
+    is_light = work <= _ENTRIES_NOT_WORTH_OPTIMISING
     return _QUICK_COMPILER | ({"xla_backend_optimization_level": 0} if is_light else {})
