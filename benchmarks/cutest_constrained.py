@@ -15,7 +15,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cutest_set import load, margin, tally
+from cutest_set import load, reaches, tally
 from jax.flatten_util import ravel_pytree
 from timing import seconds, within
 
@@ -59,7 +59,7 @@ def attempt(name, solve, best, tolerance):
         return [jnp.abs(jnp.concatenate(parts)).max() for parts in (violations, errors)]
 
     violation, error = judge(result.x, result.multipliers)
-    is_best = best is not None and result.fun <= best + margin(best)
+    is_best = best is not None and reaches(result.fun, best)
     solved = violation <= 1e-6 and (is_best or error <= tolerance)
     return bool(solved), bool(result.success), int(result.nit), took
 

@@ -42,6 +42,10 @@ def margin(value, share=1e-6):
     return share * max(abs(value), 0.01)
 
 
+def reaches(value, best, share=1e-6):
+    return value <= best + margin(best, share)
+
+
 class Problem:
     def __init__(self, kind, name, best):
         source = load(kind, name)
@@ -55,7 +59,7 @@ class Problem:
         self.hessian = jax.jit(jax.hessian(self.objective))
 
     def is_best(self, value, share=1e-6):
-        return value <= self.best + margin(self.best, share)
+        return reaches(value, self.best, share)
 
     def judge(self, x, share=1e-6):
         """Return whether x solves the problem, and whether one step plainly improves on it."""

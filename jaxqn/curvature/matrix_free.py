@@ -92,13 +92,10 @@ def bowl_by_products(
         way, escapes = escape.anywhere(operator, diagonal, precondition, problem.eps, free, limit)
     doubtful, found = vector.select(escapes, way, newton), singular | escapes
     learnt = diagonal if preconditioner is None else None
-    first_alignment = stiffness / vector.max_abs(grad) / vector.max_abs(grad)
-    is_cut_short = (solved.steps >= limit) & (
-        solved.alignment > _UNFINISHED_RESIDUAL**2 * first_alignment
-    )
+    is_cut_short = (solved.steps >= limit) & (solved.share_left > _UNFINISHED_RESIDUAL**2)
     # Along the weakest curvature that the dtype resolves, the residual promises this fall. On a
     # network in float32 it is far below f's last digit long before the residual has shrunk enough.
-    most_left = solved.alignment / first_alignment * stiffness / problem.eps
+    most_left = solved.share_left * stiffness / problem.eps
     could_show = ~(most_left < problem.eps * xp.abs(point.value)) | (preconditioner is not None)
     count = found.astype(xp.int32)
     survey = Survey(newton, singular, measured, lambda k: doubtful, count, learnt)

@@ -21,7 +21,8 @@ class Krylov(NamedTuple):
     curvature: Array
     longest: Array  # of the step lengths so far
     steps: Array
-    converged: Any = None  # set at the end
+    converged: Any = None  # these two are set at the end
+    share_left: Any = None  # of the first alignment
 
 
 def conjugate_gradient(
@@ -72,6 +73,7 @@ def conjugate_gradient(
     return end._replace(
         solution=vector.scale(magnitude, end.solution),
         converged=end.alignment <= rtol**2 * first_alignment,
+        share_left=end.alignment / first_alignment,
     )
 
 

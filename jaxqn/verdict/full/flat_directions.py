@@ -94,6 +94,18 @@ class _Walk(NamedTuple):
         return _Walk(direction, bend, ray, zero + 1, zero + stride, no, no, no, zero, none)
 
 
+def _closing_in(walk: _Walk, fell: Array) -> _Walk:
+    """At a plateau's edge, halve the stride until f falls or the edge is narrow."""
+    is_over = fell | (walk.stride < _STRIDE_AT_AN_EDGE)
+    closer = walk._replace(stride=xp.sqrt(walk.stride), done=is_over)
+    return vector.select(walk.is_closing, closer, walk)
+
+
+def _stepped(walk: _Walk, rose: Array) -> _Walk:
+    along = xp.where(rose, walk.t / walk.stride, walk.t * walk.stride)
+    return walk._replace(t=xp.where(walk.going_in, walk.t / SHRINK, along))
+
+
 def _walked(
     walk: _Walk, asymptotic: Array, is_level_beyond: Array, at: Situation, curvature: Vector
 ) -> tuple[Vector, Callable[[Look], _Walk]]:
@@ -128,18 +140,14 @@ def _walked(
         )
         is_still = vector.equal(x, point.x) & (going_in | (vector.max_abs(walk.direction) == 0))
         on_a_plateau = asymptotic & (is_level_beyond | ~is_new) & (ray.change == 0)
-        is_closing = walk.is_closing | (on_a_plateau & rose)
-        stride = xp.where(is_closing, xp.sqrt(walk.stride), walk.stride)
-        has_turned = at_end | (rose != going_in) | is_still
         onward = walk._replace(
             ray=further,
-            t=xp.where(going_in, t / SHRINK, xp.where(rose, t / stride, t * stride)),
-            stride=stride,
             going_in=going_in,
-            is_closing=is_closing,
-            done=xp.where(is_closing, fell | (walk.stride < _STRIDE_AT_AN_EDGE), has_turned),
+            is_closing=walk.is_closing | (on_a_plateau & rose),
+            done=at_end | (rose != going_in) | is_still,
             repeats=xp.int32(0),
         )
+        onward = _stepped(_closing_in(onward, fell), rose)
         return vector.select(fell & (walk.repeats < _REPEATS), again, onward)
 
     return x, observe
