@@ -105,7 +105,7 @@ class Call:
             error.add_note(
                 "jaxqn compiles the function. Write it with jax.numpy in place of numpy or math, "
                 "and with jnp.where in place of an `if` or a boolean index on variables or data. "
-                "Or keep it in NumPy, and pass its derivative as jac=."
+                "Or, outside jit, vmap and grad, keep it in NumPy and pass its derivative as jac=."
             )
             raise
 

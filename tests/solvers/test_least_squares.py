@@ -227,3 +227,27 @@ def test_bad_data(keywords, message):
 def test_traced_nan_is_a_status():
     fit = jax.jit(lambda y: jaxqn.curve_fit(sinusoid, T, y, P0))(np.where(T == 2, np.nan, Y))
     assert fit.status == Status.NONFINITE
+
+
+# In each the first parameter is 0, which leaves the second without effect.
+IDLE_SHAPES = {
+    "decay": lambda t, a, k, c: a * jnp.exp(-k * t) + c,
+    "wave": lambda t, a, k, c: a * jnp.sin(k * t) + c,
+    "saturation": lambda t, a, k, c: a * t / (k + t) + c,
+}
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+@pytest.mark.parametrize("shape", IDLE_SHAPES)
+@pytest.mark.parametrize("level", [1.0, 3e7, 7e-9])
+def test_an_exact_fit_does_not_determine_a_parameter_without_effect(shape, level, precision):
+    t = np.linspace(0, 4, 30)
+    fit = jaxqn.curve_fit(IDLE_SHAPES[shape], t, np.full(30, level), [level, 1, level / 10])
+    assert fit.success and not fit.stderr[1] < 0.01 * abs(fit.popt[1])
+
+
+def test_an_exact_fit_has_the_errors_of_its_rounding(precision):
+    t = np.arange(8.0)
+    fit = jaxqn.curve_fit(lambda t, a, b: a * t + b, t, 2 * t + 1, [1, 0])
+    eps = np.finfo(fit.popt.dtype).eps
+    assert np.all((0.01 * eps < fit.stderr) & (fit.stderr < 10 * eps))

@@ -18,6 +18,8 @@ from jaxqn.tracing.rarely import rarely
 from jaxqn.verdict import precision
 
 _ULPS_OF_A_SINGULAR_VALUE = 16  # as for a dependent column in `qr.triangularize`
+# The least scatter that data can have. Rounding to nearest gives 0.14 to 0.29, by the mantissa.
+_ULPS_OF_ROUNDED_DATA = 0.14
 
 
 @part
@@ -54,16 +56,19 @@ class FitErrors:
         if self.data.kept is not None:
             points = xp.sum(self.data.kept) * (2 if problem.is_complex else 1)
         freedom = xp.asarray(points - (len(point.x) if free is None else xp.sum(free)))
+        sizes = [norm / problem.unit for norm in self.data.norms()]
         if self.absolute:
             deviation = 1 / problem.unit
         else:
             deviation = xp.sqrt(2 * point.value / xp.maximum(freedom, 1).astype(root.dtype))
+            # Or an exact fit would give no error even to a parameter that has lost its effect.
+            rounding = _ULPS_OF_ROUNDED_DATA * problem.eps * sizes[0] / len(residuals) ** 0.5
+            deviation = xp.maximum(deviation, rounding.astype(deviation.dtype))
             undecided |= freedom <= 0
         undecided = restrict(undecided, free)
         spread = restrict(deviation / lengths, free)
         covariance, stderr = inverse.covariance_of(root, undecided, spread)
 
-        sizes = [norm / problem.unit for norm in self.data.norms()]
         spoilt = precision.model_is_spoilt(jacobian.T, point.x, sizes[0], sizes[1], problem.eps)
         for predictor in self.data.x:
             spoilt |= xp.any(undecided) & precision.is_coarse(predictor, problem.eps)
