@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint
-from support import close, thorough
+from support import close
 
 import jaxqn
 from jaxqn import Status
@@ -32,7 +32,7 @@ def by_hand(target, radius, ceiling):
     return {"x": x, "f": jnp.sum((x - target) ** 2) / 2, "sum": (length / rest - 1) / 2}
 
 
-@pytest.mark.parametrize("precision", [True, *thorough(False)], indirect=True)
+@pytest.mark.thorough
 def test_each_member_of_a_batch_has_its_status_and_derivatives(precision):
     """One program, since each takes seconds to compile."""
     inputs = (jnp.array([3.0, 4.0, 5.0]), jnp.array([2.0, -1.0, 1.0, -99.0]), jnp.array(0.5))

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ROOT, case, close, family, run_python
+from support import ROOT, case, close, family, run_python, thorough
 
 import jaxqn
 from jaxqn import Status
@@ -163,7 +163,7 @@ def test_objective_with_only_forward_derivatives():
     close(jaxqn.minimize(fun, [0, 1], tol=1e-10).x, 1 / 3)
 
 
-@pytest.mark.parametrize("method", ["lbfgs", "lm-newton"])
+@pytest.mark.parametrize("method", ["lbfgs", *thorough("lm-newton")])
 def test_lockstep_batch_equals_members_solved_alone(method, monkeypatch, capfd):
     monkeypatch.setattr(batching, "prefers_lockstep", lambda: True)
     starts = np.array([[-1.2, 1], [np.nan, 0], [3, 3], [1, 1]])
