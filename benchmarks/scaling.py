@@ -1,6 +1,6 @@
 """How time, memory and compile time grow with the size of a problem, in float64.
 
-    python benchmarks/scaling.py [lbfgs bandwidth fitting leaves bounds]
+    python benchmarks/scaling.py [lbfgs fitting leaves bounds]
     JAX_NUM_CPU_DEVICES=2 python benchmarks/scaling.py cores
 
 Memory is what XLA allocates for the compiled program, apart from its arguments.
@@ -49,12 +49,6 @@ def lbfgs():
             f"vectors beyond the objective's: {(memory - own) / n:.0f} with tol, "
             f"{(probing - own) / n:.0f} without"
         )
-
-
-def bandwidth():
-    pairs, v = jnp.ones((20, 10**6)), jnp.ones(10**6)
-    elapsed = best_time(build(jnp.matmul, pairs, v)[0], pairs, v)[0]
-    print(f"one pass over 20 vectors of 10⁶: {(pairs.nbytes + v.nbytes) / elapsed / 1e9:.0f} GB/s")
 
 
 def fitting():
@@ -110,6 +104,9 @@ def bounds():
     options = {"gtol": 1e-8, "ftol": 0}
     for name, solve in {
         "jaxqn": lambda: jaxqn.minimize(energy, x0, bounds=box, tol=1e-8),
+        "jaxqn, never sparse": lambda: jaxqn.minimize(
+            energy, x0, bounds=box, tol=1e-8, options={"sparse": False}
+        ),
         "SciPy": lambda: scipy.optimize.minimize(
             lambda x: tuple(map(np.array, pair(x))), x0, jac=True, bounds=box, options=options
         ),
@@ -141,6 +138,6 @@ def cores():
 
 
 if __name__ == "__main__":
-    for study in (lbfgs, bandwidth, fitting, leaves, bounds, cores):
+    for study in (lbfgs, fitting, leaves, bounds, cores):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()
