@@ -1,4 +1,4 @@
-"""Time the part of a workload of speed.py that no solver of its kind could leave out.
+"""Time the part of a workload of speed.py that is the function and the memory alone.
 
     python benchmarks/floors.py [small dense medium large]
 

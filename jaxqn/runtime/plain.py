@@ -59,7 +59,7 @@ _PATIENCE = 4
 # The short path as one call cannot be interrupted, so it gets the entries of about half a second.
 _ENTRIES_OF_ONE_CALL, _FEWEST_STEPS_IN_ONE_CALL, _MOST_STEPS_IN_ONE_CALL = 100_000_000, 20, 200
 # In that of one step's value of f: some ten steps, each with derivatives. A small fit is then left
-# unoptimised, and compiles in 1.3 s and not 2, for 0.07 ms more in a call of 0.8.
+# unoptimised, and compiles in 1.0 s and not 1.7, for 0.11 ms more in a call of 0.7.
 _WORK_OF_A_SHORT_SOLVE = 50
 # Iterations between looks at the work done.
 _HOST_STRETCH = 10
