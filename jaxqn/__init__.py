@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxqn import former_modules as former_modules
+from jaxqn import pickled_names as pickled_names
 from jaxqn import updates
 from jaxqn.inference.covariance import covariance
 from jaxqn.inference.profile import Profile, profile, profile_fit
@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from jaxqn import lab as lab
     from jaxqn import optax as optax
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BFGS",
     "DFP",

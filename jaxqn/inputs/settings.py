@@ -17,7 +17,7 @@ from jaxqn.inputs.method import find_method, with_options
 from jaxqn.inputs.start import is_plain_number
 from jaxqn.loop.callback import Callback
 from jaxqn.loop.state import State, holds_a_factor
-from jaxqn.methods import Anderson, Broyden, Method, SSBroyden
+from jaxqn.methods import Method, SSBroyden
 from jaxqn.methods.catalogue import DEFAULT_IF_DEAR, default_method
 from jaxqn.numerics.checks import require, unknown_name
 from jaxqn.problems.residuals import LOSSES
@@ -112,12 +112,6 @@ KEYWORDS = [
 ]
 
 
-def _means_broyden(state: State | None, options: Mapping[str, Any]) -> bool:
-    """In release 0.1, "anderson" was a name of Broyden's method, with its states and options."""
-    is_own_state = state is not None and state.method.endswith(Broyden.name)
-    return is_own_state or not options.keys().isdisjoint(["line_search", "phi", "c1", "c2"])
-
-
 def make_request(
     call: Call, variables: list[Any], constraints: Listed | None, settings: Settings
 ) -> Request:
@@ -131,8 +125,6 @@ def make_request(
     if tol is not None and norm != np.inf:
         tol = tol / size ** (1 / norm)  # this bound on the largest entry implies the one asked for
     named = find_method(settings.method, kind, constraints is not None)
-    if isinstance(named, Anderson) and _means_broyden(settings.state, options):
-        named = Broyden()
     if isinstance(named, SSBroyden) and settings.state and holds_a_factor(settings.state):
         named = dataclasses.replace(
             named, factored=True
