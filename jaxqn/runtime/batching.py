@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import PartitionSpec
@@ -101,8 +100,13 @@ def _in_groups(solve: Callable[[Any], Any], members: list[Array], largest: int) 
     """Fill the last group with copies, since a smaller one would compile the solve again."""
     size = len(members[0])
     count = math.ceil(size / largest)
-    index = np.minimum(np.arange(count * math.ceil(size / count)), size - 1).reshape(count, -1)
-    outputs = jax.lax.map(jax.vmap(solve), [member[index] for member in members])
+    length = math.ceil(size / count)
+
+    def grouped(member: Array) -> Array:
+        copies = jnp.broadcast_to(member[-1:], (count * length - size, *member.shape[1:]))
+        return jnp.concatenate([member, copies]).reshape(count, length, *member.shape[1:])
+
+    outputs = jax.lax.map(jax.vmap(solve), list(map(grouped, members)))
     return jax.tree.map(lambda output: jax.lax.collapse(output, 0, 2)[:size], outputs)
 
 

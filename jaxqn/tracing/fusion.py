@@ -1,4 +1,4 @@
-"""Merge small operations into few CPU kernels, on the jaxlib versions that need asking.
+"""Merge small operations into few CPU kernels.
 
 XLA on CPU compiles and dispatches a kernel for nearly every scalar, and for a
 solver that is most of both the compile time and the run time. A call marked
@@ -7,7 +7,8 @@ such a call holds something that the kernel emitter lacks, such as LAPACK, a
 sort, a scatter, or a reduction large enough to go to a library. So only runs of
 operations known to work are marked, and everything else is left as it is.
 
-Nothing depends on this module but speed.
+Nothing depends on this module but speed. `merge_support.py` finds out whether
+the installed jaxlib can merge at all.
 """
 
 import functools
@@ -15,16 +16,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jaxlib
 from jax.extend import core
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
 from jaxqn.numerics import sharding
+from jaxqn.tracing.merge_support import should_merge
 from jaxqn.tracing.target import by_target
 from jaxqn.tracing.traced import equations, with_bodies, with_steps, without_dead_code
 
-TESTED_JAXLIB = ("0.10.2", "0.12.1")
+ATTRIBUTE = "xla_cpu_small_call"
 
 # XLA hands reductions of 4,096 entries to a library; this leaves room for it to merge some.
 LARGEST_ARRAY = 1024
@@ -32,7 +33,7 @@ _SHORTEST_RUN = 4
 # Kernels compile side by side, and each in more than linear time. So one ends after this many
 # operations, and a longer loop of loops, which a verdict is and an iteration is not, is divided.
 _LONGEST_KERNEL = 700
-# The test suite compiles every one of these inside a marked call.
+# `merge_trial.py` compiles every one of these inside a marked call.
 ALLOWED = frozenset(
     """
     abs add add_any and atan atan2 broadcast_in_dim concatenate cond convert_element_type copy cos
@@ -50,10 +51,6 @@ _barrier = core.Primitive("jaxqn_barrier")
 _barrier.multiple_results = True
 _barrier.def_abstract_eval(lambda *arrays: arrays)
 mlir.register_lowering(_barrier, lambda _, *values: stablehlo.OptimizationBarrierOp(values).results)
-
-
-def is_available() -> bool:
-    return jaxlib.__version__ in TESTED_JAXLIB and sharding.is_one_cpu()
 
 
 def _rank(variable: Any) -> int:
@@ -165,12 +162,17 @@ def _merge(body: Any, mark: core.JaxprEqn) -> Any:
     return with_steps(body, merged)
 
 
-def _merged(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    # Imported only on the tested versions, since an experimental module may move.
+def merged(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """Return the program with its runs of small operations in marked calls."""
+    # An experimental module may move, and then only the trial should fail.
     from jax.experimental.scheduling_groups import xla_metadata_call
 
-    marked = xla_metadata_call(jax.lax.neg, xla_cpu_small_call="true", inlineable="false")
+    marked = xla_metadata_call(jax.lax.neg, **{ATTRIBUTE: "true", "inlineable": "false"})
     return _merge(jaxpr, mark=jax.make_jaxpr(marked)(0).eqns[0])
+
+
+def _merged_if_supported(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    return merged(jaxpr) if should_merge() else jaxpr
 
 
 def fused(
@@ -180,6 +182,7 @@ def fused(
 
     A program that is exported gets no marks. One for another platform is that of `off_cpu`.
     """
-    if not (is_available() or off_cpu):
+    refine = _merged_if_supported if sharding.is_one_cpu() else None
+    if not (refine or off_cpu):
         return function
-    return functools.partial(by_target, function, _merged if is_available() else None, off_cpu)
+    return functools.partial(by_target, function, refine, off_cpu)

@@ -4,7 +4,6 @@ import re
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 import optax
 import pytest
@@ -13,7 +12,6 @@ from jax.sharding import PartitionSpec as P
 from support import close, thorough
 
 import jaxqn
-from jaxqn.tracing.fusion import TESTED_JAXLIB
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(64, 3))
@@ -159,7 +157,7 @@ def test_shard_map_gives_each_device_the_program_of_one_cpu():
     solve = on_each_device(jax.vmap(cube_root))
     cubes = np.linspace(1, 9, 12)
     lowered = jax.jit(jax.grad(lambda c: solve(c).sum())).lower(cubes)
-    assert ("xla_cpu_small_call" in lowered.as_text()) == (jaxlib.__version__ in TESTED_JAXLIB)
+    assert "xla_cpu_small_call" in lowered.as_text()
     close(lowered.compile()(cubes), cubes ** (-2 / 3) / 3)
 
 

@@ -9,52 +9,16 @@ from jax.sharding import PartitionSpec as P
 from support import close
 
 import jaxqn
-from jaxqn.tracing import fusion
+from jaxqn.tracing import fusion, merge_trial
 from jaxqn.tracing.traced import equations
 
-pytestmark = [
-    pytest.mark.core,
-    pytest.mark.skipif(not fusion.is_available(), reason="this jaxlib is left alone"),
-]
+pytestmark = pytest.mark.core
 
 
-def every_allowed_operation(x):
-    matrix, index = jnp.outer(x, x), (x[0] > 0).astype("int32")
-    unary = [jnp.abs, jnp.arctan, jnp.cos, jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jax.nn.sigmoid]
-    unary += [jnp.negative, lax.rsqrt, jnp.sign, jnp.sin, jnp.sqrt, jnp.square, jnp.tan, jnp.tanh]
-    unary += [jax.nn.relu, lax.stop_gradient, jnp.copy, jnp.flip, jax.grad(lambda v: v @ (v * v))]
-    binary = [jnp.arctan2, jnp.divide, jnp.power, lax.max, lax.min, lax.rem, jnp.subtract]
-    flags = ((x > 1) | (x >= 2)) & ~((x < 1) ^ (x <= 2)) | (x == 1) & (x != 2) & jnp.isfinite(x)
-    return [
-        *(f(x) for f in unary),
-        *(f(x, x**3) for f in binary),
-        jnp.where(flags, x, jnp.arange(len(x))),
-        jnp.stack([flags.all(), flags.any(), x.max(), x.min(), matrix.sum()]),
-        jnp.concatenate(
-            [matrix @ x, x @ matrix, matrix.T.ravel()[:3], jnp.pad(jnp.split(x, 2)[0], 1)]
-        ),
-        lax.dynamic_update_slice(x, lax.dynamic_slice(x, [index], [2]), [index + 1]),
-        lax.cond(index > 0, jnp.sin, jnp.cos, x),
-        lax.while_loop(lambda v: v[0] < 9, lambda v: 2 * v, x),
-        lax.scan(lambda total, v: (total + v, total), x[0], x)[1],
-        index.astype("uint32") >> 1,
-        jnp.unstack(lax.optimization_barrier(x))[1],
-    ]
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_allowed_operations_compile_at_the_largest_size(dtype):
-    x = jnp.linspace(0.5, 1.4, int(fusion.LARGEST_ARRAY**0.5), dtype=dtype)
-    used = {
-        step.primitive.name for step in equations(jax.make_jaxpr(every_allowed_operation)(x).jaxpr)
-    }
+def test_the_trial_has_every_allowed_operation():
+    program = jax.make_jaxpr(merge_trial.every_allowed_operation)(jnp.ones(4))
+    used = {step.primitive.name for step in equations(program.jaxpr)}
     assert fusion.ALLOWED - used == {"pvary"}  # which only `shard_map` has
-    compiled = jax.jit(fusion.fused(every_allowed_operation)).lower(x).compile()
-    assert "xla_cpu_small_call" in compiled.as_text()
-    with jax.disable_jit():
-        expected = every_allowed_operation(x)
-    for pair in zip(compiled(x), expected, strict=True):
-        close(*pair, 1e-4)
 
 
 def test_an_input_that_the_compiler_simplifies_away():
@@ -89,7 +53,7 @@ def test_objective_full_of_operations_that_cannot_be_merged():
             + jnp.mean((np.ones((5000, 3)) @ x) ** 2)
         )
 
-    result = jaxqn.minimize(fun, [1, 2, 3], tol=1e-9)
+    result = jaxqn.minimize(fun, [1, 2, 3], tol=1e-9, compiled=True)
     assert result.success
     close(result.x, 0)
 
