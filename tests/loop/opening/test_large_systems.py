@@ -46,6 +46,7 @@ def test_one_factor_serves_several_steps(monkeypatch, precision):
     close(result.x.max(), 0.7968, 1e-3)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(
     "fun",
     [
