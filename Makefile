@@ -9,7 +9,7 @@ QUICK_COMPILER = --xla_backend_optimization_level=0 \
 # The tests start some thirty interpreters, each of which would compile JAX's source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-core lint notebooks refresh-notebooks
+.PHONY: demo test test-core gpu lint notebooks refresh-notebooks
 
 demo: $(VENV)/has-demo
 	$(BIN)/jaxqn run configs/demo.toml
@@ -19,6 +19,10 @@ test: $(VENV)/has-test
 
 test-core: $(VENV)/has-test-core
 	XLA_FLAGS= $(PYTEST) -m core
+
+gpu: $(VENV)/has-test
+	$(BIN)/python -m gpu.check
+	$(BIN)/python -m gpu.benchmark
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

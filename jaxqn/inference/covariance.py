@@ -12,6 +12,7 @@ from jaxqn.inputs.fixed import with_fixed
 from jaxqn.inputs.precision import read_args
 from jaxqn.inputs.start import read_extra_arguments, read_start
 from jaxqn.numerics import arrays
+from jaxqn.numerics.devices import entry_point
 from jaxqn.problems.box import Box
 from jaxqn.runtime import capacity
 from jaxqn.runtime.kernels import Kernels, host_problem
@@ -43,6 +44,7 @@ def _compiled(task: Task, x: list[Array]) -> tuple[Array, list[Array]]:
     return matrix, task.layout.unpack(errors)
 
 
+@entry_point
 def covariance(
     fun: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None, fixed: Any = None
 ) -> tuple[Array, Any]:

@@ -17,6 +17,7 @@ from jaxqn.inputs.fixed import with_fixed
 from jaxqn.inputs.start import read_extra_arguments, read_start
 from jaxqn.numerics import linalg
 from jaxqn.numerics.checks import is_traced, require
+from jaxqn.numerics.devices import entry_point
 from jaxqn.numerics.pytrees import static
 from jaxqn.results.parameter_table import ParameterTable, names_of
 from jaxqn.results.result import Result
@@ -143,6 +144,7 @@ def _students_quantile(dof: Any, tail: float) -> Any:
     return jnp.where(dof > 0, jnp.exp(lax.fori_loop(0, _HALVINGS, halve, 0 * dof)), jnp.nan)
 
 
+@entry_point
 def profile(
     fun: Callable[..., Any],
     x: Any,
@@ -169,6 +171,7 @@ def profile(
     return _profile(_Likelihood(refit, x, cov, least), float(root), bounds, fixed, pairs=True)
 
 
+@entry_point
 def profile_fit(
     model: Callable[..., Any],
     xdata: Any,

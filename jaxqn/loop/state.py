@@ -114,7 +114,7 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
         )
     path = Path(path)
     header = {"format": FORMAT, "method": state.method, "variables": state.variables}
-    arrays: dict[str, Any] = {name: np.asarray(array) for name, array in state.arrays.items()}
+    arrays: dict[str, Any] = jax.device_get(state.arrays)
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
         draft = Path(folder, "state")
         with draft.open("wb") as file:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxqn.numerics import devices
 from jaxqn.numerics.arrays import is_host
 
 T = TypeVar("T")
@@ -19,8 +20,8 @@ T = TypeVar("T")
 
 def is_one_cpu() -> bool:
     """Tell whether the code being traced is for a single CPU device, as it is in `shard_map`."""
-    is_alone = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    return jax.default_backend() == "cpu" and is_alone
+    is_manual = jax.sharding.get_abstract_mesh().are_all_axes_manual
+    return devices.is_cpu() and (is_manual or jax.device_count("cpu") == 1)
 
 
 def is_split(tree: Any) -> bool:

@@ -39,7 +39,7 @@ def transformation(init: Any, update: Any) -> Transformation:
         if not jax.tree.leaves(updates):
             return updates, state
         if (value_fn := extras.get("value_fn")) is not None:
-            extras["value_fn"] = modes.promotion(*modes.present_rules())(value_fn)
+            extras["value_fn"] = modes.rules(*modes.present_rules())(value_fn)
         arrays = {name: extras.pop(name) for name in ("value", "grad") if name in extras}
         with modes.usual_rules():
             ordered = in_one_order(lambda *inputs: update(*inputs[:3], **inputs[3], **extras))

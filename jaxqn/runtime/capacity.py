@@ -1,9 +1,12 @@
 """Refuse at once a solve whose arrays cannot fit in memory."""
 
 import os
+from typing import Any
 
 import jax
 
+from jaxqn.numerics import devices
+from jaxqn.numerics.checks import is_traced
 from jaxqn.task.layout import Layout
 
 # A dense method holds its matrix, the updated one, and the factors that the check takes.
@@ -12,37 +15,52 @@ _DENSE_COPIES = 4
 _MODEST_ENTRIES = 25_000_000
 
 
-def available_bytes() -> int:
-    """Return the memory of the default device, or 64 GiB if the platform does not say."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+def _available_bytes(device_count: int) -> int:
+    """Return the memory of so many devices, or 64 GiB if the platform does not say."""
+    statistics = devices.default().memory_stats() or {}
     if "bytes_limit" in statistics:
-        return statistics["bytes_limit"] * jax.device_count()
-    try:
+        return statistics["bytes_limit"] * device_count
+    try:  # CPU devices all share the host's memory.
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):
         return 64 * 2**30
+
+
+def _most_shards(inputs: Any) -> int:
+    """Return the most devices that any input is spread over. A traced one may be on all of them."""
+    if is_traced(inputs):
+        return jax.device_count()
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+    return max((len(array.sharding.device_set) for array in arrays), default=1)
 
 
 def is_modest(layout: Layout, residuals: int) -> bool:
     return layout.size * max(layout.size, residuals) <= _MODEST_ENTRIES
 
 
-def check(name: str, dense: bool, layout: Layout, residuals: int, history_rows: int) -> None:
-    n, limit = layout.size, available_bytes()
-    vector_bytes = n * layout.dtype.itemsize
-    needed = _DENSE_COPIES * max(n, residuals) * vector_bytes
-    if dense and needed > limit:
-        remedy = (
-            "For least squares, pass options={'matrix_free': True} with method 'lm'."
-            if residuals
-            else "Use method='lbfgs' or 'newton-cg', which form no matrix."
-        )
-        raise ValueError(
-            f"Method {name!r} needs about {needed / 2**30:,.0f} GiB of dense matrices for "
-            f"{n:,} variables, and there are {limit / 2**30:,.0f} GiB. {remedy}"
-        )
-    if history_rows * vector_bytes > limit:
+def check(
+    name: str, dense: bool, layout: Layout, residuals: int, history_rows: int, inputs: Any = ()
+) -> None:
+    """Raise unless the matrices and the history fit.
+
+    Each device holds the whole of an n × n matrix. The rows of a Jacobian and the columns of a
+    history may be sharded as the `inputs` are.
+    """
+    n, vector_bytes = layout.size, layout.size * layout.dtype.itemsize
+    on_one, on_all = _available_bytes(1), _available_bytes(_most_shards(inputs))
+    for rows, limit in ((n, on_one), (residuals, on_all)) if dense else ():
+        if (needed := _DENSE_COPIES * rows * vector_bytes) > limit:
+            remedy = (
+                "For least squares, pass options={'matrix_free': True} with method 'lm'."
+                if residuals
+                else "Use method='lbfgs' or 'newton-cg', which form no matrix."
+            )
+            raise ValueError(
+                f"Method {name!r} needs about {needed / 2**30:,.0f} GiB of dense matrices for "
+                f"{n:,} variables, and there is room for {limit / 2**30:,.0f} GiB. {remedy}"
+            )
+    if history_rows * vector_bytes > on_all:
         raise ValueError(
             f"history=True would store {history_rows:,} iterates of {n:,} variables, more than "
-            f"the {limit / 2**30:,.0f} GiB of memory. Lower maxiter, or record with a callback."
+            f"the {on_all / 2**30:,.0f} GiB of memory. Lower maxiter, or record with a callback."
         )

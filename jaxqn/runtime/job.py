@@ -14,7 +14,7 @@ from jaxqn.loop import state as states
 from jaxqn.loop.callback import Callback
 from jaxqn.loop.opening.bracket import Bracket
 from jaxqn.loop.opening.phase import Phase
-from jaxqn.numerics import sharding
+from jaxqn.numerics import devices, sharding
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.pytrees import part, static
 from jaxqn.numerics.vector import Vector
@@ -233,7 +233,9 @@ def prepare(request: Request, reuse: bool) -> Job:
 
     dense_fits, seeks = capacity.is_modest(layout, task.residual_count), request.sparse
     if seeks is None:
-        seeks = jax.default_backend() == "cpu" or not dense_fits
+        seeks = devices.is_cpu() or not dense_fits
+    # L-BFGS needs no matrix, so it leaves an accelerator for sparse Newton only if asked to.
+    may_go_sparse = devices.is_cpu() if request.sparse is None else request.sparse
 
     def factoriser(symmetric: bool, given: Any) -> Any:
         is_wanted = seeks or (given is not None and request.sparse is None)
@@ -255,7 +257,12 @@ def prepare(request: Request, reuse: bool) -> Job:
     )
     model, rule = method.parts(setting)
     capacity.check(
-        method.name, model.holds_a_matrix, layout, task.residual_count, request.history_rows
+        method.name,
+        model.holds_a_matrix,
+        layout,
+        task.residual_count,
+        request.history_rows,
+        inputs=(x0, function),
     )
     return Job(
         task=task,
@@ -270,7 +277,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         history_rows=request.history_rows,
         true_inverse=request.true_inverse,
         is_quick=request.is_quick,
-        may_take_over=request.is_default and kind is Kind.MINIMIZE and not dense and seeks,
+        may_take_over=request.is_default and kind is Kind.MINIMIZE and not dense and may_go_sparse,
         gives_jacobian=model.dense or (dense and setting.dense_fits and method.gives_jacobian),
         method=method.name,
         variables=variables,

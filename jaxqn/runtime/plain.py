@@ -22,7 +22,7 @@ from jaxqn.curvature.sparse import SparseTakeover
 from jaxqn.loop.callback import Callback
 from jaxqn.loop.run import Run
 from jaxqn.loop.state import State, capture
-from jaxqn.numerics import arrays
+from jaxqn.numerics import arrays, devices
 from jaxqn.results.result import Result
 from jaxqn.runtime.job import Job, for_host
 from jaxqn.runtime.kernels import Kernels, host_problem, to_numpy
@@ -237,7 +237,7 @@ class _Solve:
             return _Way.WHOLE if self._forced else _Way.HOST
         job, program, price = self.job, self.program, self.program.price(self.job)
         is_large = _entries(job) >= _ENTRIES_TO_COMPILE_AT_ONCE and price < math.inf
-        if is_large or program.left_work >= _PATIENCE * price or jax.default_backend() != "cpu":
+        if is_large or program.left_work >= _PATIENCE * price or not devices.is_cpu():
             return _Way.WHOLE
         if (self.work if self._is_short() else program.host_work) < price:
             return _Way.HOST

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from jaxqn.numerics import sharding
+from jaxqn.numerics import devices, sharding
 from jaxqn.results.result import Result
 from jaxqn.runtime import plain, whole
 from jaxqn.runtime.job import Request, prepare
@@ -14,7 +14,7 @@ from jaxqn.tracing.modes import usual_rules
 
 def is_plain(tree: Any) -> bool:
     """Tell whether every array holds values, and holds them on the default device alone."""
-    home = {jax.local_devices()[0]}
+    home = {devices.default()}
     return jax.sharding.get_abstract_mesh().empty and not any(
         isinstance(leaf, jax.core.Tracer) or leaf.sharding.device_set != home
         for leaf in jax.tree.leaves(tree)
@@ -28,6 +28,9 @@ def solve(request: Request) -> Result:
     staging = cache.is_staging()
     with sharding.explicit_mesh_of((request.x0, request.call.args)):
         job = prepare(request, reuse=not staging)
+    # The arrays that the function closes over are known only now that it has been traced.
+    if (device := devices.committed_elsewhere(job)) is not None:
+        return devices.run_on(device, lambda: solve(request))
     if not staging and is_plain(job):
         return plain.solve(job, request.callback, request.progress, request.compiled)
     if request.compiled is False:

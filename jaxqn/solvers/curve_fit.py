@@ -18,6 +18,7 @@ from jaxqn.inputs.numpy_function import NumpyFunction, needs_numpy
 from jaxqn.inputs.start import from_table, read_start
 from jaxqn.numerics import arrays
 from jaxqn.numerics.checks import is_traced, unknown_name
+from jaxqn.numerics.devices import entry_point
 from jaxqn.runtime.kernels import to_numpy
 from jaxqn.solvers import entry
 from jaxqn.solvers.fitting.data import Data, read_data, read_x
@@ -63,6 +64,7 @@ def _read_p0(p0: Any, names: tuple[str, ...]) -> Any:
     return p0
 
 
+@entry_point
 def curve_fit(
     model: Any = None,
     xdata: Any = None,

@@ -12,6 +12,7 @@ from jaxqn.inputs.precision import read_args
 from jaxqn.inputs.settings import KEYWORDS, Settings, make_request
 from jaxqn.inputs.start import is_scalar, read_extra_arguments, read_start
 from jaxqn.numerics.checks import unknown_name
+from jaxqn.numerics.devices import entry_point
 from jaxqn.results.result import Result
 from jaxqn.runtime.solve import solve
 from jaxqn.task.call import Call
@@ -22,6 +23,7 @@ from jaxqn.tracing.partition import Skeleton
 _WANTS_A_VECTOR = ("0-dimensional", "0-d array", "unsized object")
 
 
+@entry_point
 def run(kind: Kind, fun: Any, x0: Any, args: Any, summary: Any = None, **keywords: Any) -> Result:
     if not callable(fun):
         raise TypeError(f"The first argument must be the function; got {type(fun).__name__}.")

@@ -83,7 +83,7 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
                     else callback,
                     options={key: value for key, value in options.items() if key in known},
                 )
-                result = jax.tree.map(np.array, result)
+                result = jax.tree.map(np.array, jax.device_get(result))
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "jaxqn could not trace the objective. Write it with jax.numpy, without Python "

@@ -137,7 +137,7 @@ class Call:
         return with_refs_read(traced), shapes
 
     def _output(self, fun: Callable[..., Any], arrays: list[Array], args: tuple) -> Any:
-        with modes.promotion(*self.rules):
+        with modes.rules(*self.rules):
             output = fun(self.skeleton.fill(arrays), *args)
         return _checked(output, self.kind, self.has_aux)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jaxqn.numerics import sharding
+from jaxqn.numerics import devices, sharding
 from jaxqn.tracing.traced import equations, trace, with_bodies
 
 _CONTROL_FLOW = ("while", "cond", "scan")
@@ -94,7 +94,7 @@ def in_one_order(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def run(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
-        is_shared = jax.default_backend() == "cpu" and any(map(sharding.spans_devices, leaves))
+        is_shared = devices.is_cpu() and any(map(sharding.spans_devices, leaves))
         if not is_shared or jax.sharding.get_abstract_mesh().manual_axes:
             return function(*arguments)
         traced, _ = trace(function, *arguments)

@@ -89,3 +89,10 @@ def test_damaged_and_future_files(tmp_path):
     np.savez(tmp_path / "future.npz", jaxqn='{"format": 99}')
     with pytest.raises(ValueError, match="Upgrade"):
         jaxqn.load_state(tmp_path / "future.npz")
+
+
+def test_precision_and_placement_on_an_imitated_gpu():
+    """`python -m gpu.check` runs these and the rest of their folder."""
+    chosen = "test_precision and not no_product or test_placement and (minimize or several)"
+    output = run_python("-m", "pytest", "-q", "--tb=short", "gpu", "-k", chosen)
+    assert " passed" in output

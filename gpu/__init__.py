@@ -1,0 +1,1 @@
+"""The tests and the benchmark for a GPU. They need neither a network nor an installed jaxqn."""
