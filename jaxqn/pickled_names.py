@@ -20,6 +20,7 @@ from jaxqn.verdict.status import Status
 
 _METHODS = (*METHODS, methods.QuasiNewton)
 _CLASSES_BY_FORMER_MODULE: dict[str, tuple[type, ...]] = {
+    "jaxqn.core": (),
     "jaxqn.core.monitor": (History,),
     "jaxqn.core.result": (Result,),
     "jaxqn.core.state": (State,),

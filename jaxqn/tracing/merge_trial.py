@@ -42,7 +42,7 @@ def every_allowed_operation(x: Array) -> list[Array]:
         matrix @ x,
         x @ matrix,
         matrix.T.ravel()[:3],
-        jnp.pad(jnp.split(x, 2)[0], 1),
+        jnp.pad(jnp.concatenate(jnp.split(x, 2)[::-1]), 1),
         lax.dynamic_update_slice(x, lax.dynamic_slice(x, [index], [2]), [index + 1]),
         lax.while_loop(lambda v: v[0] < 9, double, x),
         index.astype("uint32") >> 1,
