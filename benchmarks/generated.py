@@ -44,7 +44,7 @@ def _fault(name, d, x64, x, status, slope=None):
     if status == jaxqn.Status.MAX_ITERATIONS:
         return "endless"
     if status != jaxqn.Status.CONVERGED:
-        return "false failure" if miss <= RIGHT[x64] else "unsolved"
+        return "false failure" if miss <= RIGHT[x64] else None if kind.may_fail else "unsolved"
     if not miss <= WRONG[x64]:
         return ELSEWHERE if other_miss <= min(WRONG[x64], 1e-3) else "false success"
     is_off = slope is not None and np.any(abs(slope / d["unit"] - d["drift"]) > WRONG[x64])

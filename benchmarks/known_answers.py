@@ -145,12 +145,52 @@ def solve_programme(d, shift, **keywords):
     return quadratic(d, shift, constraints=constraints, **keywords)
 
 
+def above_an_inflection(rng, d):
+    """Newton's steps close in on the inflection at w₀ = 4/3, and the minimum lies beyond it."""
+    w = np.r_[rng.uniform(1.5, 3), rng.normal(size=N - 1)]
+    d["start"] = np.linalg.solve(d["mixing"], w)
+
+
+def with_an_inflection(z, d):
+    """Along w₀ the slope is w₀(w₀ − 4/3)²."""
+    w = d["mixing"] @ z
+    return w[0] ** 4 / 4 - 8 * w[0] ** 3 / 9 + 8 * w[0] ** 2 / 9 + jnp.sum(w[1:] ** 2)
+
+
+def far_from_the_well(rng, d):
+    d["start"] *= 10 ** rng.uniform(0.5, 2)
+
+
+def well(z, d):
+    return -jnp.exp(-jnp.sum((d["mixing"] @ z) ** 2))
+
+
+def endless_valley(z, d):
+    w = d["mixing"] @ z
+    return jnp.logaddexp(0, -w[0]) + jnp.sum(w[1:] ** 2)
+
+
+def from_equal_factors(rng, d):
+    d["unit"][:], d["centre"][:], d["start"][:] = d["unit"][0], 0, rng.choice([0, 0.5, 1])
+
+
+def factor_misfit(z, d):
+    """Two complex factors should multiply to −1 − i. If they stay equal, they end at a saddle."""
+    return [z[0] * z[2] - z[1] * z[3] + 1, z[0] * z[3] + z[1] * z[2] + 1]
+
+
+def of_very_different_sizes(rng, d):
+    d["unit"] = 10 ** rng.uniform(-3 * DECADES, 3 * DECADES, N)
+    d["rows"] = np.ones(2 * N)
+
+
 class Kind(NamedTuple):
     solve: Callable
     complete: Callable = lambda rng, d: None  # adds to what `draw` gives
     miss: Callable = lambda z, d: z  # zeros at the answer
     is_unique: bool = True
     other_miss: Callable = lambda z, d: np.inf  # zeros at a local minimum that is not the answer
+    may_fail: bool = False  # an honest failure is a right answer
 
 
 KINDS = {
@@ -184,6 +224,18 @@ KINDS = {
     ),
     "linear programme": Kind(solve_programme, programme(True)),
     "quadratic programme": Kind(solve_programme, programme(False)),
+    "inflection": Kind(minimising(with_an_inflection), above_an_inflection),
+    "plateau": Kind(minimising(well), far_from_the_well, may_fail=True),
+    "endless valley": Kind(minimising(endless_valley), miss=lambda z, d: np.inf, may_fail=True),
+    "equal factors": Kind(
+        minimising(lambda z, d: sum(misfit**2 for misfit in factor_misfit(z, d))),
+        from_equal_factors,
+        factor_misfit,
+        is_unique=False,
+    ),
+    "mixed sizes": Kind(
+        solving(lambda w: w + 0.6 * jnp.sin(w) + 0.1 * w**3), of_very_different_sizes
+    ),
 }
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqn.numerics import elimination, linalg, vector
+from jaxqn.numerics import arrays, elimination, linalg, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.linalg import matmul
 from jaxqn.numerics.vector import Vector
@@ -55,10 +55,11 @@ class Survey(NamedTuple):
     newton: Vector  # the Newton step, with negative curvature taken as positive
     singular: Array  # some direction has no curvature to speak of, or a negative one
     diagonal: Vector  # the curvature along each variable
-    doubtful: Callable[[Array], Vector]  # the k-th direction of negative or no curvature
-    doubtful_count: Array
+    axes: Vector  # a stack of directions
+    is_doubtful: Array  # flags for those of negative or no curvature
+    probe: Vector  # a random direction, to which each axis that has curvature adds as much of it
+    is_exact: Array  # f is at its least possible value
     learnt: Any = None  # whatever lets the model restart from the truth
-    is_exact: Any = False  # f is at its least possible value
     degeneracy: Degeneracy | None = None
     is_cut_short: Any = False  # the solve for the Newton step did not finish
     is_dense: bool = True
@@ -71,6 +72,7 @@ class Bowl(NamedTuple):
     is_regular: Array  # the Hessian is safely definite, or the Jacobian safely of full rank
     diagonal: Vector  # the curvature along each variable
     magnitudes: Vector  # |x|, with what the variables that are coupled to each one add
+    probe: Vector  # a random direction d with dᵀHd = 1, to which every axis adds about as much
     survey: Callable[[], Survey]
     factor: Factor | None = None
     terms: Any = None  # of each equation: |J||x|
@@ -102,6 +104,17 @@ def regular_factor(jacobian: Array) -> Factor:
 
     start = magnified(xp.ones_like(jacobian[0]))
     return Factor(inverse, linalg.positive_or(vector.max_abs(magnified(start) / start), xp.inf))
+
+
+def random_mixture(axes: Array, free: Array | None = None) -> Array:
+    """Combine the rows at random. If they are conjugate and of unit curvature, so is the result.
+
+    `free` flags the rows that count, if some are zero.
+    """
+    with arrays.on_host():
+        signs = xp.sign(vector.random_entries(0, xp.zeros(len(axes), axes.dtype)))
+    count = len(axes) if free is None else xp.maximum(xp.sum(free, dtype=axes.dtype), 1)
+    return matmul(xp.asarray(signs), axes) / count**0.5
 
 
 def newton_by(factor: Factor, grad: Array) -> Array:

@@ -3,6 +3,8 @@
 There the gradient has no part along the way down, but a random vector has.
 """
 
+from typing import Any
+
 import jax
 from jax import Array
 
@@ -11,28 +13,14 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import restrict
-from jaxqn.problems.problem import Point, Problem
 
 Escape = tuple[Vector, Array]  # a direction, and whether it is worth a look
-_MOST_STEPS = 100
+# Equal or zero factors of a matrix leave a curvature of −0.1 to −1 beside a unit diagonal, which
+# conjugate gradients meet within ten steps.
+_MOST_STEPS, _MOST_STEPS_IF_LARGE = 100, 20
 # At zero factors the second descent finds a curvature of about −1. Going on to the lowest would
 # make the columns of a factor parallel, and from there L-BFGS is slow and can stall.
 _MOST_DESCENTS, _STEEP_ENOUGH = 20, -0.1
-
-
-def anywhere(
-    product: Operator,
-    diagonal: Vector,
-    precondition: Operator,
-    eps: float,
-    free: Vector,
-    limit: int,
-) -> Escape:
-    """Run conjugate gradients until they meet curvature that is not positive."""
-    noise = restrict(vector.random_entries(0, diagonal), free)
-    noise = vector.multiply(noise, vector.each(xp.sqrt, diagonal))
-    sought = conjugate_gradient(product, noise, precondition, eps**0.5, min(limit, _MOST_STEPS))
-    return sought.direction, sought.curvature <= 0
 
 
 def _downwards(product: Operator, diagonal: Vector, start: Vector) -> Escape:
@@ -66,14 +54,26 @@ def _downwards(product: Operator, diagonal: Vector, start: Vector) -> Escape:
     return way, vector.dot(way, image) < 0
 
 
-def from_a_symmetry(product: Operator, diagonal: Vector, problem: Problem, point: Point) -> Escape:
-    """Search only among the variables that have no slope at all, and have never moved."""
-    x, grad = point.x, point.grad
-    stuck = vector.each(lambda now, first, g: (now == first) & (g == 0), x, problem.like, grad)
-    stuck = restrict(stuck, problem.free(point))
+def search(
+    product: Operator,
+    diagonal: Vector,
+    precondition: Operator,
+    eps: float,
+    free: Vector,
+    limit: Any,
+    is_large: bool,
+) -> tuple[Vector, Array, Vector]:
+    """Run conjugate gradients from a random vector until they meet curvature that is not positive.
 
-    def search() -> Escape:
-        noise = vector.divide(vector.random_entries(0, x), vector.each(xp.sqrt, diagonal))
-        return _downwards(product, diagonal, restrict(noise, stuck))
-
-    return loops.replace_if(vector.any_true(stuck), search, (grad, xp.array(False)))
+    Return that direction, and whether there is one. Also return their solution, scaled to unit
+    curvature: it is a random direction in which the weak axes have their full share.
+    """
+    rhs = restrict(vector.random_entries(0, diagonal), free)
+    rhs = vector.multiply(rhs, vector.each(xp.sqrt, diagonal))
+    limit = xp.minimum(limit, _MOST_STEPS_IF_LARGE if is_large else _MOST_STEPS)
+    sought = conjugate_gradient(product, rhs, precondition, eps**0.5, limit)
+    probe = vector.scale(1 / xp.sqrt(vector.dot(sought.solution, rhs)), sought.solution)
+    found = (sought.direction, sought.curvature <= 0)
+    if is_large:
+        found = loops.replace_if(found[1], lambda: _downwards(product, diagonal, found[0]), found)
+    return *found, vector.finite_or_zero(probe)

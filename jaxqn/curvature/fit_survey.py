@@ -4,7 +4,6 @@ There the true Hessian is the identity plus what Gauss-Newton leaves out. Taking
 its products along those axes, and not forming it first, squares no condition number.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from jaxqn.curvature.bowl import (
     coupled_magnitudes,
     definite_factor,
     newton_by,
+    random_mixture,
 )
 from jaxqn.curvature.principal_axes import principal_axes
 from jaxqn.curvature.triangle import (
@@ -79,6 +79,9 @@ class _Axes(NamedTuple):
             *found, restrict(found[2] / linalg.positive_or(norms, 1)[:, None], free), norms
         )
 
+    def probe(self) -> Array:
+        return random_mixture(xp.where(self.null, 0, self.basis).T)
+
 
 def _is_exact(norms: Array, problem: Problem, point: Point) -> Array:
     """Residuals at the level of rounding are a global minimum, whatever the curvature."""
@@ -97,29 +100,15 @@ def bowl_of_equations(columns: Array, problem: Problem, point: Point) -> Bowl:
     def survey() -> Survey:
         lengths, is_exact = linalg.norm(found.axes, 0), _is_exact(norms, problem, point)
         in_doubt = found.null | (lengths == xp.max(lengths))
-        doubtful, count = (
-            functools.partial(_kth, found.basis, in_doubt),
-            xp.sum(in_doubt, dtype=xp.int32),
-        )
-        return Survey(found.step, xp.array(False), diagonal, doubtful, count, is_exact=is_exact)
+        axes, is_singular = found.basis.T, xp.array(False)
+        return Survey(found.step, is_singular, diagonal, axes, in_doubt, found.probe(), is_exact)
 
     is_regular = ~xp.any(found.null) & vector.all_finite(columns)
     magnitudes, terms = (
         magnitudes_in_a_fit(factored, point.x),
         matmul(xp.abs(point.x), xp.abs(columns)),
     )
-    return Bowl(found.step, is_regular, diagonal, magnitudes, survey, terms=terms)
-
-
-def _running_count(flags: Array) -> Array:
-    """Unlike `cumsum`, this can share a kernel."""
-    position = xp.arange(len(flags))
-    return xp.sum(flags & (position <= position[:, None]), axis=1)
-
-
-def _kth(basis: Array, flags: Array, k: Array) -> Array:
-    """Return the k-th of the flagged columns."""
-    return xp.sum(xp.where(flags & (_running_count(flags) == k + 1), basis, 0), axis=1)
+    return Bowl(found.step, is_regular, diagonal, magnitudes, found.probe(), survey, terms=terms)
 
 
 def bowl_of_a_fit(factored: Factored, problem: Problem, point: Point) -> Bowl:
@@ -136,6 +125,7 @@ def bowl_of_a_fit(factored: Factored, problem: Problem, point: Point) -> Bowl:
         is_regular=is_regular,
         diagonal=_diagonal(found, hessian),
         magnitudes=magnitudes_in_a_fit(factored, point.x),
+        probe=random_mixture(whole.matrix, free),
         survey=lambda: _survey(found, hessian, problem, point),
         factor=whole,
     )
@@ -179,11 +169,6 @@ def _survey(found: _Axes, hessian: Array, problem: Problem, point: Point) -> Sur
         ~confirmed, by_true_curvature, (step, basis, xp.int32(0))
     )
 
-    def doubtful(k: Array) -> Array:
-        return xp.where(
-            k < saddles, vector.at(downhill.T, xp.minimum(k, n - 1)), _kth(basis, null, k - saddles)
-        )
-
     # An axis is flat if its true curvature is tiny for unit columns, or if it promises no
     # real rise in the cost over a move as large as the parameters themselves.
     involved = xp.abs(axes) > _SHARE_TO_NAME * xp.max(xp.abs(axes), axis=0)
@@ -202,15 +187,19 @@ def _survey(found: _Axes, hessian: Array, problem: Problem, point: Point) -> Sur
     valley = is_valley | is_endless | (_is_adrift(found, bends, slopes, problem, point) & ~null)
     # Null axes that each curve up can still combine to a direction that does not.
     flat |= (norms > 0) & (saddles > xp.sum(null & (flat | (norms == 0))))
-    degenerate = restrict(valley | (flat & null), free) & ~is_exact
+    # At x = 0 the terms that were rounded are constants, so a size of 1 stands in for them.
+    sizes = linalg.positive_or(problem.magnitudes(point.x), 1)
+    is_rounding = xp.all(point.x == 0) & _is_exact(norms, problem, point._replace(x=sizes))
+    degenerate = restrict(valley | (flat & null), free) & ~(is_exact | is_rounding)
     diagonal = _diagonal(found, hessian)
     return Survey(
         newton=newton,
         # A sum of squares is bounded below, so a singular Jacobian is no sign of running away.
         singular=xp.array(False),
         diagonal=diagonal,
-        doubtful=doubtful,
-        doubtful_count=saddles + xp.sum(null, dtype=xp.int32),
+        axes=xp.concatenate([downhill.T, basis.T]),
+        is_doubtful=xp.concatenate([xp.arange(n) < saddles, null]),
+        probe=found.probe(),
         is_exact=is_exact,
         degeneracy=Degeneracy(
             xp.any(involved & degenerate, axis=1),

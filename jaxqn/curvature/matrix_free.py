@@ -22,7 +22,7 @@ from jaxqn.problems.residuals import Equations, LeastSquares
 # A gradient is mostly rounding near a solution, and hides the error along the weakest direction.
 # On a 100×100 grid in float32, an error of 1e-3 is 5e-4 of it.
 _SURE_RESIDUAL = 1e-6
-_UNFINISHED_RESIDUAL = 1e-4
+_UNFINISHED_RESIDUAL, _LOOSEST_RESIDUAL = 1e-4, 0.1
 # The three terms of a stencil cancel to a tenth in one sample of eight, and so in 1e-7 of all.
 _SAMPLES_OF_TERMS = 8
 MOST_STEPS = 1000
@@ -68,8 +68,7 @@ def bowl_by_products(
 ) -> Bowl:
     """Look by conjugate gradients; the survey's `learnt` is the diagonal that scaled them.
 
-    Also seek a direction in which `escape_product` curves down. With
-    `is_large`, where that is dear, seek it only if the gradient shows signs of a symmetry.
+    Also seek a direction in which `escape_product` curves down, with fewer products if `is_large`.
     """
     free, grad = problem.free(point), problem.free_gradient(point)
     product = _on_free(product, free)
@@ -78,18 +77,23 @@ def bowl_by_products(
     diagonal = vector.each(lambda d: linalg.positive_or(d, largest), measured)
     precondition = _on_free(preconditioner or (lambda v: vector.divide(v, diagonal)), free)
     limit = _step_limit(grad) if limit is None else limit
-    solved = conjugate_gradient(
-        product, vector.scale(-1, grad), precondition, min(problem.eps**0.5, _SURE_RESIDUAL), limit
+    # Even along the weakest curvature that the dtype resolves, a residual that has shrunk by the
+    # root of this promises no more than f's noise. What is left of it may lie along a symmetry,
+    # and conjugate gradients would then never finish.
+    invisible = (
+        problem.eps * problem.noise(point.value) / vector.dot(grad, vector.divide(grad, diagonal))
     )
+    least = min(problem.eps**0.5, _SURE_RESIDUAL)
+    rtol = xp.clip(xp.sqrt(vector.finite_or_zero(invisible)), least, _LOOSEST_RESIDUAL)
+    solved = conjugate_gradient(product, vector.scale(-1, grad), precondition, rtol, limit)
     newton = _or_steepest(solved.solution, point, grad)
     # Against the diagonal, the step's own curvature shows whether it runs along a flat valley.
     stiffness = vector.dot(grad, precondition(grad))
     singular = ~(solved.curvature > 0) | (-vector.dot(newton, grad) * problem.eps**0.75 > stiffness)
     operator = _on_free(escape_product, free)
-    if is_large:
-        way, escapes = escape.from_a_symmetry(operator, diagonal, problem, point)
-    else:
-        way, escapes = escape.anywhere(operator, diagonal, precondition, problem.eps, free, limit)
+    way, escapes, probe = escape.search(
+        operator, diagonal, precondition, problem.eps, free, limit, is_large
+    )
     doubtful, found = vector.select(escapes, way, newton), singular | escapes
     learnt = diagonal if preconditioner is None else None
     is_cut_short = (solved.steps >= limit) & (solved.share_left > _UNFINISHED_RESIDUAL**2)
@@ -97,12 +101,12 @@ def bowl_by_products(
     # network in float32 it is far below f's last digit long before the residual has shrunk enough.
     most_left = solved.share_left * stiffness / problem.eps
     could_show = ~(most_left < problem.eps * xp.abs(point.value)) | (preconditioner is not None)
-    count = found.astype(xp.int32)
-    survey = Survey(newton, singular, measured, lambda k: doubtful, count, learnt)
+    axes = vector.each(lambda block: block[None], doubtful)
+    survey = Survey(newton, singular, measured, axes, found[None], probe, xp.array(False), learnt)
     survey = survey._replace(is_cut_short=is_cut_short & could_show, is_dense=False)
     magnitudes, is_regular = vector.each(xp.abs, point.x), ~(found | is_cut_short)
     terms = sampled_terms(problem, point.x, point.x) if isinstance(problem, Equations) else None
-    return Bowl(newton, is_regular, measured, magnitudes, lambda: survey, terms=terms)
+    return Bowl(newton, is_regular, measured, magnitudes, probe, lambda: survey, terms=terms)
 
 
 def sampled_terms(

@@ -19,6 +19,7 @@ from jaxqn.curvature.bowl import (
     coupled_magnitudes,
     definite_factor,
     newton_by,
+    random_mixture,
 )
 from jaxqn.curvature.spectrum import flat_curvature
 from jaxqn.numerics import linalg, loops, vector
@@ -31,6 +32,9 @@ from jaxqn.problems.problem import Point, Problem
 _MARGIN_OVER_ASYMMETRY = 4
 # Each resolves about five more digits in float32. Three solve CUTEst's polynomial fits there.
 _PASSES = 3
+# For a unit diagonal. From −0.01 to −0.3 the counts on CUTEst are the same, and clusters of atoms
+# travel least at this end.
+_PLAINLY_NEGATIVE = -0.01
 
 
 class Axes(NamedTuple):
@@ -41,18 +45,21 @@ class Axes(NamedTuple):
     is_negative: Array
     doubtful: Array  # the first pass's axes, in ascending order of curvature
     doubtful_count: Array  # of those whose curvature is not surely positive
+    lowest: Array  # the first pass's lowest curvature, for a unit diagonal
     diagonal: Array
+    scale: Array  # of each variable, which gave the first pass that diagonal
     least: Array  # the root of the least curvature that the first pass could see, by variable
 
     def newton(self, grad: Array) -> Array:
         return -matmul(self.unit, matmul(grad, self.unit))
 
+    def magnifications(self) -> Array:
+        """Return the root of how many times weaker each axis is than the first pass could see."""
+        return linalg.norm(self.unit * self.least[:, None])
+
     def is_weak(self) -> Array:
         """Flag the axes whose curvature the first pass could not be sure of."""
-        return linalg.norm(self.unit * self.least[:, None]) ** 2 * SURE_MARGIN > 1
-
-    def inverse(self) -> Array:
-        return matmul(self.unit, self.unit.T)
+        return self.magnifications() ** 2 * SURE_MARGIN > 1
 
 
 def principal_axes(
@@ -93,13 +100,17 @@ def principal_axes(
             (curvatures < 0) & ~is_null,
             axes,
             xp.sum(~sure, dtype=xp.int32),
+            curvatures[0],
             diagonal,
+            scale,
             scale * xp.sqrt(rounding),
         )
         kept = new._replace(
             doubtful=old.doubtful,
             doubtful_count=old.doubtful_count,
+            lowest=old.lowest,
             diagonal=old.diagonal,
+            scale=old.scale,
             least=old.least,
         )
         return vector.select(first, new, kept), count + 1
@@ -110,10 +121,10 @@ def principal_axes(
         return (count < least_passes) | (in_doubt & (count < passes))
 
     no = xp.zeros(len(fallback), bool)
-    start = Axes(identity, no, no, identity, xp.int32(0), fallback, fallback)
+    start = Axes(identity, no, no, identity, xp.int32(0), fallback[0], *[fallback] * 3)
     axes = loops.while_loop(unresolved, resolve, (start, xp.int32(0)))[0]
     # No pass can see below the square of the precision: a dependent column leaves that much.
-    magnified = linalg.norm(axes.unit * axes.least[:, None])
+    magnified = axes.magnifications()
     is_null = axes.is_null | (magnified**2 * eps > 1)
     # Along a null axis the slope is rounding too, and must not be magnified further.
     unit = axes.unit / xp.where(is_null, xp.maximum(magnified, 1), 1)
@@ -141,22 +152,45 @@ def dense_bowl(problem: Problem, point: Point) -> Bowl:
         is_regular=factor.is_safe(problem.eps),
         diagonal=diagonal,
         magnitudes=coupled_magnitudes(factor.matrix, xp.sqrt(xp.abs(diagonal)), point.x),
+        probe=random_mixture(factor.matrix, free),
         survey=lambda: _survey(problem, point),
         factor=factor,
     )
 
 
+def _level_axes(axes: Axes, problem: Problem, point: Point) -> Array:
+    """Flag the axes along which neither slope nor curvature could change f over the size of x."""
+    sizes = linalg.positive_or(problem.magnitudes(point.x), 1)
+    lengths = 1 / xp.max(xp.abs(axes.unit) / sizes[:, None], axis=0)
+    slopes, bends = xp.abs(matmul(point.grad, axes.unit)), xp.where(axes.is_null, 0, lengths / 2)
+    noise = problem.noise_of_terms(point, point.x, axes.diagonal)
+    return axes.is_weak() & ((slopes + bends) * lengths <= noise)
+
+
 def _survey(problem: Problem, point: Point) -> Survey:
     """Survey a point by its dense Hessian; `learnt` is a positive definite inverse."""
     axes, free = axes_at(problem, point), problem.free(point)
-    inverse = axes.inverse()
+    # Along a symmetry the slope and the curvature are both rounding error, and their ratio would
+    # carry x far away. So Newton's step leaves out such an axis, and it gets a typical curvature.
+    is_level = _level_axes(axes, problem, point)
+    typical = problem.eps**0.5 / linalg.positive_or(axes.magnifications(), 1)
+    curved, root = (xp.where(is_level, level * axes.unit, axes.unit) for level in (0, typical))
+    # Where f plainly curves down, the weak axes are where its curvature changes sign, and a long
+    # step along them would tear a molecule apart. There the diagonal is the better model.
+    by_diagonal = xp.diag(restrict(1 / axes.scale, free))
+    curved, root = vector.select(
+        axes.lowest < _PLAINLY_NEGATIVE, (by_diagonal,) * 2, (curved, root)
+    )
+    inverse = matmul(root, root.T)
     if free is not None:  # a held variable may be let go later
         inverse += xp.diag(xp.where(free, 0, 1 / flat_curvature(point)))
     return Survey(
-        newton=axes.newton(point.grad),
+        newton=-matmul(curved, matmul(point.grad, curved)),
         singular=axes.doubtful_count > 0,
         diagonal=axes.diagonal,
-        doubtful=lambda k: vector.at(axes.doubtful.T, k),
-        doubtful_count=axes.doubtful_count,
+        axes=axes.doubtful.T,
+        is_doubtful=xp.arange(len(inverse)) < axes.doubtful_count,
+        probe=random_mixture(xp.where(axes.is_null | is_level, 0, axes.unit).T),
+        is_exact=xp.array(False),
         learnt=inverse,
     )

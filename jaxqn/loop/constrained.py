@@ -108,6 +108,9 @@ class ConstrainedDriver(Driver):
         has_step = (old.verdict < 0) | ((old.verdict == Status.CONVERGED) & (tol is None))
         tension = problem.tension(xp.asarray(run.point.residuals))
         has_step &= run.plan.predicted <= tension + problem.noise(run.point.value)
+        # At a solution, a long step comes from a Hessian that is singular or does not exist.
+        is_short = vector.max_abs(run.plan.direction) <= problem.eps**0.25 * vector.max_abs(x)
+        has_step &= is_short | (old.verdict < 0)
         step = xp.where(has_step, vector.finite_or_zero(run.plan.direction), 0)
         found, change = sizes.measure(problem, x, step)
         status, penalty, schedule = schedules.revise(

@@ -270,6 +270,14 @@ class Driver:
             self.rule.descends and not self.is_quick,
         )
 
+        if self.checks and self.model.dense and self.rule.searches:
+            is_lost = (
+                searched
+                & (status == RUNNING)
+                & stopping.searches_in_noise(search, run.plan, problem, point)
+            )
+            status = xp.where(is_lost, xp.int32(PAUSED), status)
+
         shown = problem.shown(point)
         log, halt = self.monitor.record(run.log, nit, shown, error, search.length, moved)
         status = xp.where(halt & (status < 0), xp.int32(Status.CALLBACK), status)
@@ -328,6 +336,7 @@ class Driver:
             plan=plan,
             watch=watch,
             status=first_case(cases, run.status),
+            nfev=run.nfev + found.evaluations,
             cause=xp.where(found.holds, xp.int32(Cause.CERTIFICATE), run.cause),
             factor=bowl.factor.kept_if(bowl.is_regular & ~goes_on) if bowl.factor else run.factor,
         )

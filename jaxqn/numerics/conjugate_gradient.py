@@ -26,7 +26,7 @@ class Krylov(NamedTuple):
 
 
 def conjugate_gradient(
-    product: Operator, rhs: Vector, precondition: Operator, rtol: Array | float, limit: int
+    product: Operator, rhs: Vector, precondition: Operator, rtol: Array | float, limit: Any
 ) -> Krylov:
     """Minimise ½ xᵀAx − rhs·x until the residual has shrunk by `rtol`.
 

@@ -122,6 +122,12 @@ def first_true(flags: Vector) -> Vector:
     return each(lambda i: i == first, numbers)
 
 
+def running_count(flags: Array) -> Array:
+    """Count the flags up to each position. Unlike `cumsum`, this can share a kernel."""
+    position = xp.arange(len(flags))
+    return xp.sum(flags & (position <= position[:, None]), axis=1)
+
+
 def equal(u: Vector, v: Vector) -> Array:
     return all_true(each(operator.eq, u, v))
 

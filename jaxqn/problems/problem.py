@@ -87,6 +87,7 @@ class Problem:
     unit: Any = 1.0
     has_singularities = False  # so its derivatives need the rule of `strong_zero`
     takes_a_root = False  # so one of them may be removable
+    is_smooth = False  # so it needs no test for a kink, or for noise beyond rounding error
     # f is quadratic near a minimum, so x has all its digits only when f has nearly twice as many.
     digits_of_f = 1.75
     sure_digits = 0.8  # the share of the digits of f that rounding cannot touch
@@ -255,18 +256,20 @@ class Problem:
         """A resumed solve keeps its record only if the function is still the same."""
         return xp.abs(value - stored) <= self.noise(value)
 
-    def noise_away(self, point: Point, x: Vector, curvature: Vector) -> Array:
-        """Return the same for the change to a distant x, given each variable's curvature.
+    def noise_of_a_move(self, point: Point, terms: Array) -> Array:
+        """Return the rounding error in f after a long move whose `size_of_terms` is given.
 
         Out there f may be a difference of large terms, as in x² − 2xy + y².
         """
-        terms = size_of_terms(vector.subtract(x, point.x), curvature)
-        return self.noise_of_terms(point, x, curvature) + self.eps * terms**2
+        return self.eps * terms**2
+
+    def _noise_of_squares(self, point: Point, terms: Array) -> Array:
+        error = _ULPS_OF_A_TERM * self.eps * terms
+        return error * (error + xp.sqrt(2 * xp.abs(point.value)))
 
     def noise_of_terms(self, point: Point, x: Vector, curvature: Vector) -> Array:
-        """Add what the rounding of x does to the terms of f."""
-        error = _ULPS_OF_A_TERM * self.eps * size_of_terms(x, curvature)
-        return self.noise(point.value) + error * (error + xp.sqrt(2 * xp.abs(point.value)))
+        """Return `noise`, plus what the rounding of x does to the terms of f."""
+        return self.noise(point.value) + self._noise_of_squares(point, size_of_terms(x, curvature))
 
     def magnitudes(self, x: Vector) -> Vector:
         """Return each variable's own scale, which is 0 if it is 0 and was so at the start."""

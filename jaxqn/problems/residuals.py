@@ -130,8 +130,8 @@ class LeastSquares(Problem):
 
         return loops.replace_if(~inside, unit_helps, ~inside)
 
-    def noise_away(self, point: Point, x: Vector, curvature: Vector) -> Array:
-        return self.noise_of_terms(point, x, curvature)
+    def noise_of_a_move(self, point: Point, terms: Array) -> Array:
+        return self._noise_of_squares(point, terms)
 
     def _scaled_squares(self, residuals: Array) -> Array:
         squares = (residuals / self.f_scale) ** 2

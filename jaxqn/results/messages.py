@@ -62,6 +62,10 @@ _BY_CAUSE = {
         "Stalled {after}, with {error}{target}: f jumps, overflows or turns NaN right beside x. "
         "{remedy}If the function has a limited domain, give bounds."
     ),
+    (Status.STALLED, Cause.NOISE): (
+        "Stalled {after}: rounding error in f is as large as any change in it here, as beside a "
+        "singular matrix. Give bounds that keep x away from this point{finer}."
+    ),
     (Status.STALLED, Cause.CUT_SHORT): (
         "Stalled {after}, with {error}: the problem is too ill-conditioned for conjugate gradients "
         "to confirm a solution. Use newton, or lbfgs with a preconditioner, or pass tol{finer}."
@@ -89,6 +93,14 @@ _BY_CAUSE = {
     (Status.NOT_A_ROOT, Cause.RAN_OFF): (
         "Found no root: {after}, x has run off to where F only fades or rounds to zero. "
         "Try another start, or give bounds; a map may diverge and have no fixed point."
+    ),
+    (Status.NOT_A_ROOT, Cause.PLATEAU): (
+        "Found no root: {after}, x is on a plateau where F does not change in any direction, as "
+        "when it underflows. Start nearer the scale of the problem, or take logarithms."
+    ),
+    (Status.UNDETERMINED, Cause.PLATEAU): (
+        "Stopped on a plateau {after}: f stays at {value:.6g} in every direction, as when it "
+        "underflows. Start nearer the scale of the problem, or minimise a logarithm."
     ),
     (Status.UNDETERMINED, Cause.RAN_OFF): (
         "Found no finite minimum {after}: {suspects} ran off while f levelled out at {value:.6g}. "

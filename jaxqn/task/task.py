@@ -1,6 +1,7 @@
 """The user's function, traced once, as a problem over packed vectors."""
 
 import enum
+import functools
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jaxqn.problems.residuals import Equations, LeastSquares, Loss
 from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout
 from jaxqn.tracing import strong_zero
-from jaxqn.tracing.contents import takes_a_root
+from jaxqn.tracing.contents import is_smooth, takes_a_root
 from jaxqn.tracing.partition import Packed
 from jaxqn.tracing.traced import Traced
 
@@ -122,7 +123,14 @@ class Task:
             )
         problem.has_singularities = guarded and self.has_singularities()
         problem.takes_a_root = self.kind is not Kind.ROOT and takes_a_root(self.function)
+        problem.is_smooth = self._is_smooth
         return problem
+
+    @functools.cached_property
+    def _is_smooth(self) -> bool:
+        constraints = None if self.constraints is None else self.constraints.function
+        parts = (self.function, self.own_loss, constraints)
+        return all(is_smooth(function) for function in parts if function is not None)
 
     def has_singularities(self) -> bool:
         others = [] if self.constraints is None else [self.constraints.function]

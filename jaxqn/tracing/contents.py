@@ -4,9 +4,19 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 from jaxqn.tracing.traced import Traced, equations
+
+_SMOOTH = frozenset(
+    """
+    add add_any asinh atan atan2 broadcast_in_dim concatenate convert_element_type copy cos cosh
+    cumsum div dot_general erf exp expm1 integer_pow iota jit log log1p logistic mul neg pad
+    reduce_prod reduce_sum reshape rev scan sin sinh slice split square squeeze stack sub tan tanh
+    transpose unstack
+    """.split()  # noqa: SIM905
+)
 
 
 def entries_in(atom: Any) -> float:
@@ -65,6 +75,29 @@ def has_untyped_sum(function: Traced) -> bool:
 
 def takes_a_root(function: Traced) -> bool:
     return any(step.primitive.name == "sqrt" for step in equations(function.jaxpr))
+
+
+def _drops_digits(step: core.JaxprEqn) -> bool:
+    """Tell whether an operation converts floats to integers, or to coarser floats."""
+    if step.primitive.name != "convert_element_type":
+        return False
+    before, after = step.invars[0].aval, step.outvars[0].aval
+    return _digits(after) < _digits(before) and not getattr(before, "weak_type", False)
+
+
+def _digits(kind: Any) -> int:
+    return jnp.finfo(kind.dtype).nmant if jnp.issubdtype(kind.dtype, jnp.inexact) else 0
+
+
+def is_smooth(function: Traced) -> bool:
+    """Tell whether it is built only of operations that are smooth wherever they are finite.
+
+    Such a function has no kink, its derivatives are right, and its only noise is rounding error.
+    """
+    return all(
+        step.primitive.name in _SMOOTH and not _drops_digits(step)
+        for step in equations(function.jaxpr)
+    )
 
 
 def has_loop(function: Traced) -> bool:

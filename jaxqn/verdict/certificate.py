@@ -1,7 +1,7 @@
 """The certificate: one look at the true curvature, which ends most solves.
 
-It holds if the curvature is safely regular, and Newton's correction is within what rounding
-explains. That shows a strict local minimum, or a simple root, and takes no value of f.
+It holds if the curvature is safely regular, Newton's correction is within what rounding explains,
+and f is seen to rise on both sides of x as that curvature predicts.
 """
 
 from typing import NamedTuple
@@ -9,19 +9,21 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxqn.curvature.bowl import Bowl
-from jaxqn.numerics import vector
+from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import restrict
 from jaxqn.problems.problem import Point, Problem, size_of_terms
 from jaxqn.problems.residuals import Equations, backward_error
-from jaxqn.verdict import stopping
+from jaxqn.verdict import stopping, table
 from jaxqn.verdict.situation import Situation
 
 # Of an equation's terms. A few operations, each good to half an ulp, and x's own last digit.
 ULPS_OF_AN_EQUATION = 8
 # Newton's method more than halves its distance, and so quarters its decrement, at each step.
 CONTRACTION = 0.25
+# With a predicted rise of this many times the noise, noise alone cannot halve or double it.
+_RISE_IN_NOISES = 8
 
 
 class Certificate(NamedTuple):
@@ -29,6 +31,7 @@ class Certificate(NamedTuple):
     is_near: Array  # it does not, but one more Newton step should make it
     step: Vector
     decrement: Array
+    evaluations: Array
 
 
 def without_effect(problem: Problem, point: Point, curvature: Vector, scales: Vector) -> Vector:
@@ -41,20 +44,42 @@ def without_effect(problem: Problem, point: Point, curvature: Vector, scales: Ve
     return restrict(vector.each(has_no_effect, curvature, scales), problem.free(point))
 
 
-def has_flattened(at: Situation, curvature: Vector, share: float) -> Array:
-    """Tell whether the curvature here, over the way travelled, explains too little of the fall."""
-    travelled = vector.subtract(at.point.x, at.problem.like)
-    return size_of_terms(travelled, curvature) ** 2 < share * (
-        at.watch.start_value - at.point.value
-    )
+def _rises_as_predicted(
+    bowl: Bowl, at: Situation, scales: Vector, is_needed: Array
+) -> tuple[Array, Array]:
+    """Tell whether f follows its quadratic model on both sides of x, and count the evaluations.
 
-
-def _is_a_bowl(bowl: Bowl, at: Situation, scales: Vector) -> Array:
-    """Regular curvature can still be too slight to hold x, as far out on an exponential tail."""
+    One direction tests all the axes, since each has an equal share of the predicted rise. An axis
+    whose curvature is deceptively slight, as at an inflection, gets a long step and spoils the sum.
+    """
     problem, point = at.problem, at.point
-    unseen = without_effect(problem, point, bowl.diagonal, scales)
-    is_flat = has_flattened(at, bowl.diagonal, problem.eps**0.5)
-    return bowl.is_regular & ~vector.any_true(unseen) & ~is_flat
+    noise = problem.noise_of_terms(point, scales, bowl.diagonal)
+    # A second pair of points allows for a small difference of large terms, such as 1 − cos x.
+    terms = size_of_terms(vector.each(lambda s: linalg.positive_or(s, 1), scales), bowl.diagonal)
+    noises = xp.stack([noise, noise + problem.eps * terms**2])
+    slope = vector.dot(bowl.probe, point.grad)
+
+    def agrees_at(k: Array) -> Array:
+        noise = vector.at(noises, k // 2)
+        length = xp.sqrt(2 * _RISE_IN_NOISES * noise) * (1 - 2 * (k % 2)).astype(noise.dtype)
+        unclipped = vector.add_scaled(point.x, length, bowl.probe)
+        change = problem.value(x := problem.box.project(unclipped)) - point.value - length * slope
+        agrees = table.rises_as_predicted(change, _RISE_IN_NOISES * noise) & (noise > 0)
+        if problem.box.bounded:  # A step that a bound has changed has no prediction.
+            is_unpredicted = ~vector.equal(x, unclipped) | (vector.max_abs(bowl.probe) == 0)
+            agrees |= is_unpredicted & (change >= -noise)
+        return agrees
+
+    def holds(agreed: Array) -> Array:
+        return (agreed[0] & agreed[1]) | (agreed[2] & agreed[3])
+
+    def try_point(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, is_due = xp.asarray(k, xp.int32), is_needed & ~holds(carry[0])
+        agrees = loops.replace_if(is_due, lambda: agrees_at(k), xp.array(False))
+        return carry[0] | (agrees & (xp.arange(4) == k)), carry[1] + is_due
+
+    agreed, evaluations = loops.repeat(4, try_point, (xp.zeros(4, bool), xp.int32(0)))
+    return is_needed & holds(agreed), evaluations
 
 
 def take(bowl: Bowl, at: Situation) -> Certificate:
@@ -71,21 +96,31 @@ def take(bowl: Bowl, at: Situation) -> Certificate:
         is_met = bowl.is_regular & is_short & (error <= ULPS_OF_AN_EQUATION * problem.eps)
         # Beside a pole F is within its rounding too, but no step can have lowered it by much.
         has_fallen = point.value * ULPS_OF_AN_EQUATION**2 <= at.watch.start_value
-        is_met &= ~has_flattened(at, bowl.diagonal, problem.eps**0.5)
+        # On a tail, the slope here is far too slight to explain the fall on the way.
+        explained = size_of_terms(vector.subtract(point.x, problem.like), bowl.diagonal) ** 2
+        is_met &= ~(explained < problem.eps**0.5 * at.total_fall)
         is_met &= has_fallen | at.limits.are_reached(at.nit, at.nfev)
-        return Certificate(is_met if tol is None else problem.error(point) <= tol, no, step, error)
-    is_a_bowl = _is_a_bowl(bowl, at, scales)
+        is_met = is_met if tol is None else problem.error(point) <= tol
+        return Certificate(is_met, no, step, error, xp.int32(0))
+    lacks_curvature = restrict(vector.each(lambda h: ~(h > 0), bowl.diagonal), problem.free(point))
+    is_firm = bowl.is_regular & ~vector.any_true(lacks_curvature)
     if tol is not None:
-        return Certificate(is_a_bowl & (problem.error(point) <= tol), no, step, decrement)
+        # Far out on a plateau the gradient meets any tol, and the full verdict may find a way off.
+        is_idle = vector.any_true(without_effect(problem, point, bowl.diagonal, scales))
+        is_met = is_firm & ~is_idle & (problem.error(point) <= tol)
+        holds, evaluations = _rises_as_predicted(bowl, at, scales, is_met)
+        return Certificate(holds, no, step, decrement, evaluations)
 
     is_invisible = decrement <= problem.noise_of_terms(point, point.x, bowl.diagonal)
     closes_in = decrement < CONTRACTION * at.watch.trusted_distance
     # A correction that a Newton step has failed to shrink is the gradient's own rounding.
     is_rounding = stopping.is_negligible(step, decrement, problem, point, bowl.magnitudes)
     is_rounding |= is_invisible & ~closes_in
+    holds, evaluations = _rises_as_predicted(bowl, at, scales, is_firm & is_short & is_rounding)
     return Certificate(
-        holds=is_a_bowl & is_short & is_rounding,
-        is_near=is_a_bowl & (is_short | is_invisible) & ~is_rounding & closes_in & at.may_move,
+        holds=holds,
+        is_near=is_firm & (is_short | is_invisible) & ~is_rounding & closes_in & at.may_move,
         step=stopping.with_vanishing_at_zero(step, decrement, at.watch, problem, point),
         decrement=decrement,
+        evaluations=evaluations,
     )

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxqn.numerics.arrays import xp
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.verdict.progress import Limits, Watch
 
@@ -18,6 +19,17 @@ class Situation(NamedTuple):
     is_checkup: Array  # the method itself could still go on
     gain_per_growth: Array  # as the last check found it
     may_move: bool  # false for a pure iteration
+
+    @property
+    def total_fall(self) -> Array:
+        return self.watch.start_value - self.point.value
+
+    @property
+    def beyond_rounding(self) -> Array:
+        """A change in f too large for rounding error, even if f is a difference of large terms."""
+        return self.problem.eps**0.5 * xp.maximum(
+            xp.abs(self.point.value), xp.abs(self.watch.start_value)
+        )
 
     @property
     def last_fall_held(self) -> Array:

@@ -53,6 +53,7 @@ class Cause(enum.IntEnum):
     DEPENDENT = 14
     UNBALANCED = 15
     SHRUNK = 16
+    PLATEAU = 17
 
 
 class Diagnosis(NamedTuple):

@@ -14,12 +14,17 @@ from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import Point, Problem
-from jaxqn.steps.rule import Plan
+from jaxqn.steps.rule import Plan, Search
 from jaxqn.verdict.progress import Limits, Watch
 from jaxqn.verdict.status import CHECKUP, PAUSED, RETUNE, RUNNING, Status, first_case
 
 # Iterations after which a creeping solve may end. On CUTEst, those that converge take fewer.
 LONG_SOLVE = 500
+# Near a minimum of a smooth f, a search takes one or two trials. In the rounding error of a Kalman
+# filter's likelihood it takes six on average.
+_LONG_SEARCH = 6
+# As a share of f. Over larger falls a long search mostly means a curved valley, as on CUTEst.
+_SLIGHT_FALL = 1e-8
 # A step that leaves more of a variable than this is not heading for zero: x²⁰ leaves 0.95.
 _LEFT_OF_A_VANISHING_VARIABLE = 0.95
 
@@ -52,6 +57,15 @@ def is_negligible(
     invisible = decrease <= eps**problem.digits_of_f * xp.abs(point.value)
     unmoved = vector.each(lambda d, size: xp.abs(d) <= 2 * eps * xp.abs(size) + floor, step, sizes)
     return invisible | vector.all_true(unmoved)
+
+
+def searches_in_noise(search: Search, plan: Plan, problem: Problem, point: Point) -> Array:
+    """Tell whether a line search has laboured over a fall too slight for a noisy f to show.
+
+    The full verdict measures that noise, and its Newton steps need no search.
+    """
+    is_slight = plan.predicted <= _SLIGHT_FALL * xp.abs(point.value)
+    return (search.trials >= _LONG_SEARCH) & is_slight
 
 
 def _vanishing_size(decrease: Array, watch: Watch, problem: Problem, point: Point) -> Array:

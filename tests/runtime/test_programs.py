@@ -21,6 +21,9 @@ SOLVES = {
     "minimize": lambda a, **k: jaxqn.minimize(
         lambda x: jnp.sum(marked(x, a) ** 2), jnp.ones(3), **k
     ),
+    "kinked": lambda a, **k: jaxqn.minimize(
+        lambda x: jnp.sum(jnp.abs(marked(x, a))), jnp.ones(3), **k
+    ),
     "bounded": lambda a, **k: SOLVES["minimize"](a, bounds=(0, 9), **k),
     "large": lambda a, **k: jaxqn.minimize(
         lambda x: jnp.sum(marked(x, a) ** 2), jnp.ones(400), **k
@@ -43,17 +46,19 @@ def lowered(function):
 @pytest.mark.parametrize(
     ("name", "most", "most_if_quick"),
     [
-        ("minimize", 4500, 2000),
-        ("bounded", 5050, 2300),
-        ("large", 4100, 2450),
-        ("least_squares", 6300, 3000),
-        ("curve_fit", 6300, 3000),
+        ("minimize", 4400, 2100),
+        ("kinked", 5200, 2150),
+        ("bounded", 4900, 2450),
+        ("large", 4350, 2700),
+        ("least_squares", 6100, 3100),
+        ("curve_fit", 6100, 3100),
         ("root", 5500, 810),
     ],
 )
 def test_a_solve_is_a_small_program(name, most, most_if_quick):
     full, quick = (lowered(lambda a, v=v: SOLVES[name](a, verdict=v).x) for v in ("full", "quick"))
-    copies = 5 if name == "large" else 4  # its search for a saddle has a loop of its own
+    # Two copies give values alone: that of the certificate, and that of the rays.
+    copies = {"large": 7, "root": 4, "minimize": 5, "bounded": 5}.get(name, 6)
     assert 0 < quick.count("stablehlo.atan2") < full.count("stablehlo.atan2") <= copies
     assert full.count("stablehlo.") <= most and quick.count("stablehlo.") <= most_if_quick
 

@@ -27,6 +27,9 @@ _PASSES_BY_HALVES, _MOST_PASSES = 24, 180
 _GROWTH_OF_A_ROOT = 2
 # Near zero, that distance is this power of eps: 50 ulps of 1 in float32, for F such as (1 + r)ⁿ.
 _LEAST_DISTANCE_DIGITS = 0.75
+# A jump spans more ulps of x than rounding x explains. A staircase of rounding error follows its
+# slope to within this share of one stair, on both sides, once in 16,000 times.
+_ULPS_OF_A_JUMP, _SMOOTH_SHARE_OF_A_JUMP = 16, 1 / 256
 _GOLDEN = 0.618  # its multiples never split a bracket twice in the same place
 
 # Why a point is tried.
@@ -140,12 +143,23 @@ def _next_trial(
     return trial, purpose, exists & (now.passes < _MOST_PASSES)
 
 
+def _has_jumped(old: Interval, nearer: Array, value: Array, slope: Array, eps: float) -> Array:
+    """Tell whether F follows its slope right up to the change of sign, and yet misses zero.
+
+    Rounding error makes jumps too, but it makes them all along the way.
+    """
+    way = old.trial - xp.where(old.purpose == _BEYOND_BEST, old.best, old.other)
+    is_smooth = xp.abs(value - nearer - slope * way) <= _SMOOTH_SHARE_OF_A_JUMP * xp.abs(nearer)
+    return is_smooth & (xp.abs(nearer) > _ULPS_OF_A_JUMP * eps * xp.abs(slope * old.best))
+
+
 def _after(old: Interval, value: Array, slope: Array, problem: Equations) -> tuple[Interval, Array]:
     """Return the next interval and its status. One that is over has its best point as its trial."""
     now = _narrowed(old, value, slope)
     reach = xp.where(old.passes == 0, xp.inf, _CONTRACTION * xp.abs(old.trial - old.best))
     nearer = xp.where(old.purpose == _BEYOND_BEST, old.value, old.other_value)
     grows = (old.purpose >= _BEYOND_BEST) & (xp.abs(value) / _GROWTH_OF_A_ROOT > xp.abs(nearer))
+    grows &= ~_has_jumped(old, nearer, value, slope, problem.eps)
     is_root = _is_certain(old, value, slope, problem.eps) | grows | (now.value == 0)
     is_over = is_root | (old.purpose == _BEYOND_OTHER)
     trial, purpose, exists = _next_trial(now, reach, xp.isnan(value), is_over, problem)

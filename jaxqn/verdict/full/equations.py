@@ -8,8 +8,9 @@ from jaxqn.curvature.bowl import Survey
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
-from jaxqn.verdict.full import roots, tails, vanishing, wandering
+from jaxqn.verdict.full import refinement, roots, tails, vanishing, wandering
 from jaxqn.verdict.full.newton_step import NewtonStep
+from jaxqn.verdict.full.search import Findings
 from jaxqn.verdict.full.trials import Test
 from jaxqn.verdict.situation import Situation
 
@@ -34,21 +35,23 @@ def begin(survey: Survey, at: Situation, newton: NewtonStep) -> dict[str, Test]:
     return tests
 
 
-def are_due(at: Situation, newton: NewtonStep, has_fallen: Array, states: dict) -> dict:
+def are_due(at: Situation, newton: NewtonStep, seen: Findings, states: dict) -> dict:
     if "root" not in states:
         return {}
-    spread, root = states["root"], judge(at, newton, states)
+    spread, root = states["root"], judge(at, newton, seen, states)
     due = {"root": spread.is_due, "tail": states["tail"].is_due(at, spread)}
     if "vanish" in states:
         due["vanish"] = states["vanish"].is_due(at, spread)
     if "wander" in states:
-        is_stuck = (at.is_checkup | ~has_fallen) & root.is_missing
+        is_stuck = (at.is_checkup | (seen.change == 0)) & root.is_missing
         is_stuck &= ~states["vanish"].is_root(at, spread) & at.last_fall_held
         due["wander"] = is_stuck & states["wander"].is_due
     return due
 
 
-def judge(at: Situation, newton: NewtonStep, states: dict, may_be_singular: Any = True) -> Root:
+def judge(
+    at: Situation, newton: NewtonStep, seen: Findings, states: dict, may_be_singular: Any = True
+) -> Root:
     point, no = at.point, xp.array(False)
     step, change = vector.zeros_like(point.x), xp.zeros_like(point.value)
     if "root" not in states:
@@ -56,7 +59,9 @@ def judge(at: Situation, newton: NewtonStep, states: dict, may_be_singular: Any 
     spread, residuals = states["root"], xp.asarray(point.residuals)
     is_met = xp.all(spread.are_met(residuals))
     is_missing = ~is_met & (at.limits.tol is None or ~newton.is_negligible)
-    is_hidden = spread.hides_one(residuals, point.value + newton.tried.full_change)
+    is_hidden = spread.hides_one(
+        residuals, point.value + refinement.change_over_the_whole_step(seen)
+    )
     has_faded = states["tail"].has_faded(at, spread, may_be_singular) & (at.limits.tol is None)
     if wander := states.get("wander"):
         step, change = wander.step, wander.change

@@ -17,8 +17,9 @@ from jaxqn.verdict.full.trials import Proposal, Test
 # One kink or jump spoils at most five of the eleven differences, and so leaves their median.
 _POINTS, _ORDER = 16, 5
 # Spacings run from this share of the Newton step, growing fourfold. An adaptive integrator is
-# smooth between its changes of step, which only the wider ones reach.
-_FIRST_SPACING, _GROWTH, _TABLES = 0.25, 4, 6
+# smooth between its changes of step, which only the wider ones reach. Of 40 fits through such an
+# integrator, six tables leave eight unexplained, and ten tables leave one.
+_FIRST_SPACING, _GROWTH, _TABLES = 0.25, 4, 10
 _SIGN_CHANGES = 6  # noise gives about eight, and one kink or pole at most five
 DEVIATIONS = 8  # the least of many noisy values lies several deviations below the mean
 # Over a wide table f is a bowl. If the noise is more than this share of it, it is f's own shape.

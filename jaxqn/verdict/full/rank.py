@@ -1,6 +1,6 @@
 """The rank test: has a variable run off, or lost its effect?
 
-The flat direction test shows that for any function. A fit's Jacobian shows more.
+The rays show that for any function. A fit's Jacobian shows more.
 A symmetry, or a parameter that the model never uses, lowers the rank everywhere
 and is harmless. A rank that is low only here means that a parameter has run off
 or lost its effect. That is a failure, unless the fit is good without it.
@@ -18,8 +18,7 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import Look, Point
 from jaxqn.problems.residuals import LeastSquares
-from jaxqn.verdict.full.flat_directions import Looks
-from jaxqn.verdict.full.newton_step import Backtrack
+from jaxqn.verdict.full.search import Findings
 from jaxqn.verdict.full.trials import Proposal, Test
 from jaxqn.verdict.situation import Situation
 from jaxqn.verdict.status import Cause, first_case
@@ -34,7 +33,6 @@ _MARGIN = 16
 _GOOD_MISFIT, _GOOD_CORRELATION = 0.1, 2.5
 # All of such a valley holds twice the gain of its next e-fold. A step that finds more has left it.
 _GAINS_IN_REACH = 4
-_SHARE_TO_NAME = 0.1  # of the largest relative move in a direction
 
 
 def _is_good_fit(found: Degeneracy, problem: LeastSquares, point: Point) -> Array:
@@ -45,15 +43,15 @@ def _is_good_fit(found: Degeneracy, problem: LeastSquares, point: Point) -> Arra
     return (size <= _GOOD_MISFIT * found.model_size) & shows_no_trend
 
 
-def is_hopeless(survey: Survey, at: Situation, tried: Backtrack) -> Array:
-    """Tell whether a fit is running down an endless valley, and gains less the further it goes.
+def fall_left_in_a_valley(survey: Survey, at: Situation) -> Array:
+    """Return the most that a fit can gain in an endless valley, or 0 if it is not running down one.
 
-    On a valley's way back in, the gain grows instead.
+    In such a valley it gains less the further it goes. On the way back in, the gain grows instead.
     """
     if survey.degeneracy is None or at.limits.tol is not None:
-        return xp.array(False)
+        return xp.zeros_like(at.point.value)
     gain = survey.degeneracy.gain_per_growth
-    return (gain > 0) & (gain <= at.gain_per_growth) & ~(-tried.change > _GAINS_IN_REACH * gain)
+    return xp.where((gain > 0) & (gain <= at.gain_per_growth), _GAINS_IN_REACH * gain, 0)
 
 
 class Ranks(NamedTuple):
@@ -95,8 +93,8 @@ class _Doubt(NamedTuple):
     is_only_here: Array
 
 
-def _doubt(found: Degeneracy, at: Situation, looks: Looks, ranks: Ranks) -> _Doubt:
-    without_effect = looks.without_effect & ~found.has_hidden_effect
+def _doubt(found: Degeneracy, at: Situation, seen: Findings, ranks: Ranks) -> _Doubt:
+    without_effect = seen.without_effect & ~found.has_hidden_effect
     suspects, origin = found.variables | without_effect, at.problem.like
     # Along a valley, rounding ends a solve after a growth of about 1/√eps; this is well short.
     has_grown = xp.abs(at.point.x) * at.problem.eps ** (1 / 3) > xp.abs(origin)
@@ -106,19 +104,18 @@ def _doubt(found: Degeneracy, at: Situation, looks: Looks, ranks: Ranks) -> _Dou
     return _Doubt(suspects, ran_off, matters, found.is_valley | is_higher_elsewhere)
 
 
-def is_due(found: Degeneracy, at: Situation, looks: Looks, ranks: Ranks) -> Array:
-    doubt = _doubt(found, at, looks, ranks)
+def is_due(found: Degeneracy, at: Situation, seen: Findings, ranks: Ranks) -> Array:
+    doubt = _doubt(found, at, seen, ranks)
     return doubt.matters & ~doubt.is_only_here & (ranks.samples < _SAMPLES)
 
 
-def judge(survey: Survey, at: Situation, looks: Looks, ranks: Ranks | None) -> tuple[Array, Vector]:
+def judge(
+    survey: Survey, at: Situation, seen: Findings, ranks: Ranks | None
+) -> tuple[Array, Vector]:
     """Return the cause of a failure or `Cause.NONE`, and flags for the variables at fault."""
     if (found := survey.degeneracy) is not None and ranks is not None:
-        suspects, ran_off, matters, is_only_here = _doubt(found, at, looks, ranks)
+        suspects, ran_off, matters, is_only_here = _doubt(found, at, seen, ranks)
         runs = xp.any(ran_off) | found.is_valley
         cases = [(~(matters & is_only_here), Cause.NONE), (runs, Cause.RAN_OFF)]
         return first_case(cases, Cause.LOST_EFFECT), xp.where(xp.any(ran_off), ran_off, suspects)
-    moves = vector.finite_or_zero(vector.divide(looks.direction, at.point.x))
-    least = _SHARE_TO_NAME * vector.max_abs(moves)
-    cause = first_case([(looks.runs_off, Cause.RAN_OFF)], Cause.NONE)
-    return cause, vector.each(lambda move: xp.abs(move) > least, moves)
+    return first_case([(vector.any_true(seen.runs_off), Cause.RAN_OFF)], Cause.NONE), seen.runs_off

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.numerics import rows, vector
+from jaxqn.numerics import linalg, rows, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.problems.nudging import nudges
 from jaxqn.problems.problem import Look
@@ -18,7 +18,7 @@ from jaxqn.verdict.situation import Situation
 _SAMPLES = 7  # the k-th moves x by about k times _ULPS
 _ULPS = 4
 _MARGIN = 4  # over the largest change seen, since a few samples can miss the worst
-_LONGEST_LAST_STEP = 64  # in ulps of the largest variable
+_LONGEST_LAST_STEP = 64  # in ulps of each variable
 _OVERSHOOT = 8  # of that step, to be sure of crossing the root
 # Three more samples move x by multiples of this power of eps, which leaves the rounding around a
 # triple root. From the last to the first a simple root grows by 4, and a double one by 16.
@@ -54,10 +54,12 @@ class Spread(NamedTuple):
 def begin(at: Situation, newton: Array) -> Test:
     point, eps = at.point, at.problem.eps
     residuals = xp.asarray(point.residuals)
-    extent = xp.maximum(at.watch.start_extent, vector.max_abs(point.x))
-    # A variable near zero has ulps far finer than the terms that it is added to.
-    last_step = xp.where(vector.max_abs(newton) <= _LONGEST_LAST_STEP * eps * extent, newton, 0)
-    random = nudges(point.x, eps**0.5 * extent, _SAMPLES)
+    # A variable near zero has ulps far finer than the terms that it is added to. Its start shows
+    # their size; only one that started at zero has to borrow the size of the others.
+    extent = xp.minimum(xp.maximum(at.watch.start_extent, vector.max_abs(point.x)), 1)
+    sizes = xp.maximum(linalg.positive_or(xp.abs(at.problem.like), extent), xp.abs(point.x))
+    last_step = xp.where(xp.abs(newton) <= _LONGEST_LAST_STEP * eps * sizes, newton, 0)
+    random = nudges(point.x, eps**0.5 * sizes, _SAMPLES)
     wide = eps**_WIDE_DIGITS * xp.asarray(_WIDE_MULTIPLES, random.dtype)
 
     def propose(spread: Spread, is_turn: Array) -> Proposal:

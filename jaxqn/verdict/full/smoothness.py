@@ -8,16 +8,19 @@ from jaxqn.curvature.bowl import Survey
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.problems.residuals import Equations
-from jaxqn.verdict import progress
-from jaxqn.verdict.full import kinks, newton_step, noise_level
+from jaxqn.verdict import progress, runaway, table
+from jaxqn.verdict.full import kinks, noise_level
 from jaxqn.verdict.full.kinks import Kink
 from jaxqn.verdict.full.newton_step import NewtonStep
+from jaxqn.verdict.full.search import Findings
 from jaxqn.verdict.full.trials import Test
 from jaxqn.verdict.situation import Situation
 from jaxqn.verdict.status import Cause, first_case
 
 # Noise is worth measuring, and naming, if it is this far above that of rounding.
-_NOTABLE_NOISE = 100
+NOTABLE_NOISE = 100
+# A step of this many ulps of x is rounding, since sums of a few dozen terms err by about as much.
+_ULPS_OF_ROUNDING = 64
 
 
 class Roughness(NamedTuple):
@@ -29,12 +32,24 @@ class Roughness(NamedTuple):
     trials: Array
 
 
-def _obstacle(at: Situation, newton: NewtonStep) -> Array:
-    tried = newton.tried
+def find_obstacle(at: Situation, newton: NewtonStep, seen: Findings) -> Array:
+    """Return the `Cause` that kept f from falling along Newton's step, unless it is rounding."""
+    problem, point, tried = at.problem, at.point, seen.newton
+    large = xp.maximum(at.beyond_rounding, seen.noise)
+    share = vector.max_abs(newton.step) / vector.max_abs(point.x)
+    rounding_of_x = _ULPS_OF_ROUNDING * problem.eps * runaway.sensitivity(problem, point)
+    is_beside = (tried.lengths * share <= problem.eps**0.25) & (
+        tried.lengths * newton.promise <= rounding_of_x
+    )
+    jumps = table.shows_a_jump(tried, newton.promise, large, problem.eps * xp.abs(point.value))
+    is_lost_in_rounding = share <= problem.eps**0.75
     cases = [
-        (tried.fell | newton.is_lost_in_rounding, Cause.NONE),
-        (newton_step.meets_a_kink(tried), Cause.KINK),
-        (newton_step.meets_a_jump(tried, at.watch, at.problem, at.point), Cause.JUMP),
+        (seen.newton_fell | is_lost_in_rounding, Cause.NONE),
+        (seen.is_kinked, Cause.KINK),
+        (
+            jumps | xp.any(is_beside & (tried.changes > large)) | (tried.changes[-1] > large),
+            Cause.JUMP,
+        ),
     ]
     return first_case(cases, Cause.NONE)
 
@@ -42,7 +57,7 @@ def _obstacle(at: Situation, newton: NewtonStep) -> Array:
 def begin(survey: Survey, at: Situation, newton: NewtonStep) -> dict[str, Test]:
     """Return those of the kink test and the noise test that apply."""
     problem, point, tests = at.problem, at.point, {}
-    if at.may_move and not isinstance(problem, Equations):
+    if at.may_move and not (problem.is_smooth or isinstance(problem, Equations)):
         if vector.size(point.x) <= kinks.MOST_VARIABLES:
             tests["kink"] = kinks.sample_gradients(problem, point, survey.diagonal)
         reach = progress.share_in_reach(at.watch, point.x, newton.step)
@@ -54,38 +69,50 @@ def _kink(at: Situation, states: dict) -> Kink:
     return states["kink"].found if "kink" in states else Kink.unseen(at.point)
 
 
-def _is_stuck(newton: NewtonStep, kink: Kink, fell_elsewhere: Array) -> Array:
-    return ~(newton.fell | fell_elsewhere | (kink.change < 0))
+def suspicions(
+    at: Situation, newton: NewtonStep, seen: Findings, obstacle: Array
+) -> tuple[Array, Array]:
+    """Tell whether to test for a kink, and whether to test for noise.
+
+    Either could be the reason why f does not fall as far as its gradient promises.
+    """
+    is_visible = (obstacle != Cause.NONE) | (newton.decrement > NOTABLE_NOISE * seen.noise)
+    # A step that keeps half its promise shows that f is smooth on that scale.
+    is_broken = is_visible & ~newton.is_negligible & ~(-seen.change > newton.decrement / 2)
+    # A slight fall short of a kink would only start a crawl along it.
+    may_be_a_kink = (is_broken & (seen.change == 0)) | seen.is_kinked
+    return may_be_a_kink, is_broken
 
 
-def are_due(at: Situation, newton: NewtonStep, fell_elsewhere: Array, states: dict) -> dict:
+def are_due(at: Situation, suspected: tuple[Array, Array], seen: Findings, states: dict) -> dict:
     if "noise" not in states:
         return {}
-    tried, kink, blocked = newton.tried, _kink(at, states), _obstacle(at, newton) != Cause.NONE
-    unexplained = blocked | (newton.decrement > _NOTABLE_NOISE * at.problem.noise(at.point.value))
-    # A step that keeps half its promise shows that f is smooth on that scale.
-    unexplained &= ~(newton.fell & (-tried.change > newton.decrement / 2))
-    unexplained &= (tried.trials > 0) & ~kink.is_minimum & states["noise"].is_due
-    due = {"noise": unexplained & (_is_stuck(newton, kink, fell_elsewhere) | at.is_checkup)}
-    if "kink" in states:  # A slight fall short of a kink would only start a crawl along it.
-        due["kink"] = (blocked | tried.was_kinked) & ~states["kink"].done
+    kink = _kink(at, states)
+    is_stuck = (seen.change == 0) & (kink.change == 0)
+    due = {
+        "noise": suspected[1]
+        & ~kink.is_minimum
+        & states["noise"].is_due
+        & (is_stuck | at.is_checkup)
+    }
+    if "kink" in states:
+        due["kink"] = suspected[0] & ~states["kink"].done
     return due
 
 
-def judge(at: Situation, newton: NewtonStep, fell_elsewhere: Array, states: dict) -> Roughness:
-    problem, point, tried = at.problem, at.point, newton.tried
-    obstacle, kink = _obstacle(at, newton), _kink(at, states)
+def judge(at: Situation, seen: Findings, obstacle: Array, states: dict) -> Roughness:
+    problem, point, kink = at.problem, at.point, _kink(at, states)
     if "noise" not in states:
         return Roughness(
             obstacle, xp.int32(Cause.NONE), kink, kink.change, kink.is_minimum, kink.trials
         )
-    (_, trials, noise, _), is_stuck = states["noise"], _is_stuck(newton, kink, fell_elsewhere)
+    (_, trials, noise, _), change = states["noise"], xp.minimum(seen.change, kink.change)
     # A row of kinks can look like noise as large as f, and must not end a solve that still falls.
     is_slight = noise <= noise_level.LARGEST_SHARE_OF_F * xp.abs(point.value)
-    noise = xp.where(is_stuck | is_slight, noise, 0)
+    noise = xp.where((change == 0) | is_slight, noise, 0)
 
-    gains = xp.maximum(at.watch.probed_value - point.value, -xp.minimum(tried.change, kink.change))
-    is_notable = noise > _NOTABLE_NOISE * problem.eps * xp.abs(point.value)
+    gains = xp.maximum(at.watch.probed_value - point.value, -change)
+    is_notable = noise > NOTABLE_NOISE * problem.eps * xp.abs(point.value)
     is_lifted = (kink.is_minimum | (noise > 0)) & (at.limits.tol is None)
     return Roughness(
         obstacle=xp.where(is_lifted, xp.int32(Cause.NONE), obstacle),
@@ -94,6 +121,6 @@ def judge(at: Situation, newton: NewtonStep, fell_elsewhere: Array, states: dict
         ),
         kink=kink._replace(change=xp.where(at.last_fall_held, kink.change, 0)),
         noise=noise,
-        is_chased=(noise > 0) & (noise_level.DEVIATIONS * noise >= gains) & ~fell_elsewhere,
+        is_chased=(noise > 0) & (noise_level.DEVIATIONS * noise >= gains),
         trials=kink.trials + trials,
     )

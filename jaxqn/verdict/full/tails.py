@@ -31,7 +31,10 @@ class Retreat(NamedTuple):
     trials: Array
 
     def suspects(self, at: Situation, spread: Spread) -> Array:
-        return xp.any(_is_silent(spread.wide, at), axis=0) & ~_is_silent(self.first, at)
+        """One that began next to underflow is negligible beside the others, unless they all did."""
+        was_silent = _is_silent(self.first, at)
+        has_underflowed = xp.all(was_silent) & (self.first > 0) & xp.any(spread.wide == 0, axis=0)
+        return (xp.any(_is_silent(spread.wide, at), axis=0) & ~was_silent) | has_underflowed
 
     def is_due(self, at: Situation, spread: Spread) -> Array:
         has_grown = xp.any(xp.abs(at.point.x) > xp.abs(at.problem.like))

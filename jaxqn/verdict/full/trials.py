@@ -1,4 +1,4 @@
-"""The one loop that evaluates f for all the tests of the verdict, so that f is compiled once."""
+"""The one loop that evaluates f for the tests that follow the rays, so that f is compiled once."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -48,5 +48,7 @@ def take_in_turn(
 
         return states | {name: after(name) for name in turns}, is_taken
 
+    if not tests:
+        return {}
     start = {name: test.start for name, test in tests.items()}
     return loops.while_loop(lambda carry: carry[1], one_trial, (start, xp.array(True)))[0]

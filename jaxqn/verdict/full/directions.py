@@ -1,0 +1,135 @@
+"""Choose the directions along which a point might fail to be a minimum."""
+
+import enum
+import itertools
+
+from jax import Array
+
+from jaxqn.curvature.bowl import Survey
+from jaxqn.numerics import linalg, rows, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.vector import Vector
+from jaxqn.problems.box import restrict
+from jaxqn.problems.problem import size_of_terms
+from jaxqn.problems.residuals import Equations
+from jaxqn.verdict.certificate import without_effect
+from jaxqn.verdict.situation import Situation
+
+
+class Kind(enum.IntEnum):
+    """The kinds of direction, in the order in which they are taken.
+
+    A variable is idle if its curvature, over its whole size, does not show in f.
+    """
+
+    ROUNDING = 0  # a move of a few ulps, which measures the noise in f
+    NEWTON = 1  # Newton's step, which is tried forwards only
+    TRAVELLED = 2  # the way from the start, if f has flattened out along it
+    # The rounding error of an idle variable can swamp an axis along which the others curve down.
+    # So the doubtful axes are first taken without the idle variables.
+    AXIS_WITHOUT_IDLE = 3
+    AXIS = 4  # an axis of negative or no curvature
+    MIXTURE = 5  # a random combination of all those axes and the idle variables
+    GENERIC = 6  # a random direction, to which each of the other axes adds an equal rise
+    IDLE_VARIABLE = 7
+
+
+# The axes of a null space are as good as random, so only the lowest few are taken one by one. A
+# fall that takes several zero factors to move together shows on half of the mixtures.
+_MOST_AXES, _MIXTURES = 4, 4
+# In a larger problem the first few idle variables are taken alone, and the others together.
+_MOST_VARIABLES_ALONE, _ALONE_IN_A_LARGE_PROBLEM = 300, 8
+# This stands in for a size of zero. At a round number f may be level by chance, as x log x is at 1.
+_NO_SCALE = 0.77
+# In a quadratic, the curvature at the minimum accounts for twice the fall. With less than this
+# share, f has flattened out on the way, as a likelihood of separated classes does.
+_FLATTENED = 0.05
+
+
+def _count(flags: Vector) -> Array:
+    return vector.total(vector.each(lambda block: xp.sum(block, dtype=xp.int32), flags))
+
+
+class Directions:
+    """The directions of one check, numbered from 0 up to `total`."""
+
+    def __init__(self, survey: Survey, at: Situation, newton_step: Vector):
+        problem, point = at.problem, at.point
+        self._survey, self._at, self._newton_step = survey, at, newton_step
+        self._travelled = vector.subtract(point.x, problem.like)
+        magnitudes = problem.magnitudes(point.x)
+        self.idle = without_effect(problem, point, survey.diagonal, magnitudes)
+
+        def size(magnitude: Array, start: Array, curvature: Array, is_idle: Array) -> Array:
+            """A variable can be near zero by chance, so also ask how far it moves to change f."""
+            natural = vector.finite_or_zero(xp.sqrt(xp.abs(point.value / curvature)))
+            least = xp.where(is_idle, _NO_SCALE * (start == 0).astype(start.dtype), natural)
+            return linalg.positive_or(xp.maximum(magnitude, least), _NO_SCALE)
+
+        self.sizes = vector.each(size, magnitudes, problem.like, survey.diagonal, self.idle)
+        self._ends = list(itertools.accumulate(self._counts()))
+        # Residuals that are zero are a global minimum, but a root must be seen to leave zero.
+        may_be_level = isinstance(problem, Equations) and vector.all_true(self.idle)
+        needs_all = at.last_fall_held & (~survey.is_exact | may_be_level)
+        self.total = xp.where(needs_all, self._ends[-1], self._ends[Kind.NEWTON])
+
+    def _counts(self) -> list[Array]:
+        """Return the number of directions of each kind."""
+        survey, at = self._survey, self._at
+        axes, idle = _count(survey.is_doubtful), _count(self.idle)
+        alone = xp.minimum(axes, _MOST_AXES)
+        if vector.size(at.point.x) > _MOST_VARIABLES_ALONE:
+            idle = xp.minimum(idle, _ALONE_IN_A_LARGE_PROBLEM + 1)
+        explained = size_of_terms(self._travelled, survey.diagonal) ** 2
+        counts = {
+            Kind.ROUNDING: True,
+            Kind.NEWTON: True,
+            Kind.TRAVELLED: explained < _FLATTENED * at.total_fall,
+            # The columns of a Jacobian give each variable a scale.
+            Kind.AXIS_WITHOUT_IDLE: at.problem.residual_count == 0 and alone * (idle > 0),
+            Kind.AXIS: alone,
+            Kind.MIXTURE: _MIXTURES * ((axes > 1) | (idle > 1)),
+            # With a `tol`, f may well fall along the gradient.
+            Kind.GENERIC: at.limits.tol is None,
+            Kind.IDLE_VARIABLE: idle,
+        }
+        return [xp.asarray(counts[kind], xp.int32) for kind in Kind]
+
+    def choose(self, number: Array, unvisited: Vector) -> tuple[Array, Vector, Vector]:
+        """Return a direction's kind, the direction, and flags for the idle variables that it tests.
+
+        `unvisited` flags the idle variables that have not yet been tested.
+        """
+        kind, index = xp.int32(0), number
+        for end in self._ends[:-1]:
+            kind, index = vector.select(number >= end, (kind + 1, number - end), (kind, index))
+        survey, x = self._survey, self._at.point.x
+        flags, random = survey.is_doubtful, vector.random_entries(index, x)
+        weights = vector.random_entries(index, flags.astype(vector.dtype(x)))
+        is_chosen = (kind == Kind.MIXTURE) | (vector.running_count(flags) == index + 1)
+        axis = rows.combine(xp.where(flags & is_chosen, weights, 0), survey.axes)
+        active = self.without_idle(axis)
+        shaken = restrict(vector.multiply(random, self.sizes), self.idle)
+        variables = vector.first_true(unvisited)
+        if vector.size(x) > _MOST_VARIABLES_ALONE:
+            variables = vector.select(index == _ALONE_IN_A_LARGE_PROBLEM, unvisited, variables)
+        choices = {
+            Kind.ROUNDING: vector.multiply(random, x),
+            Kind.NEWTON: self._newton_step,
+            Kind.TRAVELLED: self._travelled,
+            Kind.AXIS_WITHOUT_IDLE: active,
+            Kind.MIXTURE: vector.add_scaled(shaken, self.unit_multiple(active), active),
+            Kind.GENERIC: survey.probe,
+            Kind.IDLE_VARIABLE: restrict(vector.each(xp.copysign, self.sizes, x), variables),
+        }
+        direction = axis
+        for choice, candidate in choices.items():
+            direction = vector.select(kind == choice, candidate, direction)
+        return kind, direction, vector.each(lambda v: v & (kind == Kind.IDLE_VARIABLE), variables)
+
+    def without_idle(self, direction: Vector) -> Vector:
+        return restrict(direction, vector.each(xp.logical_not, self.idle))
+
+    def unit_multiple(self, direction: Vector) -> Array:
+        """Return the multiple of a direction that moves some variable by its own size, or 0."""
+        return vector.finite_or_zero(1 / vector.max_abs(vector.divide(direction, self.sizes)))

@@ -1,0 +1,42 @@
+"""A minimum along which f is level in some directions is an ordinary success."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import close
+
+import jaxqn
+
+
+def lennard_jones(atoms):
+    i, j = np.triu_indices(len(atoms), 1)
+    attraction = jnp.sum((atoms[i] - atoms[j]) ** 2, axis=-1) ** -3
+    return 4 * jnp.sum(attraction**2 - attraction)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cluster_relaxes_where_it_stands(seed, precision):
+    grid = 1.15 * np.indices((4, 4, 4)).reshape(3, -1).T[:38]
+    start = grid + 0.12 * np.random.default_rng(seed).normal(size=grid.shape)
+    result = jaxqn.minimize(lennard_jones, start, compiled=False)
+    assert result.success
+    close(result.x.mean(axis=0), start.mean(axis=0), 0.1)
+
+
+@pytest.mark.parametrize("places", [[(0, 0), (1, 0), (0, 1), (1, 1)], [(k, 0) for k in range(4)]])
+def test_four_atoms_in_a_plane_or_a_row_form_a_tetrahedron(places, precision):
+    result = jaxqn.minimize(lennard_jones, 1.1 * np.c_[places, np.zeros(4)])
+    assert result.success
+    close(result.fun, -6, 1e-5)
+
+
+def test_a_solve_that_starts_from_one_of_many_minima_succeeds(precision):
+    rng = np.random.default_rng(0)
+    design, data = rng.normal(size=(400, 600)), rng.normal(size=400)
+
+    def loss(x):
+        return jnp.sum((design @ x - data) ** 2)
+
+    first = jaxqn.minimize(loss, np.zeros(600))
+    assert first.success
+    assert jaxqn.minimize(loss, first.x).success
