@@ -96,7 +96,8 @@ _BY_CAUSE = {
     ),
     (Status.NOT_A_ROOT, Cause.PLATEAU): (
         "Found no root: {after}, x is on a plateau where F does not change in any direction, as "
-        "when it underflows. Start nearer the scale of the problem, or take logarithms."
+        "when it underflows. Start nearer the scale of the problem, or take logarithms. If F is "
+        "meant to be zero everywhere, pass tol."
     ),
     (Status.UNDETERMINED, Cause.PLATEAU): (
         "Stopped on a plateau {after}: f stays at {value:.6g} in every direction, as when it "

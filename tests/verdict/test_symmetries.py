@@ -40,3 +40,14 @@ def test_a_solve_that_starts_from_one_of_many_minima_succeeds(precision):
     first = jaxqn.minimize(loss, np.zeros(600))
     assert first.success
     assert jaxqn.minimize(loss, first.x).success
+
+
+@pytest.mark.parametrize("start", [[1, 0.1, 0.1], [0.3, 1, -0.6], [-40, 7, 90]])
+def test_a_scale_symmetry_along_one_variable_is_no_run_off(start, precision):
+    def rayleigh_quotient(x):
+        return x @ (jnp.arange(1.0, 4) * x) / (x @ x)
+
+    result = jaxqn.minimize(rayleigh_quotient, start)
+    assert result.success
+    close(result.fun, 1, 1e-6)
+    assert jaxqn.minimize(rayleigh_quotient, result.x).success

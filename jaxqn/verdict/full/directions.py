@@ -32,6 +32,9 @@ class Kind(enum.IntEnum):
     MIXTURE = 5  # a random combination of all those axes and the idle variables
     GENERIC = 6  # a random direction, to which each of the other axes adds an equal rise
     IDLE_VARIABLE = 7
+    # If f is the same at every multiple of x, it rises like a tail on a line that just misses zero.
+    # So the variables that seem to have run off are also scaled together with those near zero.
+    SCALING = 8
 
 
 # The axes of a null space are as good as random, so only the lowest few are taken one by one. A
@@ -59,6 +62,10 @@ class Directions:
         self._travelled = vector.subtract(point.x, problem.like)
         magnitudes = problem.magnitudes(point.x)
         self.idle = without_effect(problem, point, survey.diagonal, magnitudes)
+
+        self._is_as_good_as_zero = without_effect(
+            problem, point, survey.diagonal, vector.each(xp.abs, point.x)
+        )
 
         def size(magnitude: Array, start: Array, curvature: Array, is_idle: Array) -> Array:
             """A variable can be near zero by chance, so also ask how far it moves to change f."""
@@ -92,13 +99,17 @@ class Directions:
             # With a `tol`, f may well fall along the gradient.
             Kind.GENERIC: at.limits.tol is None,
             Kind.IDLE_VARIABLE: idle,
+            Kind.SCALING: True,
         }
         return [xp.asarray(counts[kind], xp.int32) for kind in Kind]
 
-    def choose(self, number: Array, unvisited: Vector) -> tuple[Array, Vector, Vector]:
+    def choose(
+        self, number: Array, unvisited: Vector, runs_off: Vector
+    ) -> tuple[Array, Vector, Vector]:
         """Return a direction's kind, the direction, and flags for the idle variables that it tests.
 
-        `unvisited` flags the idle variables that have not yet been tested.
+        `unvisited` flags the idle variables that have not yet been tested, and `runs_off` those
+        that seem to have run off.
         """
         kind, index = xp.int32(0), number
         for end in self._ends[:-1]:
@@ -113,6 +124,7 @@ class Directions:
         variables = vector.first_true(unvisited)
         if vector.size(x) > _MOST_VARIABLES_ALONE:
             variables = vector.select(index == _ALONE_IN_A_LARGE_PROBLEM, unvisited, variables)
+        scaled = restrict(x, vector.each(xp.logical_or, runs_off, self._is_as_good_as_zero))
         choices = {
             Kind.ROUNDING: vector.multiply(random, x),
             Kind.NEWTON: self._newton_step,
@@ -121,6 +133,7 @@ class Directions:
             Kind.MIXTURE: vector.add_scaled(shaken, self.unit_multiple(active), active),
             Kind.GENERIC: survey.probe,
             Kind.IDLE_VARIABLE: restrict(vector.each(xp.copysign, self.sizes, x), variables),
+            Kind.SCALING: vector.scale(vector.any_true(runs_off).astype(vector.dtype(x)), scaled),
         }
         direction = axis
         for choice, candidate in choices.items():

@@ -159,7 +159,7 @@ def _look_along(
 
     def is_needed(looked: _Looked) -> Array:
         has_an_edge = looked.sides[_OUTWARDS].is_level & ~looked.sides[_BACKWARDS].is_level
-        count = xp.where(has_an_edge | (line.kind == Kind.IDLE_VARIABLE), 3, 2)
+        count = xp.where(has_an_edge | (line.kind >= Kind.IDLE_VARIABLE), 3, 2)
         count = xp.where(line.kind <= Kind.NEWTON, 1, count)
         return (looked.taken < count) & (looked.last.bracket.fall == 0) & (line.outwards != 0)
 
@@ -206,10 +206,11 @@ def _with_line(
     has_run_off = runs_off(looked.sides, line.outwards * line.slope, at.total_fall, at.problem.eps)
     # Once some variables are named, only a direction of single variables adds to them.
     has_run_off &= (line.kind == Kind.IDLE_VARIABLE) | ~vector.any_true(found.runs_off)
+    is_a_symmetry = (line.kind == Kind.SCALING) & outwards.is_level & towards_zero.is_level
 
     def has_moved(was_named: Array, d: Array, x: Array) -> Array:
         share = xp.abs(vector.finite_or_zero(line.to_zero * d / x))
-        return was_named | (has_run_off & (share > _SHARE_TO_NAME))
+        return (was_named & ~is_a_symmetry) | (has_run_off & (share > _SHARE_TO_NAME))
 
     is_kinked = not at.problem.is_smooth and tables.shows_a_kink(table)
     has_effect = (outwards.rise > 0) & (backwards.rise > 0)
@@ -244,7 +245,7 @@ def look_around(
 
     def look(carry: tuple[Findings, Array, Vector]) -> tuple[Findings, Array, Vector]:
         found, number, unvisited = carry
-        kind, direction, variables = directions.choose(number, unvisited)
+        kind, direction, variables = directions.choose(number, unvisited, found.runs_off)
         line = _line(kind, direction, directions, survey, at)
         # Beside a kink many directions lead a little way down; the kink test finds the best.
         is_skipped = (kind == Kind.GENERIC) & found.is_kinked
