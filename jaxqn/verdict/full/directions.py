@@ -77,7 +77,7 @@ class Directions:
         self._ends = list(itertools.accumulate(self._counts()))
         # Residuals that are zero are a global minimum, but a root must be seen to leave zero.
         may_be_level = isinstance(problem, Equations) and vector.all_true(self.idle)
-        needs_all = at.last_fall_held & (~survey.is_exact | may_be_level)
+        needs_all = ~survey.is_exact | may_be_level
         self.total = xp.where(needs_all, self._ends[-1], self._ends[Kind.NEWTON])
 
     def _counts(self) -> list[Array]:

@@ -158,7 +158,9 @@ def _look_along(
         noise = xp.where(is_newton, problem.noise(at.point.value), noise)
 
     def is_needed(looked: _Looked) -> Array:
-        has_an_edge = looked.sides[_OUTWARDS].is_level & ~looked.sides[_BACKWARDS].is_level
+        # A fit such as v x / (k + x) is level along (v, k) on both sides of zero, except near it.
+        may_rise = ~looked.sides[_BACKWARDS].is_level | (survey.degeneracy is not None)
+        has_an_edge = looked.sides[_OUTWARDS].is_level & may_rise
         count = xp.where(has_an_edge | (line.kind >= Kind.IDLE_VARIABLE), 3, 2)
         count = xp.where(line.kind <= Kind.NEWTON, 1, count)
         return (looked.taken < count) & (looked.last.bracket.fall == 0) & (line.outwards != 0)
