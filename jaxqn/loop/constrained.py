@@ -6,9 +6,10 @@ from jax import Array
 
 from jaxqn.loop import schedule as schedules
 from jaxqn.loop.driver import Driver
+from jaxqn.loop.multipliers import corrected
 from jaxqn.loop.run import Checkpoint, Run
 from jaxqn.loop.schedule import UNMEASURED, Schedule
-from jaxqn.numerics import vector
+from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.bundle import Bundle
 from jaxqn.problems import sizes
@@ -116,6 +117,13 @@ class ConstrainedDriver(Driver):
         status, penalty, schedule = schedules.revise(
             old, problem, penalty, x, found, found.values + change, tol
         )
+        if tol is None:
+            multipliers = loops.replace_if(
+                status == Status.CONVERGED,
+                lambda: corrected(problem, penalty, x, found),
+                penalty.multipliers,
+            )
+            penalty = penalty._replace(multipliers=multipliers)
         ran_off = runaway.is_far_out(run.watch, problem, x) & (found.values[0] < 0)
         status = xp.where(ran_off & (status == Status.STALLED), xp.int32(Status.UNBOUNDED), status)
         begun = run._replace(

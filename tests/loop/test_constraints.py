@@ -84,6 +84,13 @@ def test_planted_solution_and_multipliers(seed, decades, precision):
     assert result.multipliers[1][2:].tolist() == [0, 0]
 
 
+@pytest.mark.parametrize("seed", [5, 8, 21])
+def test_high_weights_leave_the_multipliers_their_digits(seed):
+    """These solves end in the method of multipliers, with weights that magnify the rounding."""
+    with jax.enable_x64(False):
+        close(*planted(seed, 4)[2], 10 * accuracy(False))
+
+
 ROOT_HALF = 0.5**0.5
 # name: (f, start, constraints, bounds, least f)
 AWKWARD = {
