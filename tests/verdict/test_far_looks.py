@@ -49,6 +49,11 @@ def test_the_rounding_of_an_idle_weight_hides_no_saddle(x64, seeds):
     assert not faults("twins", seeds, x64, "host")
 
 
+def test_the_rounding_of_a_weight_that_stays_at_zero_hides_no_saddle():
+    found = faults("twins", [50050, 50164, 50409, 50535], False, "compiled")
+    assert set(found.values()) <= {ELSEWHERE}
+
+
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
 def test_rounding_far_along_an_idle_weight_is_no_fall(unit, precision):
     times = np.linspace(0, 4, 16)

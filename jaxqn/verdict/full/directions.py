@@ -61,7 +61,9 @@ class Directions:
         self._survey, self._at, self._newton_step = survey, at, newton_step
         self._travelled = vector.subtract(point.x, problem.like)
         magnitudes = problem.magnitudes(point.x)
-        self.idle = without_effect(problem, point, survey.diagonal, magnitudes)
+        # The curvature of a variable that has never left zero may be mere rounding error.
+        scales = vector.each(lambda size: linalg.positive_or(size, _NO_SCALE), magnitudes)
+        self.idle = without_effect(problem, point, survey.diagonal, scales)
 
         self._is_as_good_as_zero = without_effect(
             problem, point, survey.diagonal, vector.each(xp.abs, point.x)
