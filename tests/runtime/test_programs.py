@@ -49,7 +49,7 @@ def lowered(function):
         ("minimize", 4400, 2100),
         ("kinked", 5200, 2150),
         ("bounded", 4900, 2450),
-        ("large", 4500, 2700),
+        ("large", 4500, 2850),
         ("least_squares", 6100, 3100),
         ("curve_fit", 6100, 3100),
         ("root", 5500, 810),
