@@ -57,6 +57,17 @@ def _read_limits(tol: Any, maxiter: Any, history: bool) -> tuple[Any, Any]:
     return float(tol) if is_number(tol) else tol, maxiter
 
 
+def _read_rtol(rtol: Any, tol: Any, kind: Kind) -> Any:
+    if (rtol := _scalar("rtol", rtol)) is None:
+        return None
+    if kind is Kind.ROOT:
+        raise TypeError("rtol is relative to a minimum's value, and at a root F is 0. Pass tol.")
+    if tol is not None:
+        raise ValueError("Pass either tol, which bounds the gradient, or rtol, but not both.")
+    require(lambda t: 0 <= t < 1, "rtol must be at least 0 and below 1", rtol)
+    return float(rtol) if is_number(rtol) else rtol
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
     """The keywords that the entry points share; `minimize` describes them."""
@@ -72,6 +83,7 @@ class Settings:
     l1: Any = None
     has_aux: bool = False
     tol: Any = None
+    rtol: Any = None
     maxiter: Any = None
     max_nfev: Any = None
     history: bool = False
@@ -132,16 +144,20 @@ def make_request(
     method = named or default_method(kind, size)
     sides = read_bounds(settings.bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE)
     callback, max_nfev = settings.callback, settings.max_nfev
+    gives_true_inverse = named is None and kind is Kind.MINIMIZE and method.is_dense(kind)
+    # An option of the default's, such as `memory`, asks for L-BFGS. So does an `rtol`, since a
+    # dense matrix repays its cost only in the many iterations that high accuracy takes.
+    is_chosen = named or options or (settings.rtol is not None and settings.state is None)
     return Request(
         call=call,
         x0=variables,
         method=with_options(method, options, ("maxiter", "gtol", "sparse")),
-        # An option of the default's, such as `memory`, asks for L-BFGS.
-        method_if_dear=None if named or options or method.is_dense(kind) else DEFAULT_IF_DEAR,
+        method_if_dear=None if is_chosen or method.is_dense(kind) else DEFAULT_IF_DEAR,
         bounds=with_fixed(sides, settings.fixed, variables, skeleton),
         loss=read_loss(settings.loss),
         f_scale=settings.f_scale if kind is Kind.LEAST_SQUARES else None,
         tol=tol,
+        rtol=_read_rtol(settings.rtol, tol, kind),
         maxiter=maxiter,
         # To MINPACK, a limit of 0 means the default.
         max_nfev=int(min(max_nfev, _LARGEST_COUNT)) or None
@@ -157,6 +173,6 @@ def make_request(
         is_default=named is None,
         jac_sparsity=settings.jac_sparsity,
         sparse=sparse,
-        true_inverse=named is None and kind is Kind.MINIMIZE and method.is_dense(kind),
+        true_inverse=gives_true_inverse and settings.rtol is None,
         constraints=(constraints.call(skeleton), constraints.sides) if constraints else None,
     )

@@ -58,8 +58,9 @@ class Driver:
         self.problem_with, self.problem = problem_with, problem_with(None)
         self.model, self.rule = model, rule
         self.limits, self.monitor, self.is_quick = limits, monitor, is_quick
-        # With a tol, a quasi-Newton method needs no verdict and so no second derivatives.
-        self.checks = limits.tol is None or model.exact or self.problem.residual_count > 0
+        # With a tolerance, a quasi-Newton method needs no verdict and so no second derivatives.
+        is_to_precision = limits.tol is None and limits.rtol is None
+        self.checks = is_to_precision or model.exact or self.problem.residual_count > 0
 
     def tuned(self, tuning: Any) -> Self:
         driver = copy.copy(self)
@@ -256,8 +257,10 @@ class Driver:
         error = problem.error(point)
         afresh = starting & ~problem.is_same_value(point.value, old.value)
         run = vector.select(afresh, self.with_new_function(run, point), run)
-        watch = progress.record(run.watch, problem, point, error, moved, failed, self.rule.descends)
-        status = stopping.decide(
+        watch = progress.record(
+            run.watch, problem, point, error, moved, failed, self.rule.descends, limits.rtol
+        )
+        status, watch, plan = stopping.decide(
             watch,
             problem,
             point,
@@ -265,7 +268,8 @@ class Driver:
             plan,
             self.model.magnitudes(memory, point),
             limits,
-            limits.are_reached(nit, nfev),
+            nit,
+            nfev,
             self.checks,
             self.rule.descends and not self.is_quick,
         )

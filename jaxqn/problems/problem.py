@@ -240,6 +240,10 @@ class Problem:
         """Return the quantity that `tol` bounds."""
         return vector.max_abs(self.free_gradient(point))
 
+    def sensitivity(self, point: Point) -> Array:
+        """Return Σ|gᵢxᵢ|, which bounds the change in f for a relative change in x."""
+        return vector.dot(*jax.tree.map(xp.abs, (self.free_gradient(point), point.x)))
+
     def noise(self, value: Array) -> Array:
         """Return the change in a value that rounding alone could explain.
 

@@ -115,6 +115,7 @@ _BY_CAUSE = {
 _EVIDENCE = {
     Cause.CERTIFICATE: "the derivatives are regular, and Newton's correction is within rounding",
     Cause.NEGLIGIBLE_STEP: "Newton's step is negligible, and f falls along no flat direction",
+    Cause.RTOL_MET: "f is estimated to be within rtol of its minimum",
     Cause.EQUATIONS_MET: "each equation is met to within the rounding of x",
     Cause.SINGULAR_ROOT: "each equation is met, at a root whose Jacobian is singular or infinite",
 }

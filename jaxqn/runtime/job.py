@@ -80,6 +80,7 @@ class Request(NamedTuple):
     loss: str | Callable[[Array], Array]  # a name, or a map from z to the rows ρ, ρ′ and ρ″
     f_scale: Any
     tol: Any
+    rtol: Any
     maxiter: Any
     max_nfev: Any
     state: states.State | None
@@ -106,6 +107,7 @@ class Job:
     x0: list[Array]
     state: states.State | None
     tol: Any
+    rtol: Any
     maxiter: Any
     max_nfev: Any
     history_rows: int = static()
@@ -199,6 +201,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         request.bounds,
         request.f_scale,
         request.tol,
+        request.rtol,
         request.maxiter,
         request.max_nfev,
         state,
@@ -272,6 +275,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         x0=x0,
         state=state,
         tol=request.tol,
+        rtol=request.rtol,
         maxiter=request.maxiter,
         max_nfev=request.max_nfev,
         history_rows=request.history_rows,

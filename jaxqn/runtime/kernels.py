@@ -1,5 +1,6 @@
 """For a solve on the host: the user's function and its derivatives, compiled one by one."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +11,16 @@ import numpy as np
 from jaxqn.numerics import arrays
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import Point, Problem
+from jaxqn.runtime.differences import HessianByDifferences
 from jaxqn.task.task import Task
 from jaxqn.tracing import cache
 from jaxqn.tracing.compiler import quickest_options
-from jaxqn.tracing.cost import most_work
+from jaxqn.tracing.contents import has_loop
+from jaxqn.tracing.cost import cost_of, most_work
+
+# Above this work, in the units of `tracing/cost.py`, a value takes about a millisecond. Then the
+# gradients that the verdict does not need cost more than compiling the value alone.
+_WORK_OF_AN_EXPENSIVE_VALUE = 1_000_000
 
 
 def to_numpy(tree: Any) -> Any:
@@ -44,6 +51,7 @@ class Kernels:
         self._leaves, self._structure = jax.tree.flatten(tree)
         self.calls = 0
         self.guarded: set[str] = set()  # the problem's methods that have met a singular point
+        self.differences = HessianByDifferences()
 
     @functools.cached_property
     def _on_device(self) -> list[Any]:
@@ -76,6 +84,11 @@ def _may_be_mended(output: Any) -> bool:
     return not all(np.isfinite(block).all() for block in jax.tree.leaves(output))
 
 
+def _is_expensive(task: Task) -> bool:
+    """Tell whether a second derivative would be slow to compile, as a loop's is, or to run."""
+    return has_loop(task.function) or cost_of(task).work > _WORK_OF_AN_EXPENSIVE_VALUE
+
+
 def host_problem(task: Task, kernels: Kernels, like: Vector, tuning: Any) -> Problem:
     """Return the task's problem, for NumPy. `kernels` must be those of the task."""
 
@@ -98,4 +111,13 @@ def host_problem(task: Task, kernels: Kernels, like: Vector, tuning: Any) -> Pro
         setattr(problem, name, method(name))
     beside = kernels.of(_problem_method, "beside_a_singularity", False)
     vars(problem)["beside_a_singularity"] = lambda x: beside(tuning, x) if kernels.guarded else x
+    if task.constraints is None and _is_expensive(task):
+        # A Newton method's own steps keep the exact Hessian.
+        exact = copy.copy(problem)
+        value = kernels.of(_problem_method, "value", False)
+        vars(problem).update(
+            value=functools.partial(value, tuning),
+            hessian=exact.hessian,
+            hessian_products=functools.partial(kernels.differences.products, exact),
+        )
     return problem

@@ -19,7 +19,7 @@ from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import Problem
 from jaxqn.runtime.job import Job
 from jaxqn.runtime.outcome import Outcome
-from jaxqn.verdict import runaway
+from jaxqn.verdict import good_enough, runaway
 from jaxqn.verdict.progress import Limits
 from jaxqn.verdict.status import OPENING, PAUSED, RUNNING, Status, first_case
 
@@ -42,7 +42,11 @@ class Stages:
         taken = xp.asarray(0 if job.state is None else states.steps_taken(job.state), xp.int32)
         further = xp.minimum(xp.asarray(job.maxiter, xp.int32), xp.iinfo(xp.int32).max - taken)
         model, rule = job.model.open(), job.rule.open()
-        limits = Limits(job.typed_tol(), taken + further, job.max_nfev, model.is_patient)
+        # A constrained solve goes on to working precision, which meets any `rtol`.
+        rtol = (
+            None if job.rtol is None or job.task.constraints else xp.asarray(job.rtol, layout.dtype)
+        )
+        limits = Limits(job.typed_tol(), taken + further, job.max_nfev, model.is_patient, rtol)
         monitor = Monitor(layout.unpack, job.history_rows, callback, bar)
         driver = Driver if job.task.constraints is None else ConstrainedDriver
         self.driver = driver(problem_with, model, rule, limits, monitor, job.is_quick)
@@ -124,6 +128,8 @@ class Stages:
             self.driver.final_points(run),
         )
         status, cause = self.driver.final_status(run, stationary)
+        if self.job.rtol is not None:
+            status, cause = good_enough.final_status(status, cause)
         error, value = problem.error(stationary), problem.in_users_unit(point.value)
         history = self.driver.monitor.finish(run.log, run.nit, value, error)
         runaways = runaway.runaways(run.point, self.x0)

@@ -34,6 +34,7 @@ def least_squares(
     jac_sparsity: Any = None,
     has_aux: bool = False,
     tol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
     history: bool = False,
     callback: Callable[..., Any] | None = None,

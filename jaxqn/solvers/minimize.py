@@ -26,6 +26,7 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
     *,
+    rtol: ArrayLike | None = None,
     fixed: Any = None,
     l1: Any = None,
     has_aux: bool = False,
@@ -55,6 +56,8 @@ def minimize(
         has_aux: Whether `fun` returns `(value, aux)`.
         tol: Succeed once max |projected gradient| ≤ tol. Without it, solve as
             accurately as the dtype allows, whatever the units.
+        rtol: Succeed once f seems to be within `rtol * abs(f)` of its minimum. A quasi-Newton
+            method then takes no second derivative, and `hess_inv` is its own estimate.
         maxiter: The most iterations to take: by default 10,000, or 1,000 with `history`.
         history: Whether to record every iterate.
         callback: Called after each iteration with x, or with an object that has

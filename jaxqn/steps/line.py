@@ -2,7 +2,9 @@
 
 from typing import Any
 
-from jaxqn.numerics import vector
+from jax import Array
+
+from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.pytrees import part
 from jaxqn.numerics.vector import Vector, dot
@@ -10,11 +12,31 @@ from jaxqn.problems.problem import Point, Problem
 from jaxqn.steps.rule import Plan, Rule, Sample, Search, Slack, measured_change
 from jaxqn.steps.searches import Line, LineSearch
 
+# A convex function falls by less than its slope predicts, and others seldom by twice as much.
+_SURPRISE = 2
+# Beside a pole that is k ulps away, one ulp of x changes f by 1/k of itself.
+_ULPS_OF_X = 64
+
 
 def plan_along(direction: Vector, problem: Problem, point: Point) -> Plan:
     direction = problem.box.inward(point.x, direction)
     slope = dot(direction, point.grad)
     return Plan(direction, slope, xp.abs(slope) / 2, ())
+
+
+def _is_rounding_error(change: Array, linear: Array, problem: Problem, trial: Point) -> Array:
+    """Tell whether a surprising fall is no more than what the last digits of x do to f.
+
+    Bounds often lie exactly where f is singular, as where a covariance matrix loses its rank.
+    """
+
+    def is_explained() -> Array:
+        return -change < _ULPS_OF_X * problem.eps * problem.sensitivity(trial)
+
+    is_surprising = (change < _SURPRISE * linear) & (
+        -change > problem.eps**0.25 * xp.abs(trial.value)
+    )
+    return loops.replace_if(is_surprising, is_explained, xp.array(False))
 
 
 @part
@@ -43,6 +65,8 @@ class AlongLine(Rule):
         else:
             linear, linear_after = length * plan.slope, length * slope
         change = measured_change(point.value, trial.value, linear, linear_after, slack)
+        if box.bounded:
+            change = xp.where(_is_rounding_error(change, linear, problem, trial), xp.inf, change)
         unmoved = (trial.value == point.value) & (slope == plan.slope)
         contact = box.first_contact(point.x, plan.direction)
         line = Line(plan.slope, linear, slack.noise, unmoved, contact)

@@ -1,6 +1,7 @@
 """Ask what a traced function contains."""
 
 import math
+import os
 from typing import Any
 
 import jax
@@ -17,6 +18,9 @@ _SMOOTH = frozenset(
     transpose unstack
     """.split()  # noqa: SIM905
 )
+# These branch only in order to avoid overflow.
+_SMOOTH_FUNCTIONS = ("logaddexp", "logaddexp2", "log_softmax", "log_ndtr")
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 def entries_in(atom: Any) -> float:
@@ -89,15 +93,25 @@ def _digits(kind: Any) -> int:
     return jnp.finfo(kind.dtype).nmant if jnp.issubdtype(kind.dtype, jnp.inexact) else 0
 
 
+def _is_a_smooth_step(step: core.JaxprEqn) -> bool:
+    bodies = list(core.jaxprs_in_params(step.params))
+    if bodies and _is_a_smooth_function_of_jax(bodies[0].debug_info):
+        return True
+    is_smooth_itself = step.primitive.name in _SMOOTH and not _drops_digits(step)
+    return is_smooth_itself and all(_is_a_smooth_step(s) for body in bodies for s in body.eqns)
+
+
+def _is_a_smooth_function_of_jax(source: Any) -> bool:
+    is_from_jax = (source.func_filename or "").startswith(JAX_FOLDER)
+    return is_from_jax and source.func_name in _SMOOTH_FUNCTIONS
+
+
 def is_smooth(function: Traced) -> bool:
     """Tell whether it is built only of operations that are smooth wherever they are finite.
 
     Such a function has no kink, its derivatives are right, and its only noise is rounding error.
     """
-    return all(
-        step.primitive.name in _SMOOTH and not _drops_digits(step)
-        for step in equations(function.jaxpr)
-    )
+    return all(map(_is_a_smooth_step, function.jaxpr.eqns))
 
 
 def has_loop(function: Traced) -> bool:

@@ -1,14 +1,14 @@
 """Record all that a simple Python function can read, to show that it need not be traced again.
 
 Tracing takes a few milliseconds, several times a small compiled solve. This
-shortcut knows only plain functions, numbers, small arrays, containers, and JAX
-itself. Anything else that the function can reach, such as an object, a file or
-another module, gives no snapshot, and so a fresh trace.
+shortcut knows only plain functions, numbers, small arrays, containers, JAX
+and a few libraries built on it. Anything else that the function can reach, such as
+an object, a file or another module, gives no snapshot, and so a fresh trace.
 """
 
 import dis
 import functools
-import os
+import sys
 import types
 from collections.abc import Hashable
 from typing import Any
@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.numerics.checks import PACKAGE_FOLDER
+from jaxqn.tracing.contents import JAX_FOLDER
 from jaxqn.tracing.signature import content
 
 # Past these, reading the values would take as long as a trace.
@@ -30,7 +31,10 @@ _PURE_TYPES = (jnp.ufunc, type(jax.jit(abs)))
 _PURE_BUILTINS = frozenset(
     "abs enumerate float int len list max min range reversed sum tuple zip".split()  # noqa: SIM905
 )
-_PURE_FOLDERS = (os.path.dirname(jax.__file__) + os.sep, PACKAGE_FOLDER)
+# What these return depends only on their arguments. A solver from diffrax takes a second to trace,
+# and its trace holds new callbacks each time, so that no comparison would show two to be equal.
+_PURE_LIBRARIES = ("jax", "math", "diffrax", "equinox", "lineax", "optimistix", "optax")
+_PURE_FOLDERS = (JAX_FOLDER, PACKAGE_FOLDER)
 
 
 class _Opaque(Exception):
@@ -69,7 +73,7 @@ class _Reader:
             return kind, *map(self.value, value)
         if kind is dict:
             return kind, *map(self.value, value.items())
-        if kind is types.FunctionType:
+        if kind is types.FunctionType and not _is_from_a_pure_library(value):
             return self._function(value)
         if kind in (functools.partial, jax.tree_util.Partial):
             return kind, self.value((value.func, value.args, value.keywords))
@@ -77,9 +81,7 @@ class _Reader:
             traced = isinstance(value, jax.core.Tracer)
             if not traced and value.size <= _LARGEST_ARRAY and value.dtype != object:
                 return content(value)
-        elif kind in _PURE_TYPES or (
-            kind is types.ModuleType and value.__name__.partition(".")[0] in ("jax", "math")
-        ):
+        elif kind in _PURE_TYPES or _is_from_a_pure_library(value):
             return value
         raise _Opaque
 
@@ -98,6 +100,15 @@ class _Reader:
             raise _Opaque from None
         known = {name: scope[name] for name in names if name in scope}
         return code, self.value((function.__defaults__, function.__kwdefaults__, cells, known))
+
+
+def _is_from_a_pure_library(value: Any) -> bool:
+    """Tell whether it is one of their modules, or a class or function that they export by name."""
+    if isinstance(value, types.ModuleType):
+        return value.__name__.partition(".")[0] in _PURE_LIBRARIES
+    library = str(getattr(value, "__module__", "")).partition(".")[0]
+    exported = vars(sys.modules[library]) if library in _PURE_LIBRARIES else {}
+    return callable(value) and exported.get(getattr(value, "__name__", "")) is value
 
 
 def _is_ours(kind: type) -> bool:

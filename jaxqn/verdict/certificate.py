@@ -116,10 +116,12 @@ def take(bowl: Bowl, at: Situation) -> Certificate:
     # A correction that a Newton step has failed to shrink is the gradient's own rounding.
     is_rounding = stopping.is_negligible(step, decrement, problem, point, bowl.magnitudes)
     is_rounding |= is_invisible & ~closes_in
-    holds, evaluations = _rises_as_predicted(bowl, at, scales, is_firm & is_short & is_rounding)
+    is_there = (is_short & is_rounding) | at.is_good_enough(decrement)
+    holds, evaluations = _rises_as_predicted(bowl, at, scales, is_firm & is_there)
+    is_near = is_firm & (is_short | is_invisible) & ~(is_rounding | is_there) & closes_in
     return Certificate(
         holds=holds,
-        is_near=is_firm & (is_short | is_invisible) & ~is_rounding & closes_in & at.may_move,
+        is_near=is_near & at.may_move,
         step=stopping.with_vanishing_at_zero(step, decrement, at.watch, problem, point),
         decrement=decrement,
         evaluations=evaluations,

@@ -63,6 +63,7 @@ class Limits(NamedTuple):
     last_iteration: Array
     last_evaluation: Array | None = None
     is_patient: bool = False  # go on by slopes where f is too coarse, as a `tol` also requires
+    rtol: Array | None = None
 
     def are_reached(self, nit: Array, nfev: Array) -> Array:
         spent = self.last_evaluation is not None and nfev >= self.last_evaluation
@@ -91,6 +92,8 @@ def share_in_reach(watch: Watch, x: Vector, step: Vector) -> Array:
 
 
 def has_idled(watch: Watch, limits: Limits, nit: Array) -> Array:
+    if limits.rtol is not None:  # `good_enough.py` then judges the count.
+        return xp.array(False)
     by_slopes = limits.is_patient or limits.tol is not None
     return watch.idle >= (_IDLE_BY_SLOPES + nit // 10 if by_slopes else _IDLE)
 
@@ -103,18 +106,26 @@ def record(
     moved: Array,
     failed: Array,
     descends: bool,
+    rtol: Array | None,
 ) -> Watch:
     """Note one search. Progress is a new least f beyond rounding, or a new least error.
 
-    A pure iteration may wander, so for it any change in f will do.
+    A pure iteration may wander, so for it any change in f will do. With an `rtol`, progress is a
+    change of more than that share of f.
     """
     fall = watch.value - point.value
-    changed = (fall if descends else xp.abs(fall)) > problem.noise(point.value)
-    progress = moved & (changed | (error < watch.best_error))
+    fall = fall if descends else xp.abs(fall)
+    changed = fall > problem.noise(point.value)
+    if rtol is None:
+        progress = moved & (changed | (error < watch.best_error))
+        idle = xp.where(progress | failed, 0, watch.idle + moved)
+    else:
+        progress = changed = changed & (fall > rtol * xp.abs(point.value))
+        idle = xp.where(progress, 0, watch.idle + (moved | failed))
     return watch._replace(
         value=xp.where(changed, point.value, watch.value),
         best_error=xp.where(changed, error, xp.minimum(error, watch.best_error)),
-        idle=xp.where(progress | failed, 0, watch.idle + moved),
+        idle=idle,
         failures=xp.where(progress, 0, watch.failures) + failed,
         unprobed=watch.unprobed + moved,
     )

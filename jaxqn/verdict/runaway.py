@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 from jax import Array
 
 from jaxqn.numerics import vector
@@ -24,7 +23,7 @@ def is_far_out(watch: Watch, problem: Problem, x: Vector) -> Array:
 
 def has_run_away(watch: Watch, problem: Problem, point: Point) -> Array:
     """Tell whether x is far out, with f still on a slope."""
-    sloping = sensitivity(problem, point) > problem.eps**0.5 * xp.abs(point.value)
+    sloping = problem.sensitivity(point) > problem.eps**0.5 * xp.abs(point.value)
     return (
         is_far_out(watch, problem, point.x) & sloping & (point.value < -xp.abs(watch.start_value))
     )
@@ -57,8 +56,3 @@ def runaways(point: Point, origin: Vector) -> Vector:
     travelled = vector.each(lambda x, x0: xp.abs(x - x0), point.x, origin)
     farthest = vector.max_abs(travelled)
     return vector.each(lambda way: (way >= farthest / 10).astype(way.dtype), travelled)
-
-
-def sensitivity(problem: Problem, point: Point) -> Array:
-    """Return Σ|gᵢxᵢ|, which bounds the change in f for a relative change in x."""
-    return vector.dot(*jax.tree.map(xp.abs, (problem.free_gradient(point), point.x)))

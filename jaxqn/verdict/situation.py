@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxqn.numerics.arrays import xp
 from jaxqn.problems.problem import Point, Problem
+from jaxqn.verdict.good_enough import is_slight
 from jaxqn.verdict.progress import Limits, Watch
 
 
@@ -30,6 +31,12 @@ class Situation(NamedTuple):
         return self.problem.eps**0.5 * xp.maximum(
             xp.abs(self.point.value), xp.abs(self.watch.start_value)
         )
+
+    def is_good_enough(self, decrement: Array) -> Array:
+        """Tell whether the method has stopped gaining, and Newton's step promises within `rtol`."""
+        if self.limits.rtol is None:
+            return xp.array(False)
+        return ~self.is_checkup & is_slight(decrement, self.point.value, self.limits.rtol)
 
     @property
     def last_fall_held(self) -> Array:

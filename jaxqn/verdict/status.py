@@ -54,6 +54,7 @@ class Cause(enum.IntEnum):
     UNBALANCED = 15
     SHRUNK = 16
     PLATEAU = 17
+    RTOL_MET = 18
 
 
 class Diagnosis(NamedTuple):

@@ -1,6 +1,6 @@
 """When the iteration pauses or ends.
 
-Nothing here declares convergence unless the user gave `tol`. A small step, a
+Nothing here declares convergence unless the user gave `tol` or `rtol`. A small step, a
 small predicted decrease or a failed search only pauses the method, and
 the verdict then decides from the true curvature. Every threshold compares f
 with f or x with x, so none depends on their units.
@@ -15,6 +15,7 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.steps.rule import Plan, Search
+from jaxqn.verdict import good_enough
 from jaxqn.verdict.progress import Limits, Watch
 from jaxqn.verdict.status import CHECKUP, PAUSED, RETUNE, RUNNING, Status, first_case
 
@@ -96,6 +97,19 @@ def with_vanishing_at_zero(
     return vector.select(vector.dot(lengthened, point.grad) < 0, lengthened, step)
 
 
+def _failures(watch: Watch, problem: Problem, point: Point, error: Array, checks: bool) -> list:
+    """Return the (condition, status) pairs that interrupt the iteration, whatever the tolerance."""
+    huge = float(xp.finfo(point.value.dtype).max) ** 0.75
+    lowest = -xp.maximum(huge, xp.abs(watch.start_value) / problem.eps)
+    return [
+        *([(problem.is_out_of_range(point), RETUNE)] if problem.residual_count else []),
+        (~xp.isfinite(point.value), Status.NONFINITE),
+        # By values alone, the check may find a way off a point that has no derivative.
+        (~problem.has_gradient(point, error), PAUSED if checks else Status.NONFINITE),
+        (point.value < lowest, Status.UNBOUNDED),
+    ]
+
+
 def decide(
     watch: Watch,
     problem: Problem,
@@ -104,20 +118,13 @@ def decide(
     plan: Plan,
     sizes: Vector,
     limits: Limits,
-    is_spent: Array,
+    nit: Array,
+    nfev: Array,
     checks: bool,
     checkups: bool,
-) -> Array:
-    """Return the status after a search, given the plan for the next one."""
-    huge = float(xp.finfo(point.value.dtype).max) ** 0.75
-    abyss = -xp.maximum(huge, xp.abs(watch.start_value) / problem.eps)
-    cases: list[tuple[Array, int]] = [
-        *([(problem.is_out_of_range(point), RETUNE)] if problem.residual_count else []),
-        (~xp.isfinite(point.value), Status.NONFINITE),
-        # By values alone, the check may find a way off a point that has no derivative.
-        (~problem.has_gradient(point, error), PAUSED if checks else Status.NONFINITE),
-        (point.value < abyss, Status.UNBOUNDED),
-    ]
+) -> tuple[Array, Watch, Plan]:
+    """Return the status after a search, and the record and the plan with which to go on."""
+    cases = _failures(watch, problem, point, error, checks)
     if limits.tol is None:
         decrease = xp.abs(plan.predicted)
         floor = problem.eps**0.5 * _vanishing_size(decrease, watch, problem, point)
@@ -125,11 +132,19 @@ def decide(
     else:
         done = error <= limits.tol
     if checks:
+        if limits.rtol is not None:
+            is_idle = watch.idle >= good_enough.idle_iterations_needed(nit, has_verdict=True)
+            done |= is_idle & good_enough.is_slight(plan.predicted, point.value, limits.rtol)
         cases.append((done | (watch.failures > int(limits.is_patient)), PAUSED))
+    elif limits.rtol is not None:
+        status, watch, plan = good_enough.decide_without_verdict(
+            watch, problem, point, plan, done, limits.rtol, nit
+        )
+        cases.append((status != RUNNING, status))
     else:
         # The first failure has reset the model, so the second is along the gradient itself.
         cases += [(done, Status.CONVERGED), (watch.failures > 1, Status.STALLED)]
-    cases.append((is_spent, Status.MAX_ITERATIONS))
+    cases.append((limits.are_reached(nit, nfev), Status.MAX_ITERATIONS))
     if checks and checkups:
         cases.append((watch.unprobed >= watch.patience, CHECKUP))
-    return first_case(cases, RUNNING)
+    return first_case(cases, RUNNING), watch, plan

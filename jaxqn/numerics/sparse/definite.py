@@ -16,9 +16,15 @@ from jaxqn.numerics.sparse.sparsity import LONGEST_ROW, Pattern
 # The envelope of a banded ordering bounds the factor. It is worth having if that takes a few
 # seconds at worst, or is no wider than a surface mesh's, whose true fill is far less.
 _MOST_OPERATIONS, _WIDTH_OF_A_MESH = 1e10, 4
+# More work than this on dense rows takes about a second, and conjugate gradients are then cheaper.
+_MOST_OPERATIONS_ON_DENSE_ROWS = 1e9
 # Shifts of a matrix with a unit diagonal: one that only covers rounding, and a first real one.
 _LEAST_SHIFT, _FIRST_SHIFT = 4e-15, 1e-3
 _SHIFT_UP, _SHIFT_DOWN = 4, 100
+# Each symmetry of a fit leaves a pivot of mere rounding error, about 1e-11 for a few thousand
+# variables. Its inverse would make conjugate gradients diverge, so that variable is held instead.
+# If such a pivot is real after all, holding it costs one more step of conjugate gradients.
+_NULL_PIVOT, _MOST_SYMMETRIES = 1e-9, 20
 
 
 def without_pivoting(matrix: Any, ordering: str) -> Any:
@@ -28,21 +34,25 @@ def without_pivoting(matrix: Any, ordering: str) -> Any:
     )
 
 
-def _square(pattern: Pattern, matrix: Any) -> Any:
-    """Return the symmetric matrix, with only the diagonal left of a dense row."""
+def _is_long(pattern: Pattern) -> np.ndarray:
+    """Flag the variables of a Jacobian that take part in many residuals, as a shared one does."""
+    rows, n = pattern.shape
+    counts = np.bincount(pattern.columns, minlength=n)
+    return (counts > LONGEST_ROW * max(rows / n, 1)) & (not pattern.symmetric)
+
+
+def _square(pattern: Pattern, matrix: Any, is_left_out: np.ndarray) -> Any:
+    """Return the symmetric matrix, with only the diagonal for the variables that are left out."""
     if pattern.symmetric:
         return (matrix + matrix.T) / 2
-    is_short = np.bincount(pattern.columns, minlength=pattern.shape[1]) <= LONGEST_ROW * max(
-        pattern.shape[0] / pattern.shape[1], 1
-    )
-    short = matrix @ scipy.sparse.diags_array(1.0 * is_short)
-    return short.T @ short + scipy.sparse.diags_array(~is_short * matrix.power(2).sum(axis=0))
+    kept = matrix @ scipy.sparse.diags_array(1.0 * ~is_left_out)
+    return kept.T @ kept + scipy.sparse.diags_array(is_left_out * matrix.power(2).sum(axis=0))
 
 
 def _graph(pattern: Pattern) -> Any:
-    """Return a definite matrix with the pattern of the one to be factored."""
+    """Return a definite matrix with the pattern of the one to be factored, less its dense rows."""
     ones = pattern.recover(np.ones((pattern.colour_count, pattern.shape[0])))
-    graph = _square(pattern, ones).tocsr()
+    graph = _square(pattern, ones, _is_long(pattern)).tocsr()
     return (graph + scipy.sparse.diags_array(graph.sum(axis=1) + 1)).tocsr()
 
 
@@ -61,7 +71,14 @@ class Factoriser:
 
     @functools.cached_property
     def _order(self) -> np.ndarray:
-        return np.argsort(without_pivoting(_graph(self.pattern), "MMD_AT_PLUS_A").perm_c)
+        """Dense rows come last, where they fill only themselves: they form a Schur complement."""
+        places = without_pivoting(_graph(self.pattern), "MMD_AT_PLUS_A").perm_c
+        return np.lexsort((places, _is_long(self.pattern)))
+
+    @functools.cached_property
+    def _is_left_out(self) -> np.ndarray:
+        is_long = _is_long(self.pattern)
+        return is_long & (int(is_long.sum()) ** 2 * len(is_long) > _MOST_OPERATIONS_ON_DENSE_ROWS)
 
     @staticmethod
     def of(pattern: Pattern) -> "Factoriser | None":
@@ -102,7 +119,7 @@ class Factoriser:
     def _factor(self, products: Any, free: Any, damping: Any) -> _Factor:
         diagonal, order = scipy.sparse.diags_array, self._order
         kept = diagonal(1.0 * free)
-        matrix = _square(self.pattern, self.pattern.recover(products))
+        matrix = _square(self.pattern, self.pattern.recover(products), self._is_left_out)
         matrix = kept @ matrix @ kept + diagonal(np.where(free, np.nan_to_num(damping), 1.0))
         # As in `linalg.equilibrate`, so that no shift depends on the units of the variables.
         root = np.sqrt(np.abs(matrix.diagonal()))
@@ -114,6 +131,9 @@ class Factoriser:
         scaled = (diagonal(1 / scale) @ matrix @ diagonal(1 / scale)).tocsr()[order][:, order]
         scaled.data = np.nan_to_num(scaled.data, posinf=0, neginf=0)
         factor, shift = self._least_shifted(scaled)
+        is_null = factor.U.diagonal() < _NULL_PIVOT
+        if not self.pattern.symmetric and 0 < is_null.sum() <= _MOST_SYMMETRIES:
+            factor, _ = self._least_shifted(scaled + diagonal(1.0 * is_null[factor.perm_c]))
 
         def solve(rhs: np.ndarray) -> np.ndarray:
             solution = np.empty(len(rhs))

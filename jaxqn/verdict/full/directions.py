@@ -98,8 +98,8 @@ class Directions:
             Kind.AXIS_WITHOUT_IDLE: at.problem.residual_count == 0 and alone * (idle > 0),
             Kind.AXIS: alone,
             Kind.MIXTURE: _MIXTURES * ((axes > 1) | (idle > 1)),
-            # With a `tol`, f may well fall along the gradient.
-            Kind.GENERIC: at.limits.tol is None,
+            # With a tolerance, f may well fall along the gradient.
+            Kind.GENERIC: at.limits.tol is None and at.limits.rtol is None,
             Kind.IDLE_VARIABLE: idle,
             Kind.SCALING: True,
         }

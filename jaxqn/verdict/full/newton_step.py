@@ -29,7 +29,7 @@ def _is_negligible(at: Situation, survey: Survey, step: Vector, decrement: Array
     creeping = stopping.is_creeping(step, decrement, at.watch, at.problem, at.point)
     is_long = at.is_checkup | (at.nit >= stopping.LONG_SOLVE)
     negligible = stopping.is_negligible(step, decrement, at.problem, at.point, at.point.x)
-    return negligible | (is_long & survey.singular & creeping)
+    return negligible | at.is_good_enough(decrement) | (is_long & survey.singular & creeping)
 
 
 def _modest_share(step: Vector, at: Situation) -> Array:

@@ -32,6 +32,8 @@ _REACH, _REACH_IF_IDLE = 10, 1e19
 _COARSE, _FINE = (16, 5), (4, 1.1)
 # Halfway back along an exponential tail, f has regained the root of its rounding error or less.
 _DIGITS_OF_A_TAIL = 0.4
+# A weak curvature can rise just above the noise on one side and stay just below it on the other.
+_RISE_OVER_RIPPLE = 4
 _SHARE_TO_NAME = 0.1  # A message names the variables that move at least this share as far as any.
 _OUTWARDS, _BACKWARDS, _TOWARDS_ZERO = range(3)
 
@@ -41,6 +43,7 @@ class Side(NamedTuple):
 
     rise: Array  # the largest one, or 0
     is_level: Array
+    ripple: Array  # the largest finite change within the ordinary reach, whether noise or not
 
 
 class Findings(NamedTuple):
@@ -56,6 +59,19 @@ class Findings(NamedTuple):
     without_effect: Vector  # flags for the variables along which f does not rise on both sides
     plunges: Array  # f is −∞ nearby
     evaluations: Array
+
+
+def is_one_sided(outwards: Side, backwards: Side) -> Array:
+    """Tell whether f rises on one side, and changes far less than that on the other.
+
+    A function that is built of smooth operations cannot reach a level and stay there. So for such
+    a function this shows a variable that has run off.
+    """
+
+    def only(rising: Side, level: Side) -> Array:
+        return level.is_level & (rising.rise > _RISE_OVER_RIPPLE * level.ripple)
+
+    return only(backwards, outwards) | only(outwards, backwards)
 
 
 def runs_off(sides: tuple[Side, ...], slope: Array, total_fall: Array, eps: float) -> Array:
@@ -119,7 +135,7 @@ def _ladder(line: _Line, side: Array, visible: Array, tries_newton: Array, eps: 
         (is_newton, ladder(tries_newton, 0, 1, SHRINK, xp.inf)),
         (line.kind == Kind.ROUNDING, ladder(eps, 0, _MOST_ULPS * eps, _ROUNDING_STRIDE, xp.inf)),
     ]
-    chosen = ladder(first, first, _REACH, *_COARSE)
+    chosen = ladder(first, first, line.reach, *_COARSE)
     for holds, other in cases:
         chosen = vector.select(holds, other, chosen)
     return chosen
@@ -184,7 +200,8 @@ def _look_along(
         walk = rays.walk(ray, at)
         rise = tables.rise(walk.table)
         is_level = (rise == 0) & (walk.bracket.near >= 1) & ~walk.is_clipped
-        seen = Side(rise, is_level & (walk.bracket.fall == 0))
+        ripple = tables.largest_change(walk.table, longest=_REACH)
+        seen = Side(rise, is_level & (walk.bracket.fall == 0), ripple)
         return _Looked(
             taken=side + 1,
             sides=tuple(vector.select(side == k, seen, old) for k, old in enumerate(looked.sides)),
@@ -195,7 +212,7 @@ def _look_along(
         )
 
     zero, none, no = xp.zeros_like(noise), xp.int32(0), xp.array(False)
-    start = _Looked(none, (Side(zero, no),) * 3, Walk.not_taken(noise), zero, no, none)
+    start = _Looked(none, (Side(zero, no, zero),) * 3, Walk.not_taken(noise), zero, no, none)
     return loops.while_loop(is_needed, walk_side, start)
 
 
@@ -206,6 +223,8 @@ def _with_line(
     (outwards, backwards, towards_zero), table = looked.sides, looked.last.table
     is_newton, fall = line.kind == Kind.NEWTON, looked.last.bracket.fall
     has_run_off = runs_off(looked.sides, line.outwards * line.slope, at.total_fall, at.problem.eps)
+    if at.problem.is_smooth:
+        has_run_off |= is_one_sided(outwards, backwards)
     # Once some variables are named, only a direction of single variables adds to them.
     has_run_off &= (line.kind == Kind.IDLE_VARIABLE) | ~vector.any_true(found.runs_off)
     is_a_symmetry = (line.kind == Kind.SCALING) & outwards.is_level & towards_zero.is_level

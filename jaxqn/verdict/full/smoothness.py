@@ -8,7 +8,7 @@ from jaxqn.curvature.bowl import Survey
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.problems.residuals import Equations
-from jaxqn.verdict import progress, runaway, table
+from jaxqn.verdict import progress, table
 from jaxqn.verdict.full import kinks, noise_level
 from jaxqn.verdict.full.kinks import Kink
 from jaxqn.verdict.full.newton_step import NewtonStep
@@ -37,7 +37,7 @@ def find_obstacle(at: Situation, newton: NewtonStep, seen: Findings) -> Array:
     problem, point, tried = at.problem, at.point, seen.newton
     large = xp.maximum(at.beyond_rounding, seen.noise)
     share = vector.max_abs(newton.step) / vector.max_abs(point.x)
-    rounding_of_x = _ULPS_OF_ROUNDING * problem.eps * runaway.sensitivity(problem, point)
+    rounding_of_x = _ULPS_OF_ROUNDING * problem.eps * problem.sensitivity(point)
     is_beside = (tried.lengths * share <= problem.eps**0.25) & (
         tried.lengths * newton.promise <= rounding_of_x
     )
