@@ -1,6 +1,6 @@
 """Attach derivatives to a finished solve, as one `custom_jvp`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
@@ -41,13 +41,21 @@ def nan_where(missing: Any, tangents: Any, cause: Array) -> Any:
 
 
 def differentiable(
-    report: Report, model: Model, task: Posed, found: Solved, reported: Any, solved: Array
+    report: Report,
+    model: Model,
+    task: Posed,
+    found: Solved,
+    reported: Any,
+    solved: Array,
+    have_limits: Container[int] = (),
 ) -> tuple[Vector, Any]:
     """Return x and `reported` with their derivatives attached, which are NaN unless `solved`.
 
     `reported` is a pair: the value of `report(task, tuning, x)`, and what has no known derivative.
     Its arrays get their tangents by adding zeros that carry them. Passing through the
     `custom_jvp` themselves, they would all be compiled, used or not.
+
+    `have_limits` numbers the leaves of the report that keep their derivative if a variable runs off.
     """
     values, structure = jax.tree.flatten(reported)
     types = {i: jax.typeof(v) for i, v in enumerate(values) if jnp.issubdtype(v.dtype, jnp.inexact)}
@@ -89,6 +97,10 @@ def differentiable(
         dx, missing = solution_tangent(model, task_at, found._replace(x=x), theta, dtheta, solved)
         missing = vector.each(lambda flags: flags | ~solved, missing)
         dx = restrict(dx, vector.each(jnp.logical_not, missing))
+        has_no_limit = vector.any_true(missing)
+        if found.ran_off is not None:
+            has_no_limit = vector.any_true(vector.each(jnp.greater, missing, found.ran_off))
+            missing = vector.each(jnp.logical_or, missing, found.ran_off)
 
         def smooth_outputs(pair: tuple[Vector, Any]) -> dict[int, Array]:
             computed = jax.tree.leaves(report(task_at(pair[1]), found.tuning, pair[0]))
@@ -97,7 +109,7 @@ def differentiable(
         changes = (dx, linearised(smooth_outputs, (x, theta))((dx, dtheta)), zeros(types))
         flags = (
             missing,
-            dict.fromkeys(known, vector.any_true(missing)),
+            {i: has_no_limit if i in have_limits else vector.any_true(missing) for i in known},
             dict.fromkeys(types, True),
         )
         cause = sum(averaged_to(solved, jnp.sum(jnp.real(tangent))) for tangent in moving.values())

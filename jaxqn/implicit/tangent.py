@@ -34,6 +34,7 @@ class Solved(NamedTuple):
     x: Vector
     tuning: Any
     factor: Factor | None = None
+    ran_off: Vector = None  # flags for the variables whose best value is infinite
 
 
 def _condition(task: Posed, tuning: Any, x: Vector, seed: Any = None) -> Vector:
@@ -79,7 +80,7 @@ def solution_tangent(
     is_wanted: Array,
 ) -> tuple[Vector, Vector]:
     """Return dx, and flags for the entries that have no derivative."""
-    x, tuning, factor = found
+    x, tuning, factor, _ = found
     task = task_at(theta)
     fixed_x, fixed_theta = lax.stop_gradient((x, theta))
     problem = task_at(fixed_theta).problem(fixed_x, tuning)

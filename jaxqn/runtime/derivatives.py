@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,10 +12,11 @@ from jaxqn.implicit import attach
 from jaxqn.implicit.saddle import Saddle
 from jaxqn.implicit.tangent import Solved
 from jaxqn.loop.constrained import Duals
+from jaxqn.numerics import vector
 from jaxqn.numerics.vector import Vector
 from jaxqn.runtime.outcome import Outcome, Report, report_of
 from jaxqn.task.task import Kind, Task
-from jaxqn.verdict.status import Status
+from jaxqn.verdict.status import Cause, Status
 
 _WITH_DERIVATIVES = (
     Status.CONVERGED,
@@ -74,7 +76,13 @@ def with_derivatives(
         (report, None) if has_smooth_jac else (report._replace(jac=None), report.jac)
     )
     found = Solved(outcome.point.x, outcome.tuning, outcome.factor)
+    if task.kind is Kind.MINIMIZE:
+        # As some variables run off, f and the other variables tend to limits that are smooth.
+        has_run_off = (outcome.status == Status.UNDETERMINED) & (outcome.cause == Cause.RAN_OFF)
+        ran_off = vector.each(lambda flags: has_run_off & (flags != 0), outcome.at_fault)
+        found, solved = found._replace(ran_off=ran_off), solved | has_run_off
+    values_of_f = (0, len(jax.tree.leaves((report.cost, report.grad))))  # `cost` and `fun`
     x, (report, (rough_jac, rest)) = attach.differentiable(
-        report_at, model, task, found, (smooth, (rough_jac, rest)), solved
+        report_at, model, task, found, (smooth, (rough_jac, rest)), solved, values_of_f
     )
     return x, None, report if has_smooth_jac else report._replace(jac=rough_jac), rest

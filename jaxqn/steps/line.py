@@ -24,14 +24,18 @@ def plan_along(direction: Vector, problem: Problem, point: Point) -> Plan:
     return Plan(direction, slope, xp.abs(slope) / 2, ())
 
 
-def _is_rounding_error(change: Array, linear: Array, problem: Problem, trial: Point) -> Array:
+def _is_rounding_error(
+    change: Array, linear: Array, problem: Problem, point: Point, trial: Point
+) -> Array:
     """Tell whether a surprising fall is no more than what the last digits of x do to f.
 
     Bounds often lie exactly where f is singular, as where a covariance matrix loses its rank.
     """
 
     def is_explained() -> Array:
-        return -change < _ULPS_OF_X * problem.eps * problem.sensitivity(trial)
+        # A variable on a bound of zero is still measured by the size that it had before.
+        slopes = vector.each(xp.abs, problem.free_gradient(trial))
+        return -change < _ULPS_OF_X * problem.eps * dot(slopes, problem.magnitudes(point.x))
 
     is_surprising = (change < _SURPRISE * linear) & (
         -change > problem.eps**0.25 * xp.abs(trial.value)
@@ -66,7 +70,8 @@ class AlongLine(Rule):
             linear, linear_after = length * plan.slope, length * slope
         change = measured_change(point.value, trial.value, linear, linear_after, slack)
         if box.bounded:
-            change = xp.where(_is_rounding_error(change, linear, problem, trial), xp.inf, change)
+            is_false = _is_rounding_error(change, linear, problem, point, trial)
+            change = xp.where(is_false, xp.inf, change)
         unmoved = (trial.value == point.value) & (slope == plan.slope)
         contact = box.first_contact(point.x, plan.direction)
         line = Line(plan.slope, linear, slack.noise, unmoved, contact)

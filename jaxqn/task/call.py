@@ -16,7 +16,7 @@ from jaxqn.tracing import cache, modes
 from jaxqn.tracing.contents import named_axes
 from jaxqn.tracing.partition import Packed, Skeleton, is_array, is_number
 from jaxqn.tracing.refs import with_refs_read
-from jaxqn.tracing.rules import RuleHoldsArgument, has_unknown_rule, trace_rules
+from jaxqn.tracing.rules import RuleHoldsArgument, trace_rules, unknown_rules
 from jaxqn.tracing.snapshot import snapshot
 from jaxqn.tracing.traced import Traced, trace
 
@@ -77,6 +77,18 @@ def _refuse_batch_collectives(traced: Traced) -> None:
             "The function communicates across a named vmap axis, but the members of a batch "
             "are solved apart. Put the vmap, with its pmean or psum, inside the function."
         )
+
+
+def _derivative_that_shows_the_rules(traced: Traced, x0: list[Array]) -> Traced | None:
+    """Run any custom rules, and return the derivative by x if it shows all that they will do.
+
+    It does not if a rule calls a function with a further rule, or if the solve is differentiated.
+    """
+    if not (rules := unknown_rules(traced)):
+        return None
+    derivative = trace_rules(traced, x0)
+    is_transformed = any(isinstance(v, jax.core.Tracer) for v in (*traced.constants, *x0))
+    return None if is_transformed or not unknown_rules(derivative) <= rules else derivative
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,9 +170,8 @@ class Call:
             traced, (shapes, _) = trace(call, inputs, x0)
             _refuse_batch_collectives(traced)
             traced = traced.pruned()
-            if has_unknown_rule(traced):
-                trace_rules(traced.given(inputs), x0)
-            return cache.recognised(traced) if reuse else traced, shapes
+            derivative = _derivative_that_shows_the_rules(traced.given(inputs), x0)
+            return cache.recognised(traced, derivative) if reuse else traced, shapes
 
         key = None
         if reuse:

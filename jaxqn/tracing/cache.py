@@ -107,9 +107,9 @@ def _known(structure: Hashable) -> _Known:
     return _Known()
 
 
-def recognised(traced: Traced) -> Traced:
+def recognised(traced: Traced, derivative: Traced | None = None) -> Traced:
     """Return an equivalent function, whose jaxpr is the one seen before if there is one."""
-    found = signature_of(traced)
+    found = signature_of(traced, derivative)
     known = _known(found.structure)
     with known.lock:
         pairs = zip(found.numbers, known.numbers, strict=False)

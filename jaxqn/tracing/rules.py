@@ -32,24 +32,33 @@ for _function in (*vars(jax.nn).values(), *vars(jax.scipy.special).values()):
         with_known_rule(_function)
 
 
+def _source(step: core.JaxprEqn) -> Any:
+    body = step.params["call_jaxpr"]
+    return getattr(body, "jaxpr", body).debug_info
+
+
 def known_rule(step: core.JaxprEqn) -> tuple[str, str] | None:
     if step.primitive.name != "custom_jvp_call":
         return None
-    body = step.params["call_jaxpr"]
-    source = getattr(body, "jaxpr", body).debug_info
+    body, source = step.params["call_jaxpr"], _source(step)
     name = (source.func_filename, source.func_name)
     # A user who wraps such a function again gives it the same name, but another rule.
-    wraps_again = any(inner.primitive.name in _CUSTOM_CALLS for inner in body.eqns)
+    wraps_again = any(map(has_a_rule, body.eqns))
     return name if name in _known and not wraps_again else None
 
 
-def has_unknown_rule(function: Traced) -> bool:
-    steps = (step for step in equations(function.jaxpr) if step.primitive.name in _CUSTOM_CALLS)
-    return not all(map(known_rule, steps))
+def has_a_rule(step: core.JaxprEqn) -> bool:
+    return step.primitive.name in _CUSTOM_CALLS
 
 
-def trace_rules(traced: Traced, x0: list[Array]) -> None:
-    """Run the rules now, while what they read is as the function saw it."""
+def unknown_rules(function: Traced) -> set[str]:
+    """Return the name and place of each function in it whose rule may read anything."""
+    steps = (s for s in equations(function.jaxpr) if has_a_rule(s) and not known_rule(s))
+    return {_source(step).func_src_info for step in steps}
+
+
+def trace_rules(traced: Traced, x0: list[Array]) -> Traced:
+    """Run the rules now, while what they read is as the function saw it. Return the derivative."""
 
     def values(function: Traced, arrays: list[Array]) -> list[Array]:
         return jax.tree.leaves(function(arrays)[0])
@@ -67,3 +76,4 @@ def trace_rules(traced: Traced, x0: list[Array]) -> None:
         raise RuleHoldsArgument from error
     if any(isinstance(constant, jax.core.Tracer) for constant in derivative.constants):
         raise RuleHoldsArgument
+    return derivative

@@ -1,7 +1,8 @@
 """Describe a trace by what it computes, so that two traces of one function compare equal.
 
 What cannot be compared, such as a Python function among an operation's settings, is equal only to
-itself. A custom derivative rule is one, and each trace makes it anew.
+itself. A custom derivative rule is one, and each trace makes it anew. So such rules are compared by
+the derivative that they give.
 """
 
 import hashlib
@@ -14,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxqn.tracing.partition import Fixed
-from jaxqn.tracing.rules import known_rule
+from jaxqn.tracing.rules import has_a_rule, known_rule
 from jaxqn.tracing.traced import Traced
 
 
@@ -31,11 +32,16 @@ def content(value: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.blake2b(array.tobytes(), digest_size=16).digest()
 
 
-def signature_of(function: Traced) -> Signature:
-    return _signature(function.jaxpr)
+def signature_of(function: Traced, derivative: Traced | None = None) -> Signature:
+    """If the function's `derivative` is given, that stands for its custom rules."""
+    if derivative is None:
+        return _signature(function.jaxpr, False)
+    structure, numbers = _signature(function.jaxpr, True)
+    rules = _signature(derivative.jaxpr, True), tuple(map(content, derivative.constants))
+    return Signature((structure, rules), numbers)
 
 
-def _signature(jaxpr: core.Jaxpr) -> Signature:
+def _signature(jaxpr: core.Jaxpr, omits_rules: bool) -> Signature:
     position = {v: index for index, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     structure: list[Hashable] = [tuple(v.aval for v in position)]
     numbers: list[bytes] = []
@@ -48,15 +54,15 @@ def _signature(jaxpr: core.Jaxpr) -> Signature:
 
     def parameter(value: Any) -> Hashable:
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-            return _inner_signature(value)
+            return _inner_signature(value, omits_rules)
         if isinstance(value, tuple | list):
             return type(value), *map(parameter, value)
         return content(value) if isinstance(value, np.ndarray) else Fixed(value)
 
     for step in jaxpr.eqns:
         settings = step.params
-        if rule := known_rule(step):
-            settings = {**settings, "jvp_jaxpr_fun": rule}
+        if has_a_rule(step) and ((rule := known_rule(step)) or omits_rules):
+            settings = {"call_jaxpr": settings["call_jaxpr"], "rule": rule}
         parameters = tuple((name, parameter(value)) for name, value in settings.items())
         structure.append((step.primitive, tuple(map(operand, step.invars)), parameters, step.ctx))
         for made in step.outvars:
@@ -69,8 +75,9 @@ def _signature(jaxpr: core.Jaxpr) -> Signature:
 _inner_signatures: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
-def _inner_signature(inner: Any) -> tuple[Signature, Hashable]:
-    if inner not in _inner_signatures:
+def _inner_signature(inner: Any, omits_rules: bool) -> tuple[Signature, Hashable]:
+    known = _inner_signatures.setdefault(inner, {})
+    if omits_rules not in known:
         constants = tuple(map(content, getattr(inner, "consts", ())))
-        _inner_signatures[inner] = _signature(getattr(inner, "jaxpr", inner)), constants
-    return _inner_signatures[inner]
+        known[omits_rules] = _signature(getattr(inner, "jaxpr", inner), omits_rules), constants
+    return known[omits_rules]

@@ -16,6 +16,7 @@ from jaxqn.problems.box import restrict
 from jaxqn.problems.problem import Point, Problem, size_of_terms
 from jaxqn.problems.residuals import Equations, backward_error
 from jaxqn.verdict import stopping, table
+from jaxqn.verdict.full import small_variables
 from jaxqn.verdict.situation import Situation
 
 # Of an equation's terms. A few operations, each good to half an ulp, and x's own last digit.
@@ -117,8 +118,10 @@ def take(bowl: Bowl, at: Situation) -> Certificate:
     is_rounding = stopping.is_negligible(step, decrement, problem, point, bowl.magnitudes)
     is_rounding |= is_invisible & ~closes_in
     is_there = (is_short & is_rounding) | at.is_good_enough(decrement)
-    holds, evaluations = _rises_as_predicted(bowl, at, scales, is_firm & is_there)
     is_near = is_firm & (is_short | is_invisible) & ~(is_rounding | is_there) & closes_in
+    if small_variables.may_exist(at):
+        is_there &= ~vector.any_true(small_variables.are_unresolved(at))
+    holds, evaluations = _rises_as_predicted(bowl, at, scales, is_firm & is_there)
     return Certificate(
         holds=holds,
         is_near=is_near & at.may_move,

@@ -30,6 +30,7 @@ from jaxqn.verdict.full import (
     rank,
     refinement,
     search,
+    small_variables,
     smoothness,
     trials,
 )
@@ -95,6 +96,8 @@ def _take_further_tests(
         tests |= equations.begin(survey, at, newton)
     elif survey.degeneracy is not None:
         tests["rank"] = rank.begin(survey.degeneracy, at)
+    if small_variables.may_exist(at):
+        tests["small"] = small_variables.begin(at)
     suspected = smoothness.suspicions(at, newton, seen, obstacle)
 
     def are_due(states: dict[str, Any]) -> list[Array]:
@@ -104,6 +107,8 @@ def _take_further_tests(
             due["rank"] = rank.is_due(survey.degeneracy, at, seen, states["rank"]) & (
                 seen.change == 0
             )
+        if "small" in states:
+            due["small"] = states["small"].is_due() & (seen.change == 0)
         return [due[name] for name in tests]
 
     return trials.take_in_turn(at.problem, at.point.x, tests, are_due)
@@ -162,6 +167,10 @@ def check(survey: Survey, at: Situation, has_gradient: Array, is_regular: Array)
     blocked = obstacle != Cause.NONE
     refined = refinement.consider(survey, at, newton, seen, root.is_hidden)
     refining = refined.is_due & ~(fell | may_slide | blocked | roughness.kink.is_minimum)
+    refining_step, is_fragile = newton.step, refined.is_fragile
+    if small := states.get("small"):
+        refining_step = vector.select(small.helps, small.step, refining_step)
+        refining, is_fragile = refining | (small.helps & ~fell), is_fragile | small.helps
     is_settled = newton.is_negligible | roughness.is_chased | roughness.kink.is_minimum
     is_settled |= _has_nothing_left(at, newton, seen)
     is_hopeless = (in_a_valley > 0) & ~fell
@@ -209,10 +218,10 @@ def check(survey: Survey, at: Situation, has_gradient: Array, is_regular: Array)
 
     going_on = progress.after_check(watch, point, -change, at.is_checkup)
     going_on = going_on._replace(
-        unprobed=xp.where(refining & refined.is_fragile, going_on.patience, going_on.unprobed),
+        unprobed=xp.where(refining & is_fragile, going_on.patience, going_on.unprobed),
         trusted_distance=xp.where(refining, refined.distance, watch.trusted_distance),
     )
-    direction = vector.finite_or_zero(vector.select(fell, step, newton.step))
+    direction = vector.finite_or_zero(vector.select(fell, step, refining_step))
     at_fault = vector.each(lambda flag: flag.astype(change.dtype), suspects)
     return Finding(
         status=status,
@@ -221,5 +230,5 @@ def check(survey: Survey, at: Situation, has_gradient: Array, is_regular: Array)
         direction=vector.select(status == RUNNING, direction, at_fault),
         length=(fell | refining).astype(change.dtype),
         watch=vector.select(status == RUNNING, going_on, watch),
-        nfev=seen.evaluations + roughness.trials + root.trials,
+        nfev=seen.evaluations + roughness.trials + root.trials + (small.trials if small else 0),
     )

@@ -1,0 +1,96 @@
+"""Give their digits to variables that are too small to show in f, as trace species are.
+
+The whole term n·(g + log n) of a species at n = 1e-18 is below the rounding error of f, so no
+value of f can tell a right n from a wrong one. But its slope g + log n can. So one secant step in
+log n is taken on that slope, and is kept if it has at least halved the slope.
+"""
+
+import math
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqn.numerics import vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.vector import Vector
+from jaxqn.problems.box import restrict
+from jaxqn.problems.problem import Look
+from jaxqn.verdict.full.trials import Proposal, Test
+from jaxqn.verdict.situation import Situation
+
+# A slope is more than rounding error if, over the variable's first size, it changes f by this
+# power of eps. A regular variable that has converged to zero has no such slope.
+_DIGITS_OF_A_SLOPE = 0.75
+_SECANT_WIDTH = 0.1  # This is the change in log x over which the secant is measured.
+
+
+class Secant(NamedTuple):
+    step: Vector
+    trials: Array
+    helps: Array
+
+    def is_due(self) -> Array:
+        return (self.trials < 2) & (vector.max_abs(self.step) > 0)
+
+
+def may_exist(at: Situation) -> bool:
+    """They matter only in a bounded minimisation that goes to full precision."""
+    is_to_precision = at.limits.tol is None and at.limits.rtol is None
+    is_minimisation = at.problem.residual_count == 0
+    return at.problem.box.bounded and is_minimisation and is_to_precision and at.may_move
+
+
+def are_unresolved(at: Situation) -> Vector:
+    """Flag those that have a slope which f cannot show, and bounds that keep their sign."""
+    problem, point = at.problem, at.point
+    steep = problem.eps**_DIGITS_OF_A_SLOPE * xp.maximum(xp.abs(point.value), at.total_fall)
+
+    def is_unresolved(x: Array, g: Array, size: Array, lower: Array, upper: Array) -> Array:
+        is_hidden = (x != 0) & (xp.abs(g * x) < problem.noise(point.value))
+        return is_hidden & (xp.abs(g) * size > steep) & ((lower >= 0) | (upper <= 0))
+
+    slopes, sizes, box = problem.free_gradient(point), problem.magnitudes(point.x), problem.box
+    return vector.each(is_unresolved, point.x, slopes, sizes, box.lower, box.upper)
+
+
+def secant_step(x: Array, slope: Array, wider_slope: Array, eps: float) -> Array:
+    """Return the step to where the slope vanishes, if it is linear in log x, or else 0."""
+    change_in_log = -_SECANT_WIDTH * slope / (wider_slope - slope)
+    is_useful = (x * (wider_slope - slope) > 0) & (xp.abs(change_in_log) > eps**0.5)
+    # The sum of x and a step nearly to zero must keep half of its digits.
+    step = x * (xp.maximum(xp.exp(change_in_log), eps**0.5) - 1)
+    return xp.where(is_useful & xp.isfinite(step), step, 0)
+
+
+def begin(at: Situation) -> Test:
+    problem, point, flags = at.problem, at.point, are_unresolved(at)
+
+    def propose(last: Secant, is_turn: Array) -> Proposal:
+        def observe(seen: Look) -> Secant:
+            trial = seen.point()
+            found = vector.each(
+                lambda *entries: secant_step(*entries, problem.eps), point.x, point.grad, trial.grad
+            )
+            # A variable that has shrunk by the most allowed has made progress too.
+            has_improved = vector.each(
+                lambda x, d, old, new: (
+                    (d == 0)
+                    | (2 * xp.abs(new) < xp.abs(old))
+                    | ((xp.abs(x + d) < problem.eps**0.25 * xp.abs(x)) & (new * old > 0))
+                ),
+                point.x,
+                last.step,
+                point.grad,
+                problem.free_gradient(trial),
+            )
+            is_safe = trial.value <= point.value + problem.noise(point.value)
+            is_first = last.trials == 0
+            step = vector.select(is_first, restrict(found, flags), last.step)
+            return Secant(
+                step, last.trials + 1, ~is_first & is_safe & vector.all_true(has_improved)
+            )
+
+        return problem.move(point.x, xp.ones_like(point.value), last.step), observe
+
+    first = restrict(vector.scale(math.expm1(_SECANT_WIDTH), point.x), flags)
+    return Test(Secant(first, xp.int32(0), xp.array(False)), propose)
