@@ -44,7 +44,9 @@ def falls_into_a_funnel(watch: Watch, problem: Problem, point: Point, curvature:
 
     def is_log_scale(x: Array, x0: Array, g: Array) -> Array:
         steady = g * (x0 - x) > _STEADY_SHARE * fall
-        return (xp.abs(x - x0) > math.log(1 / eps) / 2) & (unresolved | (narrow & steady))
+        could_be_a_logarithm = xp.abs(x) < 2 * math.log(xp.finfo(fall.dtype).max)
+        has_gone_far = xp.abs(x - x0) > math.log(1 / eps) / 2
+        return could_be_a_logarithm & has_gone_far & (unresolved | (narrow & steady))
 
     found = vector.each(is_log_scale, point.x, problem.like, problem.free_gradient(point))
     is_real = (fall > eps**0.5 * xp.abs(point.value)) & (problem.residual_count == 0)

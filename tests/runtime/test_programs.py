@@ -46,19 +46,19 @@ def lowered(function):
 @pytest.mark.parametrize(
     ("name", "most", "most_if_quick"),
     [
-        ("minimize", 4400, 2100),
-        ("kinked", 5200, 2150),
-        ("bounded", 4900, 2450),
+        ("minimize", 4500, 2100),
+        ("kinked", 5300, 2150),
+        ("bounded", 5350, 2550),
         ("large", 4500, 2850),
-        ("least_squares", 6100, 3100),
-        ("curve_fit", 6100, 3100),
+        ("least_squares", 6200, 3100),
+        ("curve_fit", 6200, 3100),
         ("root", 5500, 810),
     ],
 )
 def test_a_solve_is_a_small_program(name, most, most_if_quick):
     full, quick = (lowered(lambda a, v=v: SOLVES[name](a, verdict=v).x) for v in ("full", "quick"))
     # Two copies give values alone: that of the certificate, and that of the rays.
-    copies = {"large": 7, "root": 4, "minimize": 5, "bounded": 5}.get(name, 6)
+    copies = {"large": 7, "root": 4, "minimize": 5}.get(name, 6)
     assert 0 < quick.count("stablehlo.atan2") < full.count("stablehlo.atan2") <= copies
     assert full.count("stablehlo.") <= most and quick.count("stablehlo.") <= most_if_quick
 

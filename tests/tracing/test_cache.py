@@ -230,6 +230,27 @@ def test_a_rule_of_jax_itself_compiles_once(compilations):
     assert not compilations
 
 
+@pytest.mark.parametrize("kind", ["custom_vjp", "defjvps"])
+def test_a_rule_of_the_user_compiles_once(kind, compilations):
+    for _ in range(2):
+        compilations.clear()
+        close(jaxqn.minimize(_with_slope(kind, 0.0), 3.0).x, 0)
+    assert not compilations
+
+
+def test_a_function_that_calls_a_library_on_jax_compiles_once(compilations):
+    optimistix = pytest.importorskip("optimistix")
+
+    def loss(p):
+        solver = optimistix.Newton(rtol=1e-12, atol=1e-12)
+        return (optimistix.root_find(lambda u, p: u**3 + u - p, solver, 1.0, p).value - 2) ** 2
+
+    for _ in range(2):
+        compilations.clear()
+        close(jaxqn.minimize(loss, 3.0).x, 10, 1e-6)
+    assert not compilations
+
+
 @pytest.mark.core
 def test_a_jitted_function_is_traced_again_when_jax_would():
     context = jax.make_user_context(1.0)

@@ -98,6 +98,10 @@ def test_generated_problems_in_a_batch_with_their_derivatives(name, x64):
     assert not faults(name, range(80, 200), x64, "batch")
 
 
+def test_a_variable_near_zero_by_chance_does_not_cut_a_ray_short():
+    assert not generated.faults("endless valley", [716, 769], False, "host")
+
+
 def test_a_poor_fit_far_down_a_valley_is_no_success():
     """From ones, a and w run off with aw² constant, to where f no longer shows the gain."""
     x = 0.00617 * np.linspace(2, 3, 40)

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+from jaxqn.verdict import good_enough
 from jaxqn.verdict import table as tables
 from jaxqn.verdict.full.rays import Ladder, next_length
-from jaxqn.verdict.full.search import Side, runs_off
+from jaxqn.verdict.full.search import Side, is_one_sided, runs_off
+from jaxqn.verdict.full.small_variables import secant_step
 from jaxqn.verdict.table import Bracket, Table
 
 INF = np.inf
@@ -113,5 +115,36 @@ def test_the_next_length_along_a_ray(fall, near, far, expected):
     ],
 )
 def test_a_variable_runs_off_if_f_only_nears_its_level(rises, slope, expected):
-    sides = tuple(Side(np.float64(rise), np.bool_(rise == 0)) for rise in rises)
+    sides = tuple(Side(np.float64(rise), np.bool_(rise == 0), np.float64(rise)) for rise in rises)
     assert runs_off(sides, np.float64(slope), np.float64(1), eps=2e-16) == expected
+
+
+@pytest.mark.parametrize(
+    ("level_ripple", "rise", "expected"),
+    [
+        pytest.param(1e-9, 1, True, id="a level side and a wall"),
+        pytest.param(0.9e-3, 1.1e-3, False, id="a weak curvature on either side of the noise"),
+        pytest.param(0, 0, False, id="a symmetry"),
+    ],
+)
+def test_a_ray_is_one_sided_if_its_rise_dwarfs_the_other_side(level_ripple, rise, expected):
+    level = Side(np.float64(0), np.True_, np.float64(level_ripple))
+    other = Side(np.float64(rise), np.bool_(rise == 0), np.float64(rise))
+    assert is_one_sided(level, other) == is_one_sided(other, level) == expected
+
+
+def test_a_secant_step_in_the_logarithm_solves_a_logarithmic_slope():
+    x, slope = np.float64(1e-16), 40 + np.log(1e-16)
+    np.testing.assert_allclose(x + secant_step(x, slope, slope + 0.1, 2e-16), np.exp(-40))
+    assert secant_step(x, slope, slope - 0.1, 2e-16) == 0
+
+
+@pytest.mark.parametrize(("nit", "alone", "with_verdict"), [(3, 5, 2), (20, 5, 4), (500, 100, 100)])
+def test_rtol_waits_for_a_fifth_of_the_iterations(nit, alone, with_verdict):
+    needed = [good_enough.idle_iterations_needed(np.int32(nit), v) for v in (False, True)]
+    assert needed == [alone, with_verdict]
+
+
+@pytest.mark.parametrize(("promised", "expected"), [(1e-9, True), (1e-7, False), (np.nan, False)])
+def test_rtol_needs_a_promise_far_below_the_allowed_error(promised, expected):
+    assert good_enough.is_slight(np.float64(promised), np.float64(-100), 1e-6) == expected

@@ -23,6 +23,23 @@ def test_a_cluster_relaxes_where_it_stands(seed, precision):
     close(result.x.mean(axis=0), start.mean(axis=0), 0.1)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cluster_with_two_atoms_overlapping_keeps_them_all(seed, precision):
+    start = 2.1 * np.random.default_rng(seed).random((7, 3))
+    start[1] = start[0] + [0.1, 0, 0]
+    result = jaxqn.minimize(lennard_jones, start)
+    assert result.success and result.fun < -15.5
+
+
+def test_a_large_sparse_fit_that_is_free_to_move(precision):
+    n = 3000
+    first, second = np.r_[: n - 1, : n - 2], np.r_[1:n, 2:n]
+    gaps = second - first + 0.01 * np.random.default_rng(0).normal(size=len(first))
+    result = jaxqn.least_squares(lambda x: x[second] - x[first] - gaps, np.arange(n) * 1.001)
+    assert result.success
+    close(np.diff(result.x), 1, 0.05)
+
+
 @pytest.mark.parametrize("places", [[(0, 0), (1, 0), (0, 1), (1, 1)], [(k, 0) for k in range(4)]])
 def test_four_atoms_in_a_plane_or_a_row_form_a_tetrahedron(places, precision):
     result = jaxqn.minimize(lennard_jones, 1.1 * np.c_[places, np.zeros(4)])

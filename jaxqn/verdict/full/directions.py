@@ -69,9 +69,13 @@ class Directions:
             problem, point, survey.diagonal, vector.each(xp.abs, point.x)
         )
 
+        # Where f has fallen to zero, the variables' average term in f stands in for its size.
+        average_term = size_of_terms(point.x, survey.diagonal) ** 2 / vector.size(point.x)
+        size_of_f = xp.maximum(xp.abs(point.value), xp.fmin(average_term, at.total_fall))
+
         def size(magnitude: Array, start: Array, curvature: Array, is_idle: Array) -> Array:
             """A variable can be near zero by chance, so also ask how far it moves to change f."""
-            natural = vector.finite_or_zero(xp.sqrt(xp.abs(point.value / curvature)))
+            natural = vector.finite_or_zero(xp.sqrt(xp.abs(size_of_f / curvature)))
             least = xp.where(is_idle, _NO_SCALE * (start == 0).astype(start.dtype), natural)
             return linalg.positive_or(xp.maximum(magnitude, least), _NO_SCALE)
 
