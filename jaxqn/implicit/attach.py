@@ -55,7 +55,7 @@ def differentiable(
     Its arrays get their tangents by adding zeros that carry them. Passing through the
     `custom_jvp` themselves, they would all be compiled, used or not.
 
-    `have_limits` numbers the leaves of the report that keep their derivative if a variable runs off.
+    `have_limits` numbers the leaves of the report that keep a derivative if a variable runs off.
     """
     values, structure = jax.tree.flatten(reported)
     types = {i: jax.typeof(v) for i, v in enumerate(values) if jnp.issubdtype(v.dtype, jnp.inexact)}

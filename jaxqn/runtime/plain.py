@@ -186,7 +186,7 @@ def _taken_over(job: Job, run: Run) -> Job:
         x = job.task.layout.unpack(to_numpy(run.point.x))
     factoriser = find_factoriser(job.task, x, symmetric=True)
     model = Packed.of(SparseTakeover(factoriser=factoriser)) if factoriser else job.model
-    return dataclasses.replace(job, model=model, may_take_over=False)
+    return dataclasses.replace(job, model=model)
 
 
 def _with_state(result: Result, run: Run, job: Job) -> Result:
@@ -204,7 +204,9 @@ class _Solve:
         self.job, self._forced = job, compiled
         self._is_routine = job.model.open().dense and not (job.task.constraints or is_watched)
         self.work, self._is_left = 0.0, False  # by this call alone; by the short path
-        self._take_up(job)
+        # Kept out of the job, so that the same programs serve before and after the attempt.
+        self._may_take_over = job.may_take_over
+        self._take_up(dataclasses.replace(job, may_take_over=False))
         self.way = self._best_way()
 
     def _take_up(self, job: Job) -> None:
@@ -286,7 +288,8 @@ class _Solve:
         """Change the model or the way of running, if the counts so far call for it."""
         nit, has_stalled = int(run.nit), int(run.status) == Status.STALLED
         is_slow = nit >= ITERATIONS_BEFORE_TAKEOVER or self.work >= WORK_BEFORE_COMPILING
-        if self.job.may_take_over and (has_stalled or (is_slow and _goes_on(run))):
+        if self._may_take_over and (has_stalled or (is_slow and _goes_on(run))):
+            self._may_take_over = False
             self._take_up(_taken_over(self.job, run))
             if self._is_sparse:
                 run = run._replace(status=np.int32(CHECKUP))  # type: ignore[arg-type]
@@ -306,7 +309,7 @@ class _Solve:
             run, length = _on_host(run), 1
         else:
             length = 1 if is_watched else self.program.stretch
-            if self.job.may_take_over:
+            if self._may_take_over:
                 length = min(length, max(ITERATIONS_BEFORE_TAKEOVER - nit, 1))
             return self.program.take_stretch(self._job_on_device, run, nit, length, self.way)
         stages = self.stages

@@ -99,7 +99,7 @@ def test_generated_problems_in_a_batch_with_their_derivatives(name, x64):
 
 
 def test_a_variable_near_zero_by_chance_does_not_cut_a_ray_short():
-    assert not generated.faults("endless valley", [716, 769], False, "host")
+    assert not faults("endless valley", [716, 769], False, "host")
 
 
 def test_a_poor_fit_far_down_a_valley_is_no_success():
