@@ -84,3 +84,30 @@ def test_a_small_jump_in_a_bracket_is_no_root(place, precision):
         return x - place + jnp.where(x > place, 0.1, -0.1)
 
     assert jaxqn.root(gap, place / 2, bounds=(0, 2 * place)).status == Status.NOT_A_ROOT
+
+
+@pytest.mark.parametrize(
+    ("fun", "bounds"),
+    [
+        (lambda x: 1 / x[0] + (x[1] - 1) ** 2, (0.1, None)),
+        (lambda x: 1 / (1 + x[0] ** 2) + (x[1] - 1) ** 2, None),
+        (lambda x: x[1] ** 2 + x[0] ** -0.5, (0.1, None)),
+    ],
+)
+def test_a_power_that_falls_for_ever_has_no_minimum(fun, bounds, precision):
+    assert not jaxqn.minimize(fun, [1, 0.5], bounds=bounds).success
+
+
+@pytest.mark.parametrize(("tail", "start"), [(jnp.exp, -800), (lambda x: jnp.tanh(x) - 1, 25)])
+def test_one_equation_that_starts_on_its_tail_is_not_met(tail, start, precision):
+    result = jaxqn.root(lambda x: [tail(x[0]), x[1] - 1], [start, 0])
+    assert result.status == Status.NOT_A_ROOT
+
+
+def test_a_parameter_that_ran_off_is_named_again_on_a_restart(precision):
+    t, y = np.linspace(0, 10, 25), np.r_[8, 4.9, 5 + 0.02 * (-1) ** np.arange(23)]
+    start = [1, 1, 1]
+    for _ in range(2):
+        fit = jaxqn.curve_fit(lambda t, a, k, b: a * jnp.exp(-k * t) + b, t, y, start)
+        assert fit.status == Status.UNDETERMINED and "k ran off" in fit.message
+        start = fit.popt

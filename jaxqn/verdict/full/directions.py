@@ -82,7 +82,7 @@ class Directions:
         self.sizes = vector.each(size, magnitudes, problem.like, survey.diagonal, self.idle)
         self._ends = list(itertools.accumulate(self._counts()))
         # Residuals that are zero are a global minimum, but a root must be seen to leave zero.
-        may_be_level = isinstance(problem, Equations) and vector.all_true(self.idle)
+        may_be_level = isinstance(problem, Equations) and vector.any_true(self.idle)
         needs_all = ~survey.is_exact | may_be_level
         self.total = xp.where(needs_all, self._ends[-1], self._ends[Kind.NEWTON])
 

@@ -99,6 +99,8 @@ def _doubt(found: Degeneracy, at: Situation, seen: Findings, ranks: Ranks) -> _D
     # Along a valley, rounding ends a solve after a growth of about 1/√eps; this is well short.
     has_grown = xp.abs(at.point.x) * at.problem.eps ** (1 / 3) > xp.abs(origin)
     ran_off = suspects & (origin != 0) & has_grown
+    # A good fit excuses a redundant parameter, but not one that f shows to be best at infinity.
+    ran_off |= without_effect & seen.runs_off & ranks.is_good_fit
     matters = xp.any(ran_off) | (xp.any(suspects) & ~ranks.is_good_fit)
     is_higher_elsewhere = ranks.least_deficiency < found.axes + xp.sum(without_effect)
     return _Doubt(suspects, ran_off, matters, found.is_valley | is_higher_elsewhere)
@@ -118,4 +120,12 @@ def judge(
         runs = xp.any(ran_off) | found.is_valley
         cases = [(~(matters & is_only_here), Cause.NONE), (runs, Cause.RAN_OFF)]
         return first_case(cases, Cause.LOST_EFFECT), xp.where(xp.any(ran_off), ran_off, suspects)
-    return first_case([(vector.any_true(seen.runs_off), Cause.RAN_OFF)], Cause.NONE), seen.runs_off
+    # From so far out that the start has rounded away, no ray can reach back to where f rises.
+    limit = xp.maximum(at.watch.start_extent, 1) / at.problem.eps
+    ran_off = vector.each(
+        lambda runs, is_idle, x: runs | (is_idle & (xp.abs(x) > limit)),
+        seen.runs_off,
+        seen.without_effect,
+        at.point.x,
+    )
+    return first_case([(vector.any_true(ran_off), Cause.RAN_OFF)], Cause.NONE), ran_off
