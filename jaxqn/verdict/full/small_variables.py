@@ -5,6 +5,7 @@ value of f can tell a right n from a wrong one. But its slope g + log n can. So 
 log n is taken on that slope, and is kept if it has at least halved the slope.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -69,7 +70,7 @@ def begin(at: Situation) -> Test:
         def observe(seen: Look) -> Secant:
             trial = seen.point()
             found = vector.each(
-                lambda *entries: secant_step(*entries, problem.eps), point.x, point.grad, trial.grad
+                functools.partial(secant_step, eps=problem.eps), point.x, point.grad, trial.grad
             )
             # A variable that has shrunk by the most allowed has made progress too.
             has_improved = vector.each(
