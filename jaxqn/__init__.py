@@ -9,7 +9,8 @@ from jaxqn.inference.covariance import covariance
 from jaxqn.inference.profile import Profile, profile, profile_fit
 from jaxqn.inputs.bounds import Bounds
 from jaxqn.loop.monitor import History
-from jaxqn.loop.state import State, load_state, save_state
+from jaxqn.loop.state import State
+from jaxqn.loop.state_file import load_state, save_state
 from jaxqn.methods import (
     BFGS,
     DFP,

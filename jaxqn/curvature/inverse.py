@@ -1,5 +1,7 @@
 """The inverse of a true Hessian, with infinity where the curvature does not determine it."""
 
+import copy
+
 from jax import Array, lax
 
 from jaxqn.curvature.principal_axes import axes_at
@@ -14,10 +16,13 @@ _SHARE_TO_TAKE_PART = 1e-3  # of a null axis's largest entry, for variables of u
 
 
 def inverse_root(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
-    """Return M with MᵀM the inverse of |H| on the free variables, and two sets of flags.
+    """Return M with MᵀM the inverse of |H| on the variables that are not fixed, and flags.
 
     They mark the variables that take part in a flat direction, and in one that curves down.
     """
+    # A bound does not make an estimate any surer, so a variable on its bound counts as free.
+    problem, box = copy.copy(problem), problem.box
+    vars(problem)["free"] = lambda point: box.not_fixed()
     point = point._replace(x=problem.regular_place(point.x))
     axes = axes_at(problem, point, least_passes=2)  # the first loses the condition number's digits
 

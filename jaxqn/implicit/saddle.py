@@ -58,6 +58,7 @@ class Saddle:
 
         problem = Problem(lagrangian, like, self.box(like), self.eps)
         problem.has_singularities = self.task.has_singularities()
+        problem.takes_a_root = self.task.takes_a_root()
         return problem
 
     def inverse_in_x(

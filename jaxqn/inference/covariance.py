@@ -51,8 +51,8 @@ def covariance(
     """Invert the Hessian of a negative log-likelihood `fun(x, *args)` at its minimum `x`.
 
     Return the covariance matrix over the flattened variables, and the standard
-    errors, like `x`. An error is 0 where the variable is `fixed` or a bound holds it,
-    and infinite where the curvature is zero or negative.
+    errors, like `x`. An error is 0 where the variable is `fixed`, and
+    infinite where the curvature is zero or negative.
 
     >>> import jax.numpy as jnp, jaxqn
     >>> y = jnp.array([1.0, 2.0, 4.0, 5.0])
@@ -64,7 +64,7 @@ def covariance(
     sides = with_fixed(read_bounds(bounds, variables, skeleton, True), fixed, variables, skeleton)
     call = Call(fun, read_args(read_extra_arguments(args)), skeleton, Kind.MINIMIZE, False)
     layout, staging = Layout.of(variables), cache.is_staging()
-    capacity.check("covariance", True, layout, 0, 0)
+    capacity.check("covariance", True, layout, 0)
     with usual_rules():
         function, shapes = call.trace(variables, reuse=not staging)
         task = Task.of(function, shapes, call.kind, layout, Box(*(sides or ())))

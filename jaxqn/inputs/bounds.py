@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqn.inputs import two_by_two
 from jaxqn.inputs.start import from_table, is_plain_number
-from jaxqn.numerics.checks import is_traced, warn
+from jaxqn.numerics.checks import is_traced
 from jaxqn.numerics.pytrees import part
 from jaxqn.tracing.partition import Skeleton, is_array
 
@@ -96,38 +97,6 @@ def spread_over(
     return [fit(limit, variable) for limit, variable in zip(limits, x0, strict=True)]
 
 
-def _is_ordered(bounds: Bounds) -> bool:
-    return bool(np.all(_as_array(bounds.lower, -np.inf) <= _as_array(bounds.upper, np.inf)))
-
-
-def _pins_all(bounds: Bounds) -> bool:
-    return bool(np.all(_as_array(bounds.lower, -np.inf) == _as_array(bounds.upper, np.inf)))
-
-
-def _choose_reading(bounds: Any) -> Bounds:
-    """Read a 2×2 nest, which could be two (low, high) pairs or the two sides."""
-    as_pairs, as_sides = Bounds(*zip(*bounds, strict=True)), Bounds(*bounds)
-    if isinstance(bounds, list) and all(isinstance(pair, tuple) for pair in bounds):
-        return as_pairs
-    holds_arrays = not is_array(bounds) and any(map(is_array, bounds))
-    if is_traced(bounds):
-        return as_sides if holds_arrays else as_pairs
-    may_be_sides = _is_ordered(as_sides) and not _pins_all(as_sides)
-    if holds_arrays:
-        chosen = as_sides if may_be_sides else as_pairs
-    else:  # where both readings make sense, SciPy's holds
-        chosen = as_pairs if _is_ordered(as_pairs) else as_sides
-    in_doubt = may_be_sides and _is_ordered(as_pairs) and bounds[0][1] != bounds[1][0]
-    # Tuples, and None, are how everyone writes pairs.
-    if in_doubt and not any(type(row) is tuple or any(v is None for v in row) for row in bounds):
-        reading = "(lower, upper)" if chosen is as_sides else "two (low, high) pairs"
-        warn(
-            f"These bounds can be read in two ways, and are taken as {reading}. "
-            "Pass jaxqn.Bounds(lower, upper) to leave no doubt."
-        )
-    return chosen
-
-
 def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool) -> Bounds:
     if isinstance(bounds, Bounds):
         return bounds
@@ -138,9 +107,9 @@ def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool
     one_array = jax.tree_util.treedef_is_leaf(skeleton.structure)
     if isinstance(bounds, list | tuple) or (is_array(bounds) and bounds.ndim):
         paired = all(_is_limits(entry) and len(entry) == 2 for entry in bounds)
+        if one_array and paired and len(bounds) == 2 and x0[0].shape in ((2,), (1, 2)):
+            return Bounds(*two_by_two.read(bounds, allow_pairs))
         if allow_pairs and one_array and paired and len(bounds) == x0[0].size:
-            if len(bounds) == 2 and x0[0].ndim == 1:
-                return _choose_reading(bounds)
             sides = zip(zip(*bounds, strict=True), (-np.inf, np.inf), strict=True)
             return Bounds(
                 *(_as_array(side, missing).reshape(x0[0].shape) for side, missing in sides)

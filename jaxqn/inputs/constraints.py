@@ -101,6 +101,9 @@ class _Together:
     def __call__(self, x: Any, *args_of_each: tuple) -> dict[int, Any]:
         pairs = zip(self.functions, args_of_each, strict=True)
         values = {k: as_arrays(function(x, *args)) for k, (function, args) in enumerate(pairs)}
+        for k, value in values.items():
+            if value is None:
+                raise TypeError(f"Constraint {k} returned None. Does it lack a return statement?")
         if all(leaf.size == 0 for leaf in jax.tree.leaves(values)):
             values[len(values)] = jnp.zeros(1)  # the method needs one, and this has no bounds
         return values

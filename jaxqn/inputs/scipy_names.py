@@ -25,6 +25,12 @@ METHODS = {
         **dict.fromkeys(["linearmixing", "diagbroyden", "excitingmixing"], DEFAULT),
     },
 }
+# For these, SciPy's `tol` bounds a step or a relative change, which working precision meets.
+_WITH_ANOTHER_TOL = {
+    Kind.MINIMIZE: "nelder-mead powell cobyla cobyqa slsqp",
+    Kind.LEAST_SQUARES: "",
+    Kind.ROOT: "hybr lm krylov df-sane broyden1 broyden2 linearmixing diagbroyden excitingmixing",
+}
 # Options of a method object.
 FIELDS = {
     "maxcor": "memory",
@@ -36,6 +42,7 @@ KEYWORDS = {
     "gtol": "tol",
     "maxiter": "maxiter",
     "maxfev": "max_nfev",
+    "maxfun": "max_nfev",
     "max_nfev": "max_nfev",
     "disp": "disp",
     "verbose": "disp",
@@ -58,7 +65,7 @@ _WITHOUT_EFFECT = {
 }
 NAMES_WITHOUT_EFFECT = frozenset(" ".join(_WITHOUT_EFFECT.values()).split())
 # Options of jax.scipy.optimize.minimize, which its callers are told that we ignore.
-_IGNORED_ALOUD = ("line_search_maxiter", "maxls", "ftol", "maxfun", "maxgrad")
+_IGNORED_ALOUD = ("line_search_maxiter", "maxls", "ftol", "maxgrad")
 _REFUSED = {
     "col_deriv": "return the Jacobian with a row for each residual",
     "nit": "pass maxiter= with tol=0",
@@ -71,7 +78,7 @@ def read_options(options: Mapping[str, Any] | None) -> tuple[dict[str, Any], dic
     given = {
         name: value
         for name, value in (options or {}).items()
-        if value is not None or name not in {*KEYWORDS, *_IGNORED_ALOUD, *_REFUSED}
+        if value is not None or name not in {*KEYWORDS, *_IGNORED_ALOUD, *_REFUSED, "tol"}
     }
     for name, value in given.items():
         if name in _REFUSED and value:
@@ -81,8 +88,14 @@ def read_options(options: Mapping[str, Any] | None) -> tuple[dict[str, Any], dic
         elif name not in (*_IGNORED_ALOUD, *_REFUSED):
             rest[name] = value
     if ignored := [name for name in _IGNORED_ALOUD if name in given]:
-        warn(f"jaxqn ignores the options {ignored}; use tol and maxiter.")
+        warn(f"jaxqn ignores the options {ignored}; use rtol and maxiter.")
     return keywords, rest
+
+
+def bounds_no_gradient(method: Any, kind: Kind) -> bool:
+    """Tell whether `tol` means something else to SciPy for this method than it does to us."""
+    name = method.lower().replace("_", "-") if isinstance(method, str) else None
+    return name in _WITH_ANOTHER_TOL[kind].split()
 
 
 def has_no_effect(name: str) -> bool:

@@ -16,7 +16,7 @@ from jaxqn.inputs.loss import read_loss
 from jaxqn.inputs.method import find_method, with_options
 from jaxqn.inputs.start import is_plain_number
 from jaxqn.loop.callback import Callback
-from jaxqn.loop.state import State, holds_a_factor
+from jaxqn.loop.state import State, check_names, holds_a_factor
 from jaxqn.methods import Method, SSBroyden
 from jaxqn.methods.catalogue import DEFAULT_IF_DEAR, default_method
 from jaxqn.numerics.checks import require, unknown_name
@@ -97,6 +97,7 @@ class Settings:
     loss: Any = "linear"
     f_scale: Any = 1.0
     summary: Any = None
+    checks_jac: bool = False
 
     def check(self) -> None:
         if self.callback is not None and not callable(self.callback):
@@ -120,7 +121,7 @@ class Settings:
 KEYWORDS = [
     field.name
     for field in dataclasses.fields(Settings)
-    if field.name not in ("summary", "constraints")
+    if field.name not in ("summary", "checks_jac", "constraints")
 ]
 
 
@@ -128,6 +129,8 @@ def make_request(
     call: Call, variables: list[Any], constraints: Listed | None, settings: Settings
 ) -> Request:
     kind, skeleton = call.kind, call.skeleton
+    if settings.state is not None:
+        check_names(settings.state, skeleton.names)
     tol, maxiter = _read_limits(settings.tol, settings.maxiter, settings.history)
     size, options = Layout.of(variables).size, dict(settings.options or {})
     norm = options.pop("norm", np.inf)
@@ -165,7 +168,9 @@ def make_request(
         else max_nfev,
         state=settings.state,
         history_rows=maxiter + 1 if settings.history else 0,
-        callback=None if callback is None else Callback(Fixed(callback), skeleton),
+        callback=None
+        if callback is None
+        else Callback(Fixed(callback), skeleton, kind is not Kind.MINIMIZE),
         progress=bool(settings.progress),
         compiled=settings.compiled,
         is_quick=settings.verdict == "quick",

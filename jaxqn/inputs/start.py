@@ -42,12 +42,27 @@ def _as_variable(leaf: Any) -> Any:
     )
 
 
+def _flags_in_flax(node: Any, nnx: Any) -> list[bool]:
+    """Only `nnx.Param`s are trained, and not running statistics or the state of random keys."""
+    parts = jax.tree.leaves(node, is_leaf=lambda part: isinstance(part, nnx.Variable))
+    parameters = [id(part) for part in parts if isinstance(part, nnx.Param)]
+    if len(set(parameters)) < len(parameters):
+        raise ValueError(
+            "The model shares an nnx.Param between layers, and as a pytree it would lose that. "
+            "Pass the state from nnx.split as x0, and call nnx.merge inside the function."
+        )
+    return [isinstance(part, nnx.Param) for part in parts for _ in jax.tree.leaves(part)]
+
+
 def _variable_flags(x0: Any) -> list[bool]:
     """Flag each leaf. Inside an Equinox module, as in Equinox, only float arrays are variables."""
-    module = getattr(sys.modules.get("equinox"), "Module", ())
+    module, nnx = getattr(sys.modules.get("equinox"), "Module", ()), sys.modules.get("flax.nnx")
+    of_flax = (nnx.Module, nnx.State) if nnx else ()
     flags = []
-    for node in jax.tree.leaves(x0, is_leaf=lambda node: isinstance(node, module)):
-        if isinstance(node, module):
+    for node in jax.tree.leaves(x0, is_leaf=lambda node: isinstance(node, (module, of_flax))):
+        if isinstance(node, of_flax):
+            flags += _flags_in_flax(node, nnx)
+        elif isinstance(node, module):
             leaves = jax.tree.leaves(node)
             arrays = [is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
             flags += arrays if any(arrays) else [isinstance(leaf, float) for leaf in leaves]

@@ -3,6 +3,7 @@
 import argparse
 import io
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from jaxqn.lab import report
 from jaxqn.lab.config import read_config
 from jaxqn.lab.config.toml_table import ConfigError
 from jaxqn.lab.runner import run_experiment
+
+_LONGEST_MESSAGE = 700  # characters; a longer one quotes a long input in its middle
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -33,6 +36,7 @@ def _run(config: Path, out: Path | None, overwrite: bool) -> None:
     experiment = read_config(config)
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()  # This fails now if the results would later.
     print(report.heading(experiment), flush=True)
     trials = []
     for trial in run_experiment(experiment, traced=out is not None):
@@ -57,6 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         _run(options.config, options.out, options.overwrite)
     except (ConfigError, OSError) as error:
-        print(f"jaxqn: {error}", file=sys.stderr)
+        text, half = report.printable(str(error)), _LONGEST_MESSAGE // 2
+        text = text if len(text) <= _LONGEST_MESSAGE else f"{text[:half]} ... {text[-half:]}"
+        print(f"jaxqn: {text}", file=sys.stderr)
         return 2
     return 0

@@ -1,6 +1,7 @@
 """Show an experiment's trials as a table, and write them as JSON and plots."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxqn import __version__
 from jaxqn.lab import plots
 from jaxqn.lab.config import Experiment
 from jaxqn.lab.runner import Trial
+from jaxqn.numerics.files import replacing
 from jaxqn.results.result import brief
 from jaxqn.verdict.status import Status
 
@@ -30,10 +32,9 @@ def _line(experiment: Experiment, label: str, cells: tuple) -> str:
 
 
 def heading(experiment: Experiment) -> str:
-    title = (
-        f"{printable(experiment.title)} ({experiment.starts[0].size} variables, "
-        f"{experiment.precision})"
-    )
+    y = experiment.keywords.get("ydata")
+    sizes = f"{experiment.starts[0].size} variables" + ("" if y is None else f", {y.size} points")
+    title = f"{printable(experiment.title)} ({sizes}, {experiment.precision})"
     return f"{title}\n{_line(experiment, 'method', _HEADINGS)}"
 
 
@@ -101,8 +102,8 @@ def _record(experiment: Experiment, trial: Trial) -> dict[str, Any]:
 
 
 def earlier_results(folder: Path) -> list[Path]:
-    patterns = ("results.json", "convergence-[0-9]*.png", "paths-[0-9]*.png", "fit.png")
-    return sorted(path for pattern in patterns for path in folder.glob(pattern))
+    ours = r"results\.json|(convergence-\d+|paths-\d+|fit)\.png"
+    return sorted(path for path in folder.glob("*") if re.fullmatch(ours, path.name))
 
 
 def write_json(folder: Path, experiment: Experiment, trials: list[Trial]) -> None:
@@ -114,9 +115,11 @@ def write_json(folder: Path, experiment: Experiment, trials: list[Trial]) -> Non
         "precision": experiment.precision,
         "runs": [_record(experiment, trial) for trial in trials],
     }
-    draft = folder / "results.json.part"
-    draft.write_text(json.dumps(document, indent=1, allow_nan=False), encoding="utf-8")
-    draft.replace(folder / "results.json")
+    with replacing(folder / "results.json") as draft:
+        draft.write_text(json.dumps(document, indent=1, allow_nan=False), encoding="utf-8")
+    for path in earlier_results(folder):
+        if path.suffix == ".png":  # It shows the run that has just been replaced.
+            path.unlink()
 
 
 def write_plots(folder: Path, experiment: Experiment, trials: list[Trial]) -> None:

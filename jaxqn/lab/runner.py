@@ -10,7 +10,6 @@ import numpy as np
 from jaxqn.lab.config import Experiment
 from jaxqn.lab.config.methods import Entrant
 from jaxqn.lab.config.toml_table import ConfigError
-from jaxqn.loop.callback import Iterate
 from jaxqn.loop.monitor import History
 from jaxqn.solvers.curve_fit import curve_fit
 from jaxqn.solvers.least_squares import least_squares
@@ -45,14 +44,16 @@ class _Recorder:
     def __init__(self) -> None:
         self._rows: list[tuple] = []
 
-    def __call__(self, intermediate_result: Iterate) -> None:
-        x, fun, grad_norm, _ = intermediate_result
+    def __call__(self, intermediate_result: Any) -> None:
+        self._add(intermediate_result.x, intermediate_result.cost, intermediate_result.grad_norm)
+
+    def _add(self, x: Any, fun: float, grad_norm: float) -> None:
         self._rows.append((x if np.size(x) <= LARGEST_TRACED_X else None, fun, grad_norm))
 
     def trace(self, experiment: Experiment, entrant: Entrant, x0: np.ndarray) -> History:
         self._rows = []
         first = _solve(experiment, entrant, x0, callback=self, maxiter=0)
-        self(Iterate(np.asarray(first.x), float(first.cost), float(first.optimality), 0))
+        self._add(np.asarray(first.x), float(first.cost), float(first.optimality))
         jax.block_until_ready(_solve(experiment, entrant, x0, callback=self))
         x, fun, grad_norm = zip(*self._rows, strict=True)
         columns: Any = (np.array(fun), np.array(grad_norm), np.full(len(fun), np.nan), len(fun))

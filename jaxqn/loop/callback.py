@@ -3,21 +3,12 @@
 import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxqn.tracing.partition import Fixed, Skeleton
-
-
-class Iterate(NamedTuple):
-    """What `callback(intermediate_result)` receives."""
-
-    x: Any
-    fun: float
-    grad_norm: float
-    nit: int
 
 
 def wants_result(callback: Callable[..., Any]) -> bool:
@@ -43,24 +34,29 @@ class Callback:
 
     function: Fixed
     skeleton: Skeleton  # of x0
+    has_residuals: bool
     # JAX wraps an exception that crosses compiled code, so the original is kept to raise again.
     raised: list[BaseException] = dataclasses.field(default_factory=list, compare=False)
 
     def __call__(
-        self, arrays: list[Array], value: Array, error: Array, nit: Array, residuals: Any
+        self, arrays: list[Array], value: Array, error: Array, counts: tuple, residuals: Any
     ) -> np.bool_:
         function, x = self.function.value, self.skeleton.fill([np.array(a) for a in arrays])
+
+        def as_result() -> Any:
+            from scipy.optimize import OptimizeResult
+
+            fun = np.array(residuals) if self.has_residuals else float(value)
+            nit, nfev = map(int, counts)
+            return OptimizeResult(
+                x=x, fun=fun, cost=float(value), grad_norm=float(error), nit=nit, nfev=nfev
+            )
+
         try:
             if wants_result(function):
-                iterate = Iterate(x, float(value), float(error), int(nit))
-                answer = function(intermediate_result=iterate)
+                answer = function(intermediate_result=as_result())
             elif _wants_two(function):
-                second = (
-                    Iterate(x, float(value), float(error), int(nit))
-                    if residuals is None
-                    else np.array(residuals)
-                )
-                answer = function(x, second)
+                answer = function(x, np.array(residuals) if self.has_residuals else as_result())
             else:
                 answer = function(x)
         except StopIteration:

@@ -107,7 +107,9 @@ class Driver:
         seen = problem.look(run.point.x)
         point, is_valid = seen.point(), run.status == RUNNING
         error, zero = problem.error(point), xp.zeros_like(point.value)
-        log, _ = self.monitor.record(run.log, run.nit, problem.shown(point), error, zero, ~yes)
+        log, _ = self.monitor.record(
+            run.log, (run.nit, run.nfev), problem.shown(point), error, zero, ~yes
+        )
         run = self.with_new_function(run, point)._replace(point=point, nfev=run.nfev + 1, log=log)
         is_solved = ~yes if self.limits.tol is None else error <= self.limits.tol
         if self.model.dense and self.checks and run.schedule is None:
@@ -129,7 +131,7 @@ class Driver:
             return run.status, run.cause
         is_stuck = (run.status == Status.STALLED) | (run.status == Status.UNCONFIRMED)
         cases = [
-            (is_stuck & ~vector.all_finite(run.point.grad), Status.NONFINITE),
+            (is_stuck & ~vector.all_finite(stationary), Status.NONFINITE),
             (is_stuck & runaway.has_run_away(run.watch, self.problem, run.point), Status.UNBOUNDED),
         ]
         return first_case(cases, run.status), run.cause
@@ -283,7 +285,7 @@ class Driver:
             status = xp.where(is_lost, xp.int32(PAUSED), status)
 
         shown = problem.shown(point)
-        log, halt = self.monitor.record(run.log, nit, shown, error, search.length, moved)
+        log, halt = self.monitor.record(run.log, (nit, nfev), shown, error, search.length, moved)
         status = xp.where(halt & (status < 0), xp.int32(Status.CALLBACK), status)
         imposed = xp.full_like(run.imposed, _NOT_IMPOSED)
         return run._replace(

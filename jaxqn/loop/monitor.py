@@ -19,7 +19,8 @@ from jaxqn.problems.problem import Point
 class History(NamedTuple):
     """Row k describes iterate k of this call, from the start on.
 
-    There are `maxiter + 1` rows; those from `length` on repeat the last iterate.
+    The rows from `length` on repeat the last iterate. There are `maxiter + 1` rows in all, except
+    that a plain call adds at most a few megabytes of such padding.
 
     Attributes:
         x: The iterates, each leaf with a leading axis.
@@ -58,10 +59,19 @@ class Monitor:
         return Log(history, None if self.bar is None else self.bar.open(nit))
 
     def record(
-        self, log: Log, nit: Array, point: Point, error: Array, length: Array, moved: Array
+        self,
+        log: Log,
+        counts: tuple[Array, Array],
+        point: Point,
+        error: Array,
+        length: Array,
+        moved: Array,
     ) -> tuple[Log, Array]:
-        """Note an iterate; return the log, and whether the callback asks to stop."""
-        history, next_report = log
+        """Note an iterate; return the log, and whether the callback asks to stop.
+
+        `counts` are those of the iterations and the evaluations.
+        """
+        (history, next_report), nit = log, counts[0]
         if history is not None:
             is_new = moved | (history.length == 0)
             row = (point.x, point.value, error, length)
@@ -76,7 +86,13 @@ class Monitor:
             halt = loops.replace_if(
                 moved,
                 lambda: io_callback(
-                    callback, flag, self.unpack(point.x), point.value, error, nit, point.residuals
+                    callback,
+                    flag,
+                    self.unpack(point.x),
+                    point.value,
+                    error,
+                    counts,
+                    point.residuals,
                 ),
                 halt,
             )

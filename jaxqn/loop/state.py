@@ -1,21 +1,16 @@
-"""The state from which a solve resumes, and its file format."""
+"""The state from which a solve resumes."""
 
 import dataclasses
-import functools
-import json
-import os
-import tempfile
-import zipfile
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.pytrees import static
+from jaxqn.numerics.pytrees import leaf_names, static
 
-FORMAT = 1
+# A state that lacks one of these goes on with the value that a new solve starts from.
+_ADDED_LATER = ("opening.reach",)
 
 
 @jax.tree_util.register_dataclass
@@ -30,20 +25,15 @@ class State:
     arrays: dict[str, Any]
     method: str = static()
     variables: str = static()
+    names: str | None = static(None)  # of the variables; the first releases did not store them
 
     def __repr__(self) -> str:
         return f"State({self.method} on {self.variables[:60]})"
 
 
-@functools.lru_cache(maxsize=64)
-def _names(structure: Any) -> list[str]:
-    paths = jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))
-    return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]
-
-
 def _named(tree: Any) -> dict[str, Any]:
     leaves, structure = jax.tree.flatten(tree)
-    return dict(zip(_names(structure), leaves, strict=True))
+    return dict(zip(leaf_names(structure), leaves, strict=True))
 
 
 def capture(checkpoint: Any, method: str, variables: str) -> State:
@@ -64,8 +54,8 @@ def holds_a_factor(state: State) -> bool:
     return "memory.root" in state.arrays
 
 
-def holds(state: State, field: str) -> bool:
-    return any(name.startswith(f"{field}.") for name in state.arrays)
+def holds_all(state: State, template: Any) -> bool:
+    return set(_named(template)) <= {*state.arrays, *_ADDED_LATER}
 
 
 def resumed_x(state: State, like: Any) -> Any:
@@ -91,11 +81,19 @@ def check_suits(state: State, method: str, variables: str) -> None:
         )
 
 
+def check_names(state: State, names: str) -> None:
+    if state.names not in (None, names):
+        raise ValueError(
+            f"This state is for the variables ({str(state.names)[:200]}), but x0 has "
+            f"({names[:200]}). Use the same keys, or start afresh without state=."
+        )
+
+
 def restore(state: State, template: Any) -> Any:
     """Return the state's arrays in the structure of `template`."""
     arrays = []
     for name, expected in _named(template).items():
-        found = state.arrays.get(name)
+        found = state.arrays.get(name, expected if name in _ADDED_LATER else None)
         if found is None or found.shape != expected.shape:
             raise ValueError(
                 f"This state does not fit the solve: {name!r} should have shape {expected.shape}, "
@@ -104,34 +102,3 @@ def restore(state: State, template: Any) -> Any:
             )
         arrays.append(xp.array(found, expected.dtype))
     return jax.tree.unflatten(jax.tree.structure(template), arrays)
-
-
-def save_state(path: str | os.PathLike[str], state: State) -> None:
-    """Write `result.state` to a file. An interrupted write leaves any earlier file intact."""
-    if not isinstance(state, State):
-        raise TypeError(
-            f"Call save_state(path, result.state); got {type(state).__name__} as the state."
-        )
-    path = Path(path)
-    header = {"format": FORMAT, "method": state.method, "variables": state.variables}
-    arrays: dict[str, Any] = jax.device_get(state.arrays)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
-        draft = Path(folder, "state")
-        with draft.open("wb") as file:
-            np.savez(file, jaxqn=json.dumps(header), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-
-
-def load_state(path: str | os.PathLike[str]) -> State:
-    """Read a file written by `save_state`. It holds no code, and none is run."""
-    try:
-        with open(path, "rb") as file:
-            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
-        header = json.loads(str(arrays.pop("jaxqn")))
-        if header["format"] <= FORMAT:
-            return State(arrays, header["method"], header["variables"])
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is damaged, or was not written by jaxqn.save_state.") from error
-    raise ValueError(f"{path} has format {header['format']}, newer than {FORMAT}. Upgrade jaxqn.")

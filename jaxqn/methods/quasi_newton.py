@@ -14,13 +14,16 @@ from jaxqn.curvature.dense import InverseSecant, SR1Hessian
 from jaxqn.curvature.factored import FactoredSecant
 from jaxqn.curvature.gauss_newton import BroydenJacobian
 from jaxqn.curvature.limited import LimitedSecant
+from jaxqn.curvature.model import is_curved
 from jaxqn.methods.base import Method, Parts, along, keyword
+from jaxqn.numerics import vector
 from jaxqn.numerics.checks import is_traced, require, warn
 from jaxqn.numerics.pytrees import part
 from jaxqn.runtime.job import Setting
 from jaxqn.steps.searches import Backtracking, LineSearch, Wolfe
 from jaxqn.steps.trust_region import WithinRadius
 from jaxqn.task.task import Kind
+from jaxqn.tracing.host_call import tell_host
 
 # With no method named, a step must keep a tenth of the fall that its slope promised. One that keeps
 # less has mostly leapt from a steep wall onto a plateau. Of 40 clusters that start with two atoms
@@ -226,18 +229,35 @@ class SSBroyden(DenseSecant):
         return FactoredSecant(), along(self.line_search, self.default_search)
 
 
+def _warn_of_an_update(has_failed: Any) -> None:
+    if has_failed:
+        warn(
+            "Your quasi-Newton update returned a matrix that is not finite. The solve goes on "
+            "from a new matrix, so its steps no longer show how the update performs."
+        )
+
+
+def _checked_update(
+    update: Callable[..., Array], inverse: Array, s: Array, y: Array, sbs: Array
+) -> Array:
+    is_due = vector.all_finite(inverse) & is_curved(vector.dot(s, y))
+    updated = update(inverse, s, y)
+    tell_host(_warn_of_an_update, is_due & ~vector.all_finite(updated))
+    return updated
+
+
 @part
 class QuasiNewton(DenseSecant):
     """A dense method with your own `update(H, s, y)`, which returns the next inverse Hessian.
 
-    It is applied only when sᵀy > 0, and a result that is not finite restarts the matrix.
+    It is applied only when sᵀy > 0, and a result that is not finite gives a warning.
     """
 
     update: Callable[[Array, Array, Array], Array]
     name = "quasi-newton"
 
     def formula(self, setting: Setting) -> Callable[..., Array]:
-        return Partial(_ignore_sbs, setting.update(self.update))
+        return Partial(_checked_update, setting.update(self.update))
 
 
 @part

@@ -1,6 +1,7 @@
 """Frozen dataclasses that are also pytrees."""
 
 import dataclasses
+import functools
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -17,3 +18,10 @@ def part(cls: type[T]) -> type[T]:
 def static(default: Any = dataclasses.MISSING) -> Any:
     """Mark a field of a `part` as fixed at compile time."""
     return dataclasses.field(default=default, metadata={"static": True})
+
+
+@functools.lru_cache(maxsize=64)
+def leaf_names(structure: Any) -> list[str]:
+    """Return the path of each leaf, with dots between its keys."""
+    paths = jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]

@@ -28,12 +28,25 @@ def _missing_value_fn(params: Any) -> Any:
     )
 
 
-def transformation(init: Any, update: Any) -> Transformation:
+def _as_array(leaf: Any) -> Any:
+    """A first state depends only on shapes, dtypes and shardings."""
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return jnp.zeros(leaf.shape, leaf.dtype, device=leaf.sharding)
+    return leaf
+
+
+def transformation(init: Any, update: Any, has_a_grad: bool = False) -> Transformation:
     """Wrap two functions. Like optax's own, they leave a tree with no arrays alone."""
 
     def checked_init(params: Any) -> Any:
         with modes.usual_rules():
-            return init(params) if jax.tree.leaves(params) else optax.EmptyState()
+            # `optax.tree_map_params` passes this, to find the parts that are like the parameters.
+            if type(params).__name__ == "_ParamsPlaceholder":
+                state = init(jnp.zeros(1))
+                return optax.tree.set(state, grad=params) if has_a_grad else state
+            if not jax.tree.leaves(params):
+                return optax.EmptyState()
+            return init(jax.tree.map(_as_array, params))
 
     def checked_update(updates: Any, state: Any, params: Any = None, **extras: Any) -> Any:
         if not jax.tree.leaves(updates):
@@ -52,7 +65,7 @@ def _with_extras(value_fn: Callable[..., Any], extras: dict[str, Any]) -> Callab
     """Pass on the extra keywords that `value_fn` names; the rest are for other transformations."""
     parameters = inspect.signature(value_fn).parameters
     takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    own = ("value", "grad", "value_fn")
+    own = ("value", "grad", "value_fn", "is_searched")
     taken = {k: v for k, v in extras.items() if k not in own and (takes_all or k in parameters)}
     return lambda params: value_fn(params, **taken)
 

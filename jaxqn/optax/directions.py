@@ -15,6 +15,7 @@ import optax
 from jax import Array
 
 from jaxqn import methods
+from jaxqn.curvature.dense import InverseSecant
 from jaxqn.curvature.model import Model, Move
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.vector import Vector, dot
@@ -25,6 +26,11 @@ from jaxqn.runtime import capacity
 from jaxqn.runtime.job import Setting
 from jaxqn.steps.searches import Wolfe
 from jaxqn.task.task import Kind
+
+
+# A matrix whose direction needs more is begun again. On 60 small networks, `ssbroyden` otherwise
+# enlarges some until they overflow, and a limit of 8 restarts `bfgs` too often.
+_MOST_HALVINGS = 16
 
 
 class CurvatureState(NamedTuple):
@@ -46,7 +52,7 @@ def _scale_by(method: methods.Method) -> Transformation:
 
     def init(params: Any) -> CurvatureState:
         adapter = Adapter(params, dense)
-        capacity.check(method.name, dense, adapter.layout, 0, 0)
+        capacity.check(method.name, dense, adapter.layout, 0)
         memory = _model(method, adapter).init(adapter.problem({}))
         zeros, zero = vector.zeros_like(adapter.x), jnp.zeros((), adapter.layout.dtype)
         return adapter.placed(CurvatureState(jnp.int32(0), zeros, zeros, zero, memory))
@@ -54,7 +60,9 @@ def _scale_by(method: methods.Method) -> Transformation:
     def update(updates: Any, state: CurvatureState, params: Any = None, **extras: Any) -> Any:
         adapter = Adapter(params, dense, state.last_params)
         model, problem = _model(method, adapter), adapter.problem(extras)
-        step = functools.partial(_step, model, problem)
+        is_searched = extras.get("is_searched", extras.get("value_fn") is not None)
+        is_limited = isinstance(model, InverseSecant) and model.initial is None and not is_searched
+        step = functools.partial(_step, model, problem, is_limited)
         inputs = (adapter.x, adapter.pack(updates), state)
         scaled, state = step(*inputs) if model.exact else with_derivative(step, *inputs)
         return adapter.unpack(scaled), state
@@ -62,8 +70,21 @@ def _scale_by(method: methods.Method) -> Transformation:
     return transformation(init, update)
 
 
+def _halvings(direction: Array, old: Point, new: Point, learning_rate: Array) -> Array:
+    """Return how often to halve a direction, where no search can shorten a step that is too long.
+
+    As in a trust region, a direction may be only twice as long as the last one, and only half as
+    long if the slopes show that the loss rose.
+    """
+    step = new.x - old.x
+    has_risen = dot(old.grad + new.grad, step) > 0
+    excess = learning_rate * linalg.norm(direction) / linalg.positive_or(linalg.norm(step), jnp.inf)
+    needed = jnp.log2(linalg.positive_or(excess, 0.25)) + jnp.where(has_risen, 1, -1)
+    return jnp.maximum(jnp.ceil(needed), 0).astype(jnp.int32)
+
+
 def _step(
-    model: Model, problem: Problem, x: Vector, grad: Vector, state: CurvatureState
+    model: Model, problem: Problem, is_limited: bool, x: Vector, grad: Vector, state: CurvatureState
 ) -> tuple[Vector, CurvatureState]:
     sound = ~jnp.isnan(dot(grad, grad) + dot(x, x)) & jnp.isfinite(vector.max_abs(grad))
     unused = jnp.zeros_like(state.last_slope)
@@ -83,6 +104,14 @@ def _step(
     memory = model.observe(memory, problem, Move(old, new, new, length, sound, stuck))
     direction = model.direction(memory, problem, new)
     slope = dot(direction, new.grad)
+    if is_limited:
+        # Such a matrix is never enlarged, so its count of sizings is free to hold the halvings.
+        rate = length * 2.0 ** jnp.maximum(-state.memory.sizings, 0).astype(length.dtype)
+        halvings = _halvings(direction, old, new, rate)
+        direction *= 0.5 ** halvings.astype(length.dtype)
+        memory = memory._replace(
+            sizings=-halvings, blank=memory.blank | (halvings > _MOST_HALVINGS)
+        )
     usable = sound & jnp.isfinite(slope)
     scaled = jax.tree.map(lambda d: jnp.where(usable, -d, 0), direction)
     count = optax.safe_increment(state.count)

@@ -8,6 +8,7 @@ They share these arguments:
 With a `learning_rate` and the default search, `update` without `value_fn` takes the plain step.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,9 +39,15 @@ def _if_given_the_loss(search: Transformation) -> Transformation:
     return Transformation(search.init, update)  # type: ignore[arg-type]  # a narrower state
 
 
+def _unless_searched(direction: Transformation) -> Transformation:
+    """Tell a direction that no search will shorten it, even if it is given the loss."""
+    return Transformation(direction.init, functools.partial(direction.update, is_searched=False))
+
+
 def _optimizer(
     direction: Transformation, learning_rate: Rate, linesearch: Searcher
 ) -> Transformation:
+    direction = _unless_searched(direction) if linesearch is None else direction
     search: Any = optax.identity() if linesearch is None else linesearch
     if not isinstance(search, optax.GradientTransformation):
         search = scale_by_linesearch(search)

@@ -74,18 +74,25 @@ def _first_state(adapter: Adapter) -> SearchState:
 def _search(
     rule: Rule, plan: Plan, problem: Problem, point: Point, last: SearchInfo
 ) -> tuple[Search, Point]:
+    """Return the search and its last trial. If it fails, that is the start, evaluated afresh.
+
+    The caller's value and gradient may be stored ones, from before the loss changed.
+    """
     share = jnp.where(last.accepted, problem.eps**_SURE_DIGITS, _NOISE_AFTER_A_FAILURE)
     slack = Slack(
         share.astype(point.value.dtype) * jnp.abs(point.value), jnp.full_like(point.value, jnp.inf)
     )
 
-    def try_next(carry: tuple[Search, Point]) -> tuple[Search, Point]:
-        trial = problem.evaluate(problem.move(point.x, carry[0].length, plan.direction))
-        return rule.review(carry[0], plan, problem, point, trial, slack), trial
+    def try_next(carry: tuple[Search, Point, Array]) -> tuple[Search, Point, Array]:
+        old = carry[0]
+        x = vector.select(old.done, point.x, problem.move(point.x, old.length, plan.direction))
+        trial = problem.evaluate(x)
+        new = vector.select(old.done, old, rule.review(old, plan, problem, point, trial, slack))
+        return new, trial, old.done | (new.done & new.accepted)
 
     start = rule.start(plan)
     start = start._replace(done=start.done | ~jnp.isfinite(point.value))
-    return loops.while_loop(lambda carry: ~carry[0].done, try_next, (start, point))
+    return loops.while_loop(lambda carry: ~carry[2], try_next, (start, point, jnp.array(False)))[:2]
 
 
 def _finish(
@@ -93,17 +100,14 @@ def _finish(
     state: SearchState,
     plan: Plan,
     search: Search,
-    point: Point,
     trial: Point,
-    sound: Array,
 ) -> tuple[Any, SearchState]:
-    """Return the step and the state after it. A point that is not `sound` is not stored."""
+    """Return the step and the state after it. A loss that is not finite is not stored."""
     accepted = search.accepted
     step = jax.tree.map(lambda d: jnp.where(accepted, search.length * d, 0), plan.direction)
     last = (state.value, adapter.pack(jax.tree.map(jnp.conj, state.grad)))
-    value, grad = vector.select(
-        accepted, (trial.value, trial.grad), vector.select(sound, (point.value, point.grad), last)
-    )
+    reached = (trial.value, trial.grad)
+    value, grad = vector.select(accepted | vector.all_finite(reached), reached, last)
     return adapter.unpack(step), SearchState(
         learning_rate=jnp.where(accepted, search.length, 0),
         value=value.astype(state.value.dtype),
@@ -126,10 +130,9 @@ def scale_by_linesearch(search: LineSearch) -> Transformation:
         point = adapter.point(problem, extras)
         plan = plan_along(adapter.pack(updates), problem, point)
         search, trial = _search(rule, plan, problem, point, state.info)
-        sound = jnp.isfinite(point.value) & jnp.isfinite(plan.slope)
-        return _finish(adapter, state, plan, search, point, trial, sound)
+        return _finish(adapter, state, plan, search, trial)
 
-    return transformation(init, update)
+    return transformation(init, update, has_a_grad=True)
 
 
 def scale_by_wolfe_linesearch(c1: float = 1e-4, c2: float = 0.9) -> Transformation:
@@ -143,7 +146,7 @@ def damped_newton(initial_damping: float) -> Transformation:
 
     def init(params: Any) -> DampedState:
         adapter = Adapter(params, dense=True)
-        capacity.check("lm-newton", True, adapter.layout, 0, 0)
+        capacity.check("lm-newton", True, adapter.layout, 0)
         damper, scale = rule.init(adapter.layout.dtype), jnp.zeros_like(adapter.x)
         return adapter.placed(DampedState(jnp.int32(0), damper, scale, _first_state(adapter)))
 
@@ -167,10 +170,8 @@ def damped_newton(initial_damping: float) -> Transformation:
         no_step = Plan(jnp.zeros_like(point.x), zero, zero, state.damper)
         start = _Attempt(no_step, Search.start(zero), point, state.damper, done=~sound)
         last = loops.while_loop(lambda attempt: ~attempt.done, try_step, start)
-        step, searched = _finish(
-            adapter, state.search, last.plan, last.search, point, last.trial, sound
-        )
+        step, searched = _finish(adapter, state.search, last.plan, last.search, last.trial)
         damper = vector.select(last.search.accepted, last.damper, state.damper)
         return step, DampedState(optax.safe_increment(state.count), damper, memory.scale, searched)
 
-    return transformation(init, update)
+    return transformation(init, update, has_a_grad=True)

@@ -46,6 +46,10 @@ class Box:
 
         return jax.tree.map(movable, x, grad, self.lower, self.upper)
 
+    def not_fixed(self) -> Vector:
+        """Flag the variables whose two bounds differ, or return None if there are no bounds."""
+        return vector.each(xp.less, self.lower, self.upper) if self.bounded else None
+
     def pressed(self, x: Vector, grad: Vector) -> Vector:
         """Return −1 where a lower bound holds the variable, 1 where an upper one does, else 0."""
         if not self.bounded:

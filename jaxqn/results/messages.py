@@ -34,7 +34,10 @@ _BY_STATUS = {
         "Use a line search or method='trust-region', which go on downhill."
     ),
     Status.CALLBACK: "Stopped by the callback {after}, with {error}.",
-    Status.INVALID_BOUNDS: "Some lower bound is above its upper bound, or NaN. Correct the bounds.",
+    Status.INVALID_BOUNDS: (
+        "Some lower bound is above its upper bound, or NaN; or a 2×2 nest of bounds could be both "
+        "two (low, high) pairs and the two sides. Pass a correct jaxqn.Bounds(lower, upper)."
+    ),
     Status.INFEASIBLE: (
         "Found no feasible point: {after}, the violation of {unmet} is at a local minimum of "
         "{violation:.3g}. Check that the constraints and bounds can all hold, or try another start."
@@ -73,6 +76,10 @@ _BY_CAUSE = {
     (Status.STALLED, Cause.PRECISION): (
         "Stopped {after}: rounding to {dtype} spoils over 1% of the variation in the data or the "
         "model. Centre x and y by subtracting their offsets{finer}."
+    ),
+    (Status.STALLED, Cause.WRONG_JACOBIAN): (
+        "The jac given disagrees with differences of the function, in its derivatives by "
+        "{suspects}. Correct it, or leave it out if the function is written with jax.numpy."
     ),
     (Status.STALLED, Cause.DEPENDENT): (
         "Stalled {after}, with {error}: the constraints are too nearly dependent for {dtype} to "
@@ -192,7 +199,10 @@ def explain(facts: Facts) -> str:
     error = f"{facts.error_name} = {facts.error:.3g}"
     if facts.violation is not None:
         error = f"violation = {facts.violation:.3g} and {error}"
-    known = facts.suspects is not None and facts.status in (Status.UNBOUNDED, Status.UNDETERMINED)
+    known = facts.suspects is not None and (
+        facts.status in (Status.UNBOUNDED, Status.UNDETERMINED)
+        or facts.cause == Cause.WRONG_JACOBIAN
+    )
     return _BY_CAUSE.get((facts.status, facts.cause), _BY_STATUS.get(facts.status, "")).format(
         after=after,
         noise=facts.noise,

@@ -56,6 +56,7 @@ class ParameterTable:
     cov: Any
     names: Sequence[str] = ()
     intervals: tuple | None = None  # the lower and upper ends, and flags for the open ones
+    at_bound: Any = None  # flags like x
 
     def rows(self) -> list[list[str]]:
         """Return the cells as text, the headings first."""
@@ -74,6 +75,9 @@ class ParameterTable:
             ["value", *map(_to_its_error, values, errors)],
             ["stderr", *("held" if e == 0 else f"{e:.{_DIGITS_OF_AN_ERROR}g}" for e in errors)],
         ]
+        if self.at_bound is not None:
+            marks = np.where((flattened(self.at_bound) != 0) & (errors != 0), "at bound", "")
+            columns += [["note", *marks]] if any(marks) else []
         if self.intervals is not None:
             lower, upper, *flags = map(flattened, self.intervals)
             for title, ends, is_open in zip(("lower", "upper"), (lower, upper), flags, strict=True):

@@ -38,13 +38,11 @@ def is_modest(layout: Layout, residuals: int) -> bool:
     return layout.size * max(layout.size, residuals) <= _MODEST_ENTRIES
 
 
-def check(
-    name: str, dense: bool, layout: Layout, residuals: int, history_rows: int, inputs: Any = ()
-) -> None:
-    """Raise unless the matrices and the history fit.
+def check(name: str, dense: bool, layout: Layout, residuals: int, inputs: Any = ()) -> None:
+    """Raise unless the matrices fit.
 
-    Each device holds the whole of an n × n matrix. The rows of a Jacobian and the columns of a
-    history may be sharded as the `inputs` are.
+    Each device holds the whole of an n × n matrix. The rows of a Jacobian may be sharded as the
+    `inputs` are.
     """
     n, vector_bytes = layout.size, layout.size * layout.dtype.itemsize
     on_one, on_all = _available_bytes(1), _available_bytes(_most_shards(inputs))
@@ -59,7 +57,12 @@ def check(
                 f"Method {name!r} needs about {needed / 2**30:,.0f} GiB of dense matrices for "
                 f"{n:,} variables, and there is room for {limit / 2**30:,.0f} GiB. {remedy}"
             )
-    if history_rows * vector_bytes > on_all:
+
+
+def check_history(layout: Layout, history_rows: int, inputs: Any) -> None:
+    """Raise unless a compiled solve has room for all the iterates that it may take."""
+    n, on_all = layout.size, _available_bytes(_most_shards(inputs))
+    if history_rows * n * layout.dtype.itemsize > on_all:
         raise ValueError(
             f"history=True would store {history_rows:,} iterates of {n:,} variables, more than "
             f"the {on_all / 2**30:,.0f} GiB of memory. Lower maxiter, or record with a callback."

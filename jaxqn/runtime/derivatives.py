@@ -70,6 +70,8 @@ def with_derivatives(
         return report_of(task, has_smooth_jac, problem, task.outputs, point)[0]
 
     solved = jnp.any(outcome.status == jnp.array(_WITH_DERIVATIVES))
+    # On a kink the gradient does not vanish, so the implicit function theorem does not apply.
+    solved &= outcome.cause != Cause.KINK
     if outcome.duals is not None:
         return _with_multipliers(report_at, model, task, outcome, (report, rest), solved)
     smooth, rough_jac = (

@@ -12,6 +12,7 @@ from jax import Array
 from jaxqn.curvature.model import Model
 from jaxqn.loop import state as states
 from jaxqn.loop.callback import Callback
+from jaxqn.loop.opening.anderson import Accelerated
 from jaxqn.loop.opening.bracket import Bracket
 from jaxqn.loop.opening.phase import Phase
 from jaxqn.numerics import devices, sharding
@@ -171,6 +172,10 @@ def _opening(
     if setting.kind is not Kind.ROOT or setting.residuals != setting.variables:
         return ()
     if setting.variables == 1 and is_bounded and rule.descends and model.dense:
+        # A fixed point is first sought where plain iteration leads, and only then in a bracket.
+        first = method.opening(setting, model)[:1]
+        if first and isinstance(first[0], Accelerated) and first[0].mixing is not None:
+            return first[0], Bracket(is_stored=False)
         return (Bracket(),)
     return method.opening(setting, model)
 
@@ -264,7 +269,6 @@ def prepare(request: Request, reuse: bool) -> Job:
         model.holds_a_matrix,
         layout,
         task.residual_count,
-        request.history_rows,
         inputs=(x0, function),
     )
     return Job(

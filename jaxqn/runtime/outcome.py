@@ -13,7 +13,7 @@ from jaxqn.loop import state as states
 from jaxqn.loop.constrained import Duals
 from jaxqn.loop.monitor import History
 from jaxqn.loop.run import Checkpoint
-from jaxqn.numerics import linalg
+from jaxqn.numerics import linalg, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import Point, Problem
@@ -75,7 +75,9 @@ def report_of(
     summary, spoilt = (
         (None, None) if task.summary is None else task.summary(problem, point, jac, upper)
     )
-    jac = None if jac is None else jac * problem.unit
+    if isinstance(problem, LeastSquares) and jac is not None:
+        # As in SciPy, a robust loss weighs the rows, so that JᵀJ approximates the cost's Hessian.
+        jac = (jac.T * (problem.unit * problem.hessian_weights(xp.asarray(point.residuals)))).T
     return Report(cost, grad, fun, aux if task.has_aux else None, jac, summary), spoilt
 
 
@@ -94,6 +96,9 @@ def _true_inverse(job: Job, problem: Problem, outcome: Outcome) -> Array:
     if (factor := outcome.factor) is None:
         return afresh(outcome.point)
     known = linalg.matmul(factor.matrix.T, factor.matrix)
+    if problem.box.bounded:  # The factor leaves out the variables that a bound holds.
+        is_whole = vector.equal(problem.free(outcome.point), problem.box.not_fixed())
+        factor = factor.kept_if(is_whole)
     if job.is_quick:
         return xp.where(factor.is_safe(problem.eps), known, xp.nan)
     return rarely(~is_accurate(factor, problem.eps), afresh, outcome.point, known)

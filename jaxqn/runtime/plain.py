@@ -26,6 +26,7 @@ from jaxqn.numerics import arrays, devices
 from jaxqn.results.result import Result
 from jaxqn.runtime.job import Job, for_host
 from jaxqn.runtime.kernels import Kernels, host_problem, to_numpy
+from jaxqn.runtime.long_history import LongHistory
 from jaxqn.runtime.outcome import assemble, is_accurate
 from jaxqn.runtime.patterns import find_factoriser
 from jaxqn.runtime.stages import Stages
@@ -167,7 +168,8 @@ class _Program:
 
     def take_stretch(self, job: Job, run: Run, nit: int, length: int, way: _Way) -> Run:
         began, advance = time.perf_counter(), self.advance if way is _Way.WHOLE else self.iterate
-        run = advance(job, run, np.int32(min(nit + length, np.iinfo(np.int32).max)))
+        with jax.debug_nans(False):  # A run marks with NaN what it has not yet evaluated.
+            run = advance(job, run, np.int32(min(nit + length, np.iinfo(np.int32).max)))
         pace = max(int(run.nit) - nit, 1) / max(time.perf_counter() - began, 1e-9)
         self.stretch = int(np.clip(_SECONDS_PER_STRETCH * pace, 1, _LONGEST_STRETCH))
         return run
@@ -257,25 +259,29 @@ class _Solve:
         if not (pays and self.way is _Way.HOST and self._is_short()):
             return None
         run, result = self.program.short_path(self.job)
-        if int(run.status) == Status.CONVERGED and self._has_its_inverse(run):
+        if int(run.status) == Status.CONVERGED and self._has_its_inverse(run, result):
             return run, _with_state(result, run, self.job)
         self._is_left = True
         stages = self.stages
         with arrays.on_host():
             return stages.reopened(_on_host(run)), None
 
-    def _has_its_inverse(self, run: Run) -> bool:
+    def _has_its_inverse(self, run: Run, result: Result) -> bool:
         job = self.job
         return (
             not job.true_inverse
             or job.is_quick
             or not run.factor
-            or is_accurate(to_numpy(run.factor), job.task.eps)
+            or (
+                is_accurate(to_numpy(run.factor), job.task.eps)
+                and not np.isnan(np.asarray(result.hess_inv)).any()
+            )
         )
 
     def begin(self) -> Run:
         if self.way is _Way.WHOLE:
-            return self.program.begin(self._job_on_device)
+            with jax.debug_nans(False):
+                return self.program.begin(self._job_on_device)
         stages = self.stages
         with arrays.on_host():
             return stages.begin()
@@ -301,14 +307,15 @@ class _Solve:
             self.way = self._best_way()
         return run
 
-    def advance(self, run: Run, is_watched: bool) -> Run:
+    def advance(self, run: Run, is_watched: bool, room: float) -> Run:
+        """Take a stretch of at most `room` iterations."""
         nit, calls = int(run.nit), self.kernels.calls
         if self.way is _Way.HOST:
-            length = 1 if is_watched else _HOST_STRETCH - nit % _HOST_STRETCH
+            length = 1 if is_watched else int(min(_HOST_STRETCH - nit % _HOST_STRETCH, room))
         elif self.is_back_on_the_host(run):
             run, length = _on_host(run), 1
         else:
-            length = 1 if is_watched else self.program.stretch
+            length = 1 if is_watched else int(min(self.program.stretch, room))
             if self._may_take_over:
                 length = min(length, max(ITERATIONS_BEFORE_TAKEOVER - nit, 1))
             return self.program.take_stretch(self._job_on_device, run, nit, length, self.way)
@@ -338,7 +345,8 @@ class _Solve:
 
 
 def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | None) -> Result:
-    call = _Solve(job, compiled, is_watched=callback is not None or progress)
+    history = LongHistory(job)
+    call = _Solve(history.job, compiled, is_watched=callback is not None or progress)
     run, result = call.take_short_path() or (call.begin(), None)
     if result is not None:
         return result
@@ -346,9 +354,11 @@ def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | 
     try:
         while _goes_on(run):
             nit, checks = int(run.nit), call.is_back_on_the_host(run)
-            run = call.advance(run, callback is not None or (progress and call.way is _Way.HOST))
+            is_watched = callback is not None or (progress and call.way is _Way.HOST)
+            run = history.with_room(run)
+            run = call.advance(run, is_watched, history.room(run))
             run = call.reconsider(watchers.see(run, nit) if watchers else run, checks)
     finally:
         if watchers:
             watchers.close()
-    return call.finish(run)
+    return history.completed(call.finish(run))

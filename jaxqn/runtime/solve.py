@@ -6,7 +6,7 @@ import jax
 
 from jaxqn.numerics import devices, sharding
 from jaxqn.results.result import Result
-from jaxqn.runtime import plain, whole
+from jaxqn.runtime import capacity, plain, whole
 from jaxqn.runtime.job import Request, prepare
 from jaxqn.tracing import cache
 from jaxqn.tracing.modes import usual_rules
@@ -38,4 +38,5 @@ def solve(request: Request) -> Result:
             "compiled=False needs a plain call: the host cannot run a solve that is under jit, "
             "vmap or grad, or whose arrays are sharded. Leave compiled= out."
         )
+    capacity.check_history(job.task.layout, job.history_rows, (job.x0, job.task.function))
     return whole.solve(job, request.callback, request.progress, reuse=not staging)

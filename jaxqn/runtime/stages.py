@@ -56,7 +56,7 @@ class Stages:
         start, state = self.driver.first_checkpoint(self.x0), self.job.state
         phases, x = self.job.phases.open(), self.driver.problem.box.project(self.x0)
         memory = phases[0].init(x) if phases and phases[0].is_stored else None
-        if state is not None and states.holds(state, "opening"):
+        if state is not None and states.holds_all(state, {"opening": memory}):
             return states.restore(state, start._replace(opening=memory))
         return (start if state is None else states.restore(state, start))._replace(opening=memory)
 

@@ -37,7 +37,7 @@ class Watchers:
         halt = (
             self._callback
             and nit > previous_nit
-            and self._callback(x, value, error, nit, residuals)
+            and self._callback(x, value, error, (nit, run.nfev), residuals)
         )
         stopped: Any = np.int32(Status.CALLBACK)
         return run._replace(status=stopped) if halt and int(run.status) < 0 else run

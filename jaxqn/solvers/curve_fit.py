@@ -20,12 +20,18 @@ from jaxqn.numerics import arrays
 from jaxqn.numerics.checks import is_traced, unknown_name
 from jaxqn.numerics.devices import entry_point
 from jaxqn.runtime.kernels import to_numpy
-from jaxqn.solvers import entry
-from jaxqn.solvers.fitting.data import Data, read_data, read_x
+from jaxqn.solvers import entry, jacobian_check
+from jaxqn.solvers.fitting.data import Data, read_data, read_x_and_y
 from jaxqn.solvers.fitting.errors import FitErrors
 from jaxqn.solvers.fitting.fit import Fit, warn_if_undetermined
 from jaxqn.solvers.fitting.missing import mask_missing, take_points
-from jaxqn.solvers.fitting.model import accepts, parameter_names, predicted_shape, residuals
+from jaxqn.solvers.fitting.model import (
+    accepts,
+    parameter_names,
+    predicted_shape,
+    residuals,
+    with_gaps_that_matter,
+)
 from jaxqn.solvers.fitting.search import find_start
 from jaxqn.task.call import Call
 from jaxqn.task.layout import Layout
@@ -39,7 +45,7 @@ _mask_missing = usual_rules()(jax.jit(mask_missing))
 def _omit_missing(model: Callable[..., Any], p0: Any, data: Data) -> Data:
     """Take the points with a NaN out of the model's sight, or mask them if they are not known."""
     if is_traced(data):
-        return _mask_missing(data)
+        return with_gaps_that_matter(model, p0, data.x, _mask_missing(data))
     with arrays.on_host():
         masked = mask_missing(to_numpy(data))
     rows = np.flatnonzero(masked.kept)
@@ -47,10 +53,11 @@ def _omit_missing(model: Callable[..., Any], p0: Any, data: Data) -> Data:
         raise ValueError(
             "Every point has a NaN in xdata, ydata or sigma, so there is nothing to fit."
         )
-    if masked.y.ndim != 1 or masked.kept.all():
-        return masked
-    x = take_points(masked.x, masked.y, rows)
-    return masked._replace(x=x, rows=rows) if accepts(model, p0, x, len(rows)) else masked
+    if masked.y.ndim == 1 and not masked.kept.all():
+        x = take_points(masked.x, masked.y, rows)
+        if accepts(model, p0, x, len(rows)):
+            return masked._replace(x=x, rows=rows)
+    return with_gaps_that_matter(model, p0, data.x, masked)
 
 
 def _read_p0(p0: Any, names: tuple[str, ...]) -> Any:
@@ -122,7 +129,8 @@ def curve_fit(
         xdata, ydata, sigma, bool(absolute_sigma), omit, check_finite is not False or omit
     )
     if given_derivatives.is_given(jac):
-        fit = _fit_with_jac(model, jac, given, p0, keywords)
+        fit = _fit_with_jac(model, jac, given, p0, keywords | {"holds_a_jac": True})
+        jacobian_check.raise_if_wrong(fit.result)
     else:
         fit = _fit(model, parameter_names(model), given, p0, keywords)
     warn_if_undetermined(fit)
@@ -156,16 +164,28 @@ def _fit_with_jac(model: Any, jac: Any, given: _Given, p0: Any, keywords: dict[s
 
         return _fit(of_scalars, names, given, p0, keywords | changes)
 
-    x, (variables, skeleton) = read_x(given.xdata), read_start(start)
+    (x, y), (variables, skeleton) = read_x_and_y(given.xdata, given.ydata), read_start(start)
     call = Call(joined, (x,), skeleton, Kind.LEAST_SQUARES, False)
     if not needs_numpy(call, variables, given.ydata):
         return fit(joined, p0)
-    x = jax.tree.map(np.asarray, x)
-    if given.omit and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(x)):
-        raise ValueError("A model in NumPy cannot omit points with a NaN in xdata; remove them.")
+    x, y = jax.tree.map(np.asarray, (x, y))
+    kept = None
+    if given.omit:  # As in SciPy, the model sees only the other points.
+        data, _ = read_data(x, y, given.sigma, float, True, True, lambda _: y.shape)
+        with arrays.on_host():
+            kept = mask_missing(data).kept
+        x = x if kept.all() else take_points(x, y, np.flatnonzero(kept))
+
+    def at_all_points(predicted: Array) -> Array:
+        if kept is None or kept.all():
+            return predicted
+        return jnp.zeros(y.shape, predicted.dtype).at[kept].set(predicted)
+
     # Its Jacobian gives no search for a start.
     function = NumpyFunction(of_vector(model), of_vector(jac), None, None, (x,))
-    return function.solved(lambda f, p: fit(lambda p, _: f(p), p, compiled=False), start, False)
+    return function.solved(
+        lambda f, p: fit(lambda p, _: at_all_points(f(p)), p, compiled=False), start, False
+    )
 
 
 def _fit(model: Any, names: tuple[str, ...], given: _Given, p0: Any, keywords: dict) -> Fit:

@@ -15,6 +15,7 @@ from jaxqn.numerics.checks import unknown_name
 from jaxqn.numerics.devices import entry_point
 from jaxqn.results.result import Result
 from jaxqn.runtime.solve import solve
+from jaxqn.solvers import jacobian_check
 from jaxqn.task.call import Call
 from jaxqn.task.task import Kind
 from jaxqn.tracing.partition import Skeleton
@@ -24,7 +25,16 @@ _WANTS_A_VECTOR = ("0-dimensional", "0-d array", "unsized object")
 
 
 @entry_point
-def run(kind: Kind, fun: Any, x0: Any, args: Any, summary: Any = None, **keywords: Any) -> Result:
+def run(
+    kind: Kind,
+    fun: Any,
+    x0: Any,
+    args: Any,
+    summary: Any = None,
+    holds_a_jac: bool = False,
+    **keywords: Any,
+) -> Result:
+    """`holds_a_jac` says that the user's Jacobian has already been joined to `fun`."""
     if not callable(fun):
         raise TypeError(f"The first argument must be the function; got {type(fun).__name__}.")
     is_minimum = kind is Kind.MINIMIZE
@@ -32,15 +42,20 @@ def run(kind: Kind, fun: Any, x0: Any, args: Any, summary: Any = None, **keyword
     for name in keywords:
         if name not in KEYWORDS:
             raise TypeError(unknown_name("keyword", name, KEYWORDS))
+    if scipy_names.bounds_no_gradient(keywords.get("method"), kind):
+        keywords["tol"] = None
+        keywords["options"] = {**(keywords.get("options") or {}), "tol": None}
     # As in SciPy, an option overrides the keyword.
     overrides, options = scipy_names.read_options(keywords.get("options"))
     keywords |= overrides | {"options": options, "summary": summary, "constraints": constraints}
-    settings = Settings(**keywords)
+    has_a_jac = given_derivatives.is_given(keywords.get("jac"))
+    checks_jac = kind is Kind.LEAST_SQUARES and (has_a_jac or holds_a_jac)
+    settings = Settings(**keywords, checks_jac=checks_jac)
     settings.check()
     args = read_extra_arguments(args)
 
     def solved_from(x0: Any) -> Result:
-        if given_derivatives.is_given(settings.jac):
+        if has_a_jac:
             return _run_with_jac(kind, fun, x0, args, settings)
         return _run(kind, fun, x0, read_args(args), settings)
 
@@ -50,6 +65,8 @@ def run(kind: Kind, fun: Any, x0: Any, args: Any, summary: Any = None, **keyword
         if not (is_scalar(x0) and any(words in str(error) for words in _WANTS_A_VECTOR)):
             raise
         result = solved_from([x0])  # as SciPy always does
+    if has_a_jac:
+        jacobian_check.raise_if_wrong(result)
     if settings.disp:
         print(result.message)
     return result
@@ -76,11 +93,14 @@ def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Se
         listed = settings.constraints and settings.constraints.traceable(variables, skeleton, stack)
         request = make_request(call, variables, listed, settings)
         if settings.l1 is None:
-            return _in_users_structure(solve(request), skeleton, kind, listed)
-        if kind is not Kind.MINIMIZE:
+            result = solve(request)
+        elif kind is Kind.MINIMIZE:
+            weights = l1.read_weights(settings.l1, variables, skeleton)
+            result = l1.join(solve(l1.split(request, weights)), weights)
+        else:
             raise TypeError("Only minimize takes l1=. Give it half the sum of squares.")
-        weights = l1.read_weights(settings.l1, variables, skeleton)
-        result = l1.join(solve(l1.split(request, weights)), weights)
+        if settings.checks_jac:
+            result = jacobian_check.checked(result, request)
         return _in_users_structure(result, skeleton, kind, listed)
 
 
@@ -95,6 +115,7 @@ def _in_users_structure(
         result,
         x=skeleton.fill(result.x),
         grad=grad,
+        state=dataclasses.replace(result.state, names=skeleton.names),
         multipliers=constraints and constraints.as_given(result.multipliers),
         jac=grad if kind is Kind.MINIMIZE else result.jac,
         _diagnosis=diagnosis

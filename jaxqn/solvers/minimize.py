@@ -60,8 +60,8 @@ def minimize(
             method then takes no second derivative, and `hess_inv` is its own estimate.
         maxiter: The most iterations to take: by default 10,000, or 1,000 with `history`.
         history: Whether to record every iterate.
-        callback: Called after each iteration with x, or with an object that has
-            `x`, `fun`, `grad_norm` and `nit` if its parameter is named
+        callback: Called after each iteration with x, or with an `OptimizeResult` that has
+            `x`, `fun`, `cost`, `grad_norm`, `nit` and `nfev` if its parameter is named
             `intermediate_result`. It stops the solve by returning True or
             raising StopIteration.
         progress: Whether to show a progress bar.

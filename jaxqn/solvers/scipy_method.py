@@ -9,21 +9,24 @@ import numpy as np
 
 from jaxqn.inputs.bounds import Bounds
 from jaxqn.inputs.method import find_method, option_names
-from jaxqn.loop.callback import Iterate, wants_result
+from jaxqn.inputs.scipy_names import bounds_no_gradient
+from jaxqn.loop.callback import wants_result
 from jaxqn.methods import Method
 from jaxqn.methods.catalogue import default_method
 from jaxqn.solvers.minimize import minimize
 from jaxqn.task.task import Kind
-from jaxqn.tracing.partition import Fixed
 
 
-class _ResultCallback(Fixed):
-    """Hands over an OptimizeResult. Equal for equal callbacks, so compiled code is reused."""
+def _as_scipy_calls(callback: Callable[..., Any]) -> Callable[..., None]:
+    """SciPy ignores what a callback returns, and stops only for StopIteration."""
 
-    def __call__(self, intermediate_result: Iterate) -> Any:
-        from scipy.optimize import OptimizeResult
+    def call(intermediate_result: Any) -> None:
+        if wants_result(callback):
+            callback(intermediate_result=intermediate_result)
+        else:
+            callback(intermediate_result.x)
 
-        return self.value(intermediate_result=OptimizeResult(intermediate_result._asdict()))
+    return call
 
 
 def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
@@ -76,11 +79,9 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
                     bounds=bounds,
                     constraints=constraints,
                     has_aux=returns_gradient,
-                    tol=tol,
+                    tol=None if bounds_no_gradient(method, Kind.MINIMIZE) else tol,
                     history=return_all,
-                    callback=_ResultCallback(callback)
-                    if callback and wants_result(callback)
-                    else callback,
+                    callback=callback and _as_scipy_calls(callback),
                     options={key: value for key, value in options.items() if key in known},
                 )
                 result = jax.tree.map(np.array, jax.device_get(result))

@@ -1,6 +1,8 @@
 """Trace the user's function as it is now, and check what it returns."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +13,11 @@ from jax import Array
 
 from jaxqn.numerics import sharding
 from jaxqn.numerics.checks import require_known_size
+from jaxqn.numerics.rounding import is_spoilt
 from jaxqn.task.task import Kind
 from jaxqn.tracing import cache, modes
-from jaxqn.tracing.contents import named_axes
+from jaxqn.tracing.contents import may_overflow, named_axes
+from jaxqn.tracing.extremes import with_safe_extremes
 from jaxqn.tracing.partition import Packed, Skeleton, is_array, is_number
 from jaxqn.tracing.refs import with_refs_read
 from jaxqn.tracing.rules import RuleHoldsArgument, trace_rules, unknown_rules
@@ -69,6 +73,14 @@ def _is_array_or_float(leaf: Any) -> bool:
 
 def _is_array_or_number(leaf: Any) -> bool:
     return is_array(leaf) or is_number(leaf)
+
+
+def _could_be_floats(leaf: Any) -> bool:
+    """Tell whether it is an array of integers that floats would hold well enough."""
+    if not (is_array(leaf) and leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.integer)):
+        return False
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return not (isinstance(leaf, np.ndarray) and is_spoilt(leaf.astype(float), dtype))
 
 
 def _refuse_batch_collectives(traced: Traced) -> None:
@@ -161,24 +173,34 @@ class Call:
         views = [[v.view() if type(v) is np.ndarray else v for v in p.arrays] for p in given]
         inputs = sharding.placed(views)
 
+        integers = [k for k, leaf in enumerate(given[1].arrays) if _could_be_floats(leaf)]
+
         # Only arrays cross into the trace: JAX would keep the user's other objects in its caches.
-        def call(inputs: list[list[Array]], x: list[Array]) -> Any:
-            fun, args = (p.skeleton.fill(arrays) for p, arrays in zip(given, inputs, strict=True))
-            return self._output(fun, x, args)
+        def call(as_floats: list[int], inputs: list[list[Array]], x: list[Array]) -> Any:
+            data = [v.astype(float) if k in as_floats else v for k, v in enumerate(inputs[1])]
+            return self._output(given[0].skeleton.fill(inputs[0]), x, given[1].skeleton.fill(data))
 
         def afresh() -> tuple[Traced, Any]:
-            traced, (shapes, _) = trace(call, inputs, x0)
+            as_floats: list[int] = []
+            traced, (shapes, _) = trace(functools.partial(call, as_floats), inputs, x0)
+            # A column of kilometres overflows when it is squared. So such integers become
+            # floats, unless the function then fails, as it does if they are indices.
+            for k in integers:
+                if may_overflow(traced):
+                    with contextlib.suppress(Exception):
+                        attempt = functools.partial(call, [*as_floats, k])
+                        traced, (shapes, _) = trace(attempt, inputs, x0)
+                        as_floats.append(k)
             _refuse_batch_collectives(traced)
-            traced = traced.pruned()
+            traced = with_safe_extremes(traced.pruned())
             derivative = _derivative_that_shows_the_rules(traced.given(inputs), x0)
             return cache.recognised(traced, derivative) if reuse else traced, shapes
 
         key = None
         if reuse:
             skeletons = (given[0].skeleton, given[1].skeleton, self.skeleton)
-            key = snapshot(
-                ([s.outline() for s in skeletons], self.kind.value, self.has_aux, str(self.rules))
-            )
+            settings = (self.kind.value, self.has_aux, str(self.rules), integers)
+            key = snapshot(([s.outline() for s in skeletons], settings))
         traced, shapes = afresh() if key is None else cache.remembered(key, (inputs, x0), afresh)
         if (read := with_refs_read(traced)) is not traced:  # their values are never remembered
             traced = cache.recognised(read) if reuse else read

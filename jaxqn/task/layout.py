@@ -28,11 +28,15 @@ def _converted(array: Any, dtype: Any) -> Array:
 
 def blocks_to_keep(arrays: Sequence[Array]) -> frozenset[int]:
     """Choose the arrays that keep their own shape, since joining would copy or gather them."""
-    return frozenset(
+    filled = {index: array for index, array in enumerate(arrays) if array.size}
+    kept = {
         index
-        for index, array in enumerate(arrays)
+        for index, array in filled.items()
         if len(arrays) <= _FEW_LEAVES or array.size >= _LARGE_LEAF or spans_devices(array)
-    )
+    }
+    if 0 < len(kept) == len(filled) < len(arrays):  # No block may be empty, so one takes those in.
+        kept.remove(min(kept, key=lambda index: arrays[index].size))
+    return frozenset(kept)
 
 
 def blocks_kept_in(packed: Vector, count: int) -> frozenset[int]:

@@ -122,7 +122,7 @@ class Task:
                 *shared, self.residual_count, loss, f_scale, self.is_complex, tuning
             )
         problem.has_singularities = guarded and self.has_singularities()
-        problem.takes_a_root = self.kind is not Kind.ROOT and takes_a_root(self.function)
+        problem.takes_a_root = self.kind is not Kind.ROOT and self.takes_a_root()
         problem.is_smooth = self._is_smooth
         return problem
 
@@ -132,6 +132,12 @@ class Task:
         parts = (self.function, self.own_loss, constraints)
         return all(is_smooth(function) for function in parts if function is not None)
 
+    @property
+    def _functions(self) -> list[Traced]:
+        return [self.function, *([] if self.constraints is None else [self.constraints.function])]
+
     def has_singularities(self) -> bool:
-        others = [] if self.constraints is None else [self.constraints.function]
-        return any(map(strong_zero.may_need, [self.function, *others]))
+        return any(map(strong_zero.may_need, self._functions))
+
+    def takes_a_root(self) -> bool:
+        return any(map(takes_a_root, self._functions))

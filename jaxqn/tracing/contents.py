@@ -18,6 +18,9 @@ _SMOOTH = frozenset(
     transpose unstack
     """.split()  # noqa: SIM905
 )
+_CAN_OVERFLOW = frozenset(
+    ["mul", "integer_pow", "square", "dot_general", "reduce_sum", "reduce_prod", "cumsum"]
+)
 # These branch only in order to avoid overflow.
 _SMOOTH_FUNCTIONS = ("logaddexp", "logaddexp2", "log_softmax", "log_ndtr")
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
@@ -112,6 +115,13 @@ def is_smooth(function: Traced) -> bool:
     Such a function has no kink, its derivatives are right, and its only noise is rounding error.
     """
     return all(map(_is_a_smooth_step, function.jaxpr.eqns))
+
+
+def may_overflow(function: Traced) -> bool:
+    """Tell whether it multiplies or sums up integers, which wrap round without a word."""
+    steps = (step for step in equations(function.jaxpr) if step.primitive.name in _CAN_OVERFLOW)
+    results: list[Any] = [step.outvars[0].aval for step in steps]
+    return any(jnp.issubdtype(result.dtype, jnp.integer) for result in results)
 
 
 def has_loop(function: Traced) -> bool:

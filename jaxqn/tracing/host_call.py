@@ -37,3 +37,11 @@ def call_host(function: Callable[..., Any], like: Any, remedy: str, *inputs: Arr
     words = [_as_words(only_here(array, remedy)) for array in inputs]
     found = jax.pure_callback(call, kind, *words, vmap_method="sequential")
     return lax.bitcast_convert_type(found, np.float64) if is_wide else found
+
+
+def tell_host(function: Callable[[Any], None], flag: Array) -> None:
+    """Call `function(flag)` if the flag is set. In a batch it may be called in any case."""
+    if arrays.is_host():
+        function(flag)
+    else:
+        lax.cond(flag, lambda: jax.debug.callback(function, flag), lambda: None)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.pytrees import leaf_names, part, static
 
 
 def is_array(leaf: Any) -> bool:
@@ -57,6 +57,15 @@ class Skeleton:
         remaining = iter(arrays)
         return self.structure.unflatten(
             next(remaining) if leaf is None else None for leaf in self.leaves
+        )
+
+    @property
+    def names(self) -> str:
+        """The paths of the holes, such as "amp, layers.0.bias"."""
+        return ", ".join(
+            name
+            for name, leaf in zip(leaf_names(self.structure), self.leaves, strict=True)
+            if leaf is None
         )
 
     def outline(self) -> tuple[Any, list[bool]]:

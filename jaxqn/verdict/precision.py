@@ -8,10 +8,9 @@ from jax import Array
 
 from jaxqn.numerics import linalg
 from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.rounding import SPOILT_SHARE
 from jaxqn.verdict.status import Cause, Status
 
-# Rounding may spoil this share of the variation. A slope then errs by a few parts in 1,000.
-SPOILT_SHARE = 0.01
 # Terms this many times the data, or fewer, are no cancellation, even if the data are constant.
 _HARMLESS_CANCELLATION = 64
 

@@ -55,6 +55,7 @@ class Cause(enum.IntEnum):
     SHRUNK = 16
     PLATEAU = 17
     RTOL_MET = 18
+    WRONG_JACOBIAN = 19
 
 
 class Diagnosis(NamedTuple):

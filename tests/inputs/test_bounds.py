@@ -41,7 +41,7 @@ def read(bounds, x0=(0.0, 0.0), allow_pairs=True):
         (zip([0, 1], [5, 6], strict=True), [[0, 1], [5, 6]]),
         ([(0, 1)], [[0, 0], [1, 1]]),
         (((0, 1), (1, 2)), [[0, 1], [1, 2]]),  # both readings agree
-        ((np.array([0, 1]), np.array([2, 3])), [[0, 1], [2, 3]]),
+        (([0, 0], [5, 5]), [[0, 0], [5, 5]]),  # the pairs would pin all
     ],
 )
 def test_spellings(bounds, expected):

@@ -78,11 +78,23 @@ def fit_config(folder, table, nan_policy="omit"):
         ("t,y\n", "column names, then the data"),
         ("Report\ntime,y\n0,1", "Choose from: time, y"),
         ("t,y\n0,1\n1,\n2,3", "nan_policy"),
+        ("t;y\n0;600\n1;1.200\n2;1.800", "Set data.decimal"),
+        ("t\ty\n0\t600\n1\t1.200", "Set data.decimal"),
+        ("t,y\n0,1\n#1,2\n2,3", "holds '#1'"),
+        ("t,y\n#0,1\n1,2\n2,3", "holds '#0'"),
+        ('t,y,note\n0,1,"\n1,2,a\n2,3,b', '" on line 2'),
+        ('t,y,note\n0,1,a\n1,2,"\n2,3,"\n3,4,b', '" on line 3'),
+        ("t,y,t,y\n0,1,2,3\n1,2,3,4", "two columns named 't'"),
+        ("name,t,y\na,0,1\nb,1,2\nTotal,1,3", "line 4"),
+        ("name,t,y\na,0,1\nb,1,2\nMean:,0.5,1.5", "labelled as a total"),
+        pytest.param("t,y\n0,1\n1," + "9x" * 10**6, "field limit", id="a huge cell"),
+        ("t,y\n0,1\n1,\x1b[2J", r"\x1b[2J"),
     ],
 )
 def test_mistakes_in_a_data_file(tmp_path, capsys, table, message):
     assert main(["run", fit_config(tmp_path, table, "raise")]) == 2
-    assert message in capsys.readouterr().err
+    error = capsys.readouterr().err.rstrip()
+    assert message in error and error.isprintable() and len(error) < 800
 
 
 @pytest.mark.parametrize(
@@ -95,11 +107,56 @@ def test_mistakes_in_a_data_file(tmp_path, capsys, table, message):
         "t\ty\t\n0\t−1,5\t\n1\tNA\t\n2\t1 234,5\t",
         'Title,,\n,,\nnote,t,y\n"a, b",0,-1.5\n,1,-\n,2,"1,234.5"',
         't,y\n0,"-1,5"\n1,\n2,"1234,5"',
+        "id,t,y\n#1,0,-1.5\n# a remark, with a comma\n#2,1,\n#3,2,1234.5",
+        "y;t\n-1,5;0\n#NV;1\n1234,5;2",
+        't,y,note\n0,-1.5,"two lines\n# of text"\n1,,5" pipe\n2,1234.5,"1,2"',
+        't,y,"a long\nheading"\n0,-1.5,a\n1,,b\n2,1234.5,c',
     ],
 )
 def test_data_files_as_people_save_them(tmp_path, table):
     data = read_config(Path(fit_config(tmp_path, table))).keywords
     close([data["xdata"], data["ydata"]], [[0, 1, 2], [-1.5, float("nan"), 1234.5]])
+
+
+def test_only_the_columns_asked_for_decide_the_decimal_mark(tmp_path):
+    config = fit_config(tmp_path, 'ids,t,y\n"1,2",0,1.250\n"3,4",1,2.500')
+    close(read_config(Path(config)).keywords["ydata"], [1.25, 2.5])
+
+
+def test_a_long_file_in_another_code_page(tmp_path, capsys):
+    config = Path(fit_config(tmp_path, ""))
+    rows = "".join(f"{-k},{-2 * k}\n" for k in range(60_000))
+    (tmp_path / "d.csv").write_text(f"время,y\n{rows}", "cp1251")
+    config.write_text(config.read_text().replace('"t"', '"время"'), "utf-8")
+    assert main(["run", str(config)]) == 2 and "data.encoding" in capsys.readouterr().err
+    config.write_text(config.read_text("utf-8") + 'encoding = "cp1251"', "utf-8")
+    assert main(["run", str(config)]) == 0 and "60000 points" in capsys.readouterr().out
+
+
+def test_overwriting_leaves_only_this_runs_results_and_the_users_files(tmp_path):
+    (config := tmp_path / "c.toml").write_text(CONFIG.replace(", [2, 2]", ""), "utf-8")
+    for name in ("results.json", "paths-2.png", "fit.png", "paths-2-edited.png"):
+        (tmp_path / name).touch()
+    assert main(["run", str(config), "--out", str(tmp_path), "--overwrite"]) == 0
+    pictures = {path.stem for path in tmp_path.glob("*.png")}
+    assert pictures == {"convergence-1", "paths-1", "paths-2-edited"}
+
+
+def test_a_folder_that_cannot_be_written_is_noticed_first(tmp_path, capsys, monkeypatch):
+    def refuse(dir):
+        raise PermissionError(f"Permission denied: {dir}")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)  # Permissions do not bind root.
+    (tmp_path / "c.toml").write_text(CONFIG, "utf-8")
+    assert main(["run", str(tmp_path / "c.toml"), "--out", str(tmp_path)]) == 2
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "utf-16"])
+def test_a_config_must_be_utf_8(tmp_path, capsys, encoding):
+    (tmp_path / "c.toml").write_text(CONFIG.replace("Vallée", "Долина"), encoding)
+    assert main(["run", str(tmp_path / "c.toml")]) == 2
+    assert "Save it as UTF-8" in capsys.readouterr().err
 
 
 def test_a_title_that_the_terminal_cannot_encode(tmp_path, monkeypatch):
@@ -116,13 +173,11 @@ def test_curve_fit_from_a_users_files(tmp_path):
     assert (tmp_path / "fit.png").exists()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-def test_windows_files_and_other_cases(tmp_path, caplog, encoding):
+def test_windows_files_and_other_cases(tmp_path):
     text = CONFIG.replace("name", "Name").replace("bfgs", "BFGS").replace("[problem]", "[PROBLEM]")
-    (tmp_path / "c.toml").write_text(text.replace("backtr", "BackTr"), encoding, newline="\r\n")
+    (tmp_path / "c.toml").write_text(text.replace("backtr", "BackTr"), "utf-8-sig", newline="\r\n")
     experiment = read_config(tmp_path / "c.toml")
     assert experiment.title.startswith("Vallée")
-    assert ("read as Windows-1252" in caplog.text) == (encoding == "cp1252")
     assert experiment.entrants[0].method == jaxqn.BFGS(line_search=jaxqn.Backtracking(0.3))
 
 
@@ -141,6 +196,9 @@ def test_windows_files_and_other_cases(tmp_path, caplog, encoding):
         ("tol = 1e-8", "format = 2", "format must be 1"),
         ('name = "parabolic-valley"', 'function = "none.py:f"', "there is no file"),
         ("[problem]", "[problem", "not valid TOML"),
+        ("[problem]", "[problem]\nsize = 1e9", "from 1 to 10,000,000"),
+        pytest.param("1e-8", "[" * 5000 + "]" * 5000, "nested", id="deep lists"),
+        pytest.param("tol", "tol" + ".a" * 3000, "tol must be a number", id="deep tables"),
     ],
 )
 def test_mistakes_name_their_key(tmp_path, capsys, old, new, message):

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import webencodings
 
 from jaxqn.lab.config.sheet import read_columns
 from jaxqn.lab.config.toml_table import Table, beside, is_numbers, is_text
@@ -12,16 +13,24 @@ from jaxqn.lab.config.toml_table import Table, beside, is_numbers, is_text
 def read_data(top: Table, config: Path) -> dict[str, Any]:
     """Return the data, as keywords of `curve_fit`."""
     table = Table(top.need("data", lambda v: True, "a table with x and y"), "data")
-    table.allow_only(("file", "x", "y", "sigma", "absolute_sigma", "nan_policy", "decimal"))
+    table.allow_only(
+        ("file", "x", "y", "sigma", "absolute_sigma", "nan_policy", "decimal", "encoding")
+    )
     file = table.get("file", is_text, "the name of a CSV file")
     decimal = table.get("decimal", lambda v: v in (".", ","), '"." or ","')
+    encoding = table.get(
+        "encoding",
+        lambda v: is_text(v) and bool(webencodings.lookup(v)),
+        'a name such as "cp1252"',
+        "utf-8",
+    )
     keys = ["x", "y", *["sigma"] * ("sigma" in table.entries)]
     if file is None:
         wanted = "a list of numbers, or a column of data.file"
         columns = [np.array(table.need(key, is_numbers, wanted), float) for key in keys]
     else:
         names = {table.path(key): table.need(key, is_text, "a column's name") for key in keys}
-        columns = list(read_columns(beside(config, file), names, decimal).values())
+        columns = list(read_columns(beside(config, file), names, decimal, encoding).values())
     return {
         "xdata": columns[0],
         "ydata": columns[1],

@@ -31,6 +31,7 @@ from jaxqn.problems.residuals import LOSSES
 from jaxqn.task.task import Kind
 
 FORMAT = 1
+_LARGEST_SIZE = 10_000_000  # L-BFGS then takes about 4 GB.
 _TOP_KEYS = ("format", "title", "precision", "tol", "maxiter", "problem", "data", "methods")
 _KEYS_OF_KIND = {
     "minimize": ("name", "args", "lower", "upper"),
@@ -146,7 +147,11 @@ def read_config(path: Path) -> Experiment:
     if "data" in top.entries and kind != "curve_fit":
         raise ConfigError("data applies only when problem.kind is 'curve_fit'.")
 
-    size = table.get("size", lambda v: is_count(v) and v > 0, "a whole number above 0")
+    size = table.get(
+        "size",
+        lambda v: is_count(v) and 0 < v <= _LARGEST_SIZE,
+        f"a whole number from 1 to {_LARGEST_SIZE:,}",
+    )
     size = None if size is None else int(size)
     if "name" in table.entries:
         if "function" in table.entries:

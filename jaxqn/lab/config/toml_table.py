@@ -1,7 +1,6 @@
-"""Read TOML strictly but kindly: any encoding or letter case, and errors that name the key."""
+"""Read TOML in any letter case, with errors that name the key."""
 
-import codecs
-import logging
+import reprlib
 import tomllib
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -19,40 +18,14 @@ def beside(config: Path, name: str) -> Path:
     return config.parent / name.replace("\\", "/")
 
 
-def _decode(raw: bytes, path: Path) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if 0 in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252")
-    # Nothing in a file tells its code page, so the user must hear of the guess.
-    logging.getLogger(__name__).warning(
-        "%s is not UTF-8, and was read as Windows-1252. If its text looks wrong, save it as UTF-8.",
-        path,
-    )
-    return text
-
-
-def read_text(path: Path) -> str:
-    """Read a text file as any Windows or Unix editor may have saved it."""
-    try:
-        return _decode(path.read_bytes(), path).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError:
-        raise ConfigError(f"{path} is not text in a known encoding. Save it as UTF-8.") from None
-    except (OSError, ValueError) as error:
-        raise ConfigError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
-
-
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
     try:
-        return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        return tomllib.loads(text := path.read_text("utf-8-sig"))
+    except UnicodeDecodeError:
+        raise ConfigError(f"{path} is not UTF-8, as TOML must be. Save it as UTF-8.") from None
+    except RecursionError:
+        raise ConfigError(f"{path} is nested hundreds deep. Three levels are enough.") from None
+    except ValueError as error:
         hint = " Write a Windows path with / or in single quotes." if "\\" in text else ""
         raise ConfigError(f"{path} is not valid TOML: {error}.{hint}") from None
 
@@ -83,7 +56,7 @@ class Table:
 
     def __init__(self, entries: Any, place: str = ""):
         if not isinstance(entries, dict):
-            raise ConfigError(f"{place} must be a table; got {entries!r}.")
+            raise ConfigError(f"{place} must be a table; got {reprlib.repr(entries)}.")
         self.place = place
         self.entries: dict[str, Any] = {}
         for key, value in entries.items():
@@ -106,7 +79,7 @@ class Table:
     def get(self, key: str, fits: Callable[[Any], bool], wanted: str, default: Any = None) -> Any:
         if key in self.entries and not fits(self.entries[key]):
             raise ConfigError(
-                f"{self.path(key)} must be {wanted}; got {repr(self.entries[key])[:80]}."
+                f"{self.path(key)} must be {wanted}; got {reprlib.repr(self.entries[key])}."
             )
         return self.entries.get(key, default)
 

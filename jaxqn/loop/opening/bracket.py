@@ -14,7 +14,7 @@ from jaxqn.loop.opening.phase import Ending, Pass, Phase, Setting
 from jaxqn.loop.opening.undamped import STEADY, ULPS_THAT_NO_STEP_CAN_BETTER
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.pytrees import part
+from jaxqn.numerics.pytrees import part, static
 from jaxqn.problems.residuals import Equations
 from jaxqn.verdict.status import OPENING, RUNNING, Cause, Status, first_case
 
@@ -40,7 +40,7 @@ class Interval(NamedTuple):
     best: Array
     value: Array  # F there
     slope: Array
-    other: Array  # where F has the other sign; NaN until that is known
+    other: Array  # where F has the other sign; not finite until that is known
     other_value: Array
     trial: Array  # the next one
     purpose: Array
@@ -58,12 +58,14 @@ class Interval(NamedTuple):
 
     @property
     def is_bracket(self) -> Array:
-        return ~xp.isnan(self.other)
+        return xp.isfinite(self.other)
 
 
 def _unexplored(x: Array) -> Interval:
     nan, no = xp.full_like(x, xp.nan), xp.array(False)
-    return Interval(x, nan, nan, nan, nan, x, xp.int32(_SPLIT), no, no, xp.int32(0))
+    # The other end may stay unknown, and `jax.debug_nans` would report a NaN in the result.
+    unknown = xp.full_like(x, xp.inf)
+    return Interval(x, nan, nan, unknown, unknown, x, xp.int32(_SPLIT), no, no, xp.int32(0))
 
 
 def _narrowed(old: Interval, value: Array, slope: Array) -> Interval:
@@ -170,20 +172,25 @@ def _after(old: Interval, value: Array, slope: Array, problem: Equations) -> tup
 
 @part
 class Bracket(Phase):
+    is_stored: bool = static(True)
+
     def init(self, x: Array) -> Interval:
         return _unexplored(x[0])
+
+    def following(self, x: Array, residuals: Array) -> Interval:
+        return self.init(x)._replace(value=residuals[0])
 
     def advance(self, memory: Interval, starting: Array, setting: Setting) -> Pass:
         problem, is_resumed = setting.problem, setting.is_resumed
         old = memory
-        if is_resumed is not None:
+        if is_resumed is not None or not self.is_stored:
             old = vector.select(starting, _unexplored(memory.best), memory)
         (value,), ((slope,),) = loops.once(
             lambda: problem.residuals_and_columns(old.trial[None]), (old.x, old.x[None])
         )
         now, status = _after(old, value, slope, problem)
         if is_resumed is not None:  # a stored interval that is still open goes on as planned
-            ends = xp.stack([memory.trial, memory.other])
+            ends = xp.stack([memory.trial, xp.where(memory.is_bracket, memory.other, memory.trial)])
             resumes = starting & is_resumed(value[None]) & (value == memory.value)
             resumes &= ~xp.any((ends < problem.box.lower) | (ends > problem.box.upper))
             resumes &= memory.trial != memory.best

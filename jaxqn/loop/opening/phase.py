@@ -35,14 +35,20 @@ class Setting(NamedTuple):
     # Tells from the residuals at the start whether a stored memory is of this same function.
     # It is None if nothing was stored.
     is_resumed: Callable[[Array], Array] | None
+    nit: Array
 
 
 class Phase:
     """A phase is fixed settings. Its memory has the fields `x` and `residuals`."""
 
     is_stored = True  # its memory is part of a `State`, so its field names are a stored format
+    may_not_end = False  # so the sequence must limit its steps
 
     def init(self, x: Array) -> Any:
+        raise NotImplementedError
+
+    def following(self, x: Array, residuals: Array) -> Any:
+        """Return the memory with which to go on from where another phase has ended."""
         raise NotImplementedError
 
     def advance(self, memory: Any, starting: Array, setting: Setting) -> Pass:

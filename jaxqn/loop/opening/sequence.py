@@ -110,8 +110,7 @@ class Sequence:
             was_first = tally.status == OPENING
             tally, stored = self._iterate(0, tally, stored, until, once)
         if stored is not None and working is not None:
-            begun = self.phases[1].init(stored.x)
-            begun = begun._replace(at=begun.at._replace(residuals=stored.residuals))
+            begun = self.phases[1].following(stored.x, stored.residuals)
             working = vector.select(was_first, begun, working)
             goes_on = was_first & (tally.status == RUNNING) & ~tally.was_in_driver
             status = xp.where(goes_on, xp.int32(OPENING - 1), tally.status)
@@ -159,15 +158,17 @@ class Sequence:
         (old, memory), phase, tol = carry, self.phases[number], self.limits.tol
         is_last_pass = self.limits.are_reached(old.nit, old.nfev + 1)
         recognise = self._is_resumed if self.has_state else None
-        setting = Setting(self.problem, self.x0, tol, self.is_quick, is_last_pass, recognise)
+        setting = Setting(
+            self.problem, self.x0, tol, self.is_quick, is_last_pass, recognise, old.nit
+        )
         memory, moved, length, status, evaluations = phase.advance(memory, old.starting, setting)
         nit, nfev, (point, error) = old.nit + moved, old.nfev + evaluations, self.shown(memory)
 
-        steps, was_in_driver = old.steps + (moved & (not phase.is_stored)), xp.array(False)
+        steps, was_in_driver = old.steps + (moved & phase.may_not_end), xp.array(False)
         if number == 0 and self.has_state:
             steps = xp.where(old.starting & ~self._is_resumed(memory.residuals), 0, steps)
             was_in_driver = old.starting & self.was_in_driver(memory.residuals)
-        log, halt = self.monitor.record(old.log, nit, point, error, length, moved)
+        log, halt = self.monitor.record(old.log, (nit, nfev), point, error, length, moved)
         cases = [
             (self.is_solved(status, error), Status.CONVERGED),
             (status > Status.CONVERGED, status),

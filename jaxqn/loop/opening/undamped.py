@@ -28,6 +28,7 @@ _LONGEST_LAST_STEP = 0.1  # of the terms of equations that are all but met
 # Beside a pole the correction is as small, but J is far from steady.
 STEADY = 0.01
 ULPS_THAT_NO_STEP_CAN_BETTER = 2
+_ULPS_OF_A_MAP = 16  # A map's own steps end in rounding error of a few ulps of its terms.
 
 
 class Search(NamedTuple):
@@ -63,7 +64,12 @@ def _without_straying(at: Sample, mixing: Array, problem: Equations) -> tuple[Sa
         backward_error(at.residuals, at.terms) / (UNSAFE_ULPS * problem.eps), _LONGEST_LAST_STEP
     )
     strays = (error <= problem.eps**NEAR_DIGITS) & ~(at.correction <= longest)
-    plain = at._replace(terms=terms, step=mixing * problem.aligned(at.residuals), correction=error)
+    # Where the entries differ much in size, a slide shows only in comparison with the largest.
+    step, extent = mixing * problem.aligned(at.residuals), vector.max_abs(at.x)
+    gap = vector.max_abs(step)
+    slides = ~(vector.max_abs(at.step) * (UNSAFE_ULPS * problem.eps) <= gap)
+    strays |= slides & (gap <= problem.eps**NEAR_DIGITS * extent)
+    plain = at._replace(terms=terms, step=step, correction=error)
     return vector.select(strays, plain, at), strays
 
 
@@ -74,10 +80,15 @@ class Undamped(Phase):
     solver: ByElimination | ByGMRES
     mixing: Any = None
     is_stored = False
+    may_not_end = True
 
     def init(self, x: Array) -> Search:
         blank = self.solver.blank(x)
         return Search(blank, blank.correction, None if self.mixing is None else xp.array(False))
+
+    def following(self, x: Array, residuals: Array) -> Search:
+        begun = self.init(x)
+        return begun._replace(at=begun.at._replace(residuals=residuals))
 
     def advance(self, memory: Search, starting: Array, setting: Setting) -> Pass:
         (old, length, _), problem, eps = memory, setting.problem, setting.problem.eps
@@ -93,11 +104,13 @@ class Undamped(Phase):
 
         x = problem.move(old.x, length, old.step)
         trial = self.solver.sample(problem, x, old, lambda found: starting | is_near | falls(found))
-        has_strayed = memory.has_strayed
+        has_strayed, contraction = memory.has_strayed, _CONTRACTION
         if self.mixing is not None:
             trial, strays = _without_straying(trial, self.mixing, problem)
-            has_strayed |= strays
-        closes_in = trial.correction < _CONTRACTION * old.correction
+            # The map's own steps converge only linearly, so any gain will do for them.
+            has_strayed, contraction = has_strayed | strays, xp.where(strays, 1, _CONTRACTION)
+            is_near |= strays & ~starting
+        closes_in = trial.correction < contraction * old.correction
         moved = xp.where(is_near, closes_in, falls(trial.residuals)) & ~starting
         moved &= vector.all_finite((trial.x, trial.residuals))
         is_new = moved | starting
@@ -130,11 +143,17 @@ class Undamped(Phase):
 
     def conclude(self, memory: Search, status: Array, problem: Equations) -> Ending:
         grad, is_regular, factor = self.solver.conclude(problem, memory.at)
+        evidence: Any = Cause.CERTIFICATE
         if self.mixing is not None:  # J is the map's own less the identity, and has their rounding
-            is_regular &= ~memory.has_strayed
+            # One of a family is confirmed here, since the driver's steps would slide along it.
+            is_met = memory.at.correction <= _ULPS_OF_A_MAP * problem.eps
+            is_one_of_many = is_met & ~problem.has_grown(memory.x)
+            is_regular = xp.where(memory.has_strayed, is_one_of_many, is_regular)
             least = UNSAFE_ULPS * problem.eps * xp.abs(memory.x)
             is_regular &= xp.all(problem.aligned(memory.at.terms) * xp.abs(self.mixing) >= least)
+            evidence = first_case([(memory.has_strayed, Cause.SINGULAR_ROOT)], evidence)
+            factor = factor and factor.kept_if(~memory.has_strayed)
         is_root = status == Status.CONVERGED
         status = xp.where(is_root & ~is_regular, xp.int32(RUNNING), status)
-        cause = first_case([(is_root & is_regular, Cause.CERTIFICATE)], Cause.NONE)
+        cause = first_case([(is_root & is_regular, evidence)], Cause.NONE)
         return Ending(status, cause, grad, factor)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
-import scipy.sparse.linalg
 
 from jaxqn.numerics.sparse.last_factor import LastFactor
 from jaxqn.numerics.sparse.lu import SparseLU
 from jaxqn.numerics.sparse.sparsity import LONGEST_ROW, Pattern
+from jaxqn.numerics.sparse.superlu import without_pivoting
 
 # The envelope of a banded ordering bounds the factor. It is worth having if that takes a few
 # seconds at worst, or is no wider than a surface mesh's, whose true fill is far less.
@@ -25,13 +25,6 @@ _SHIFT_UP, _SHIFT_DOWN = 4, 100
 # variables. Its inverse would make conjugate gradients diverge, so that variable is held instead.
 # If such a pivot is real after all, holding it costs one more step of conjugate gradients.
 _NULL_PIVOT, _MOST_SYMMETRIES = 1e-9, 20
-
-
-def without_pivoting(matrix: Any, ordering: str) -> Any:
-    """Factor without pivoting, which for a symmetric matrix is LDLᵀ."""
-    return scipy.sparse.linalg.splu(
-        matrix.tocsc(), ordering, diag_pivot_thresh=0, options={"SymmetricMode": True}
-    )
 
 
 def _is_long(pattern: Pattern) -> np.ndarray:
@@ -92,11 +85,8 @@ class Factoriser:
         return Factoriser(pattern)
 
     def _if_definite(self, matrix: Any, shift: float) -> Any:
-        try:
-            factor = without_pivoting(
-                matrix + shift * scipy.sparse.eye_array(matrix.shape[0]), "NATURAL"
-            )
-        except RuntimeError:  # exactly singular
+        shifted = matrix + shift * scipy.sparse.eye_array(matrix.shape[0])
+        if (factor := without_pivoting(shifted, "NATURAL")) is None:
             return None
         is_definite = np.all(factor.U.diagonal() > 0) and np.array_equal(
             factor.perm_r, factor.perm_c

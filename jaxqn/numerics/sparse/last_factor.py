@@ -3,20 +3,51 @@
 SuperLU frees a factor only in the thread that made it, and XLA calls back on any of its own.
 """
 
-import contextlib
+import atexit
+import queue
+import threading
 import weakref
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
 
-_owner = ThreadPoolExecutor(1, "jaxqn-factors")
+
+class _Owner:
+    """Runs jobs on one thread. Unlike an executor, it goes on after the main thread has ended."""
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue = queue.SimpleQueue()
+        self._is_started = threading.Lock()
+
+    def submit(self, job: Callable[[], Any]) -> Future:
+        self._jobs.put((job, future := Future[Any]()))
+        return future
+
+    def run(self, job: Callable[[], Any]) -> Any:
+        if self._is_started.acquire(blocking=False):
+            thread = threading.Thread(target=self._serve, name="jaxqn-factors", daemon=True)
+            thread.start()
+            atexit.register(self._stop, thread)
+        return self.submit(job).result()
+
+    def _serve(self) -> None:
+        for job, future in iter(self._jobs.get, None):
+            try:
+                future.set_result(job())
+            except BaseException as error:
+                future.set_exception(error)
+            del job, future  # They would keep a large matrix alive until the next job.
+
+    def _stop(self, thread: threading.Thread) -> None:
+        """SuperLU's memory for a thread must be freed before the interpreter shuts down."""
+        self._jobs.put(None)
+        thread.join()
+        self._is_started.release()
 
 
-def _release(held: dict) -> None:
-    with contextlib.suppress(RuntimeError):  # the interpreter is shutting down
-        _owner.submit(held.clear)
+_owner = _Owner()
 
 
 class LastFactor:
@@ -24,7 +55,7 @@ class LastFactor:
 
     def __init__(self) -> None:
         self._held: dict[str, Any] = {}
-        weakref.finalize(self, _release, self._held).atexit = False
+        weakref.finalize(self, _owner.submit, self._held.clear).atexit = False
 
     def use(self, make: Callable[..., Any], inputs: tuple, work: Callable[[Any], Any]) -> Any:
         """Return `work(make(*inputs))`, which must not return the factor itself."""
@@ -37,4 +68,4 @@ class LastFactor:
                     held.update(factor=make(*inputs), inputs=tuple(map(np.copy, inputs)))
                 return work(held["factor"])
 
-        return _owner.submit(run).result()
+        return _owner.run(run)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
-import scipy.sparse.linalg
 
+from jaxqn.numerics.sparse import superlu
 from jaxqn.numerics.sparse.last_factor import LastFactor
 from jaxqn.numerics.sparse.sparsity import LONGEST_ROW, Pattern
 
@@ -35,10 +35,7 @@ def _superlu(matrix: Any) -> Any:
         settings = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _LEAST_PIVOT}
     else:
         settings = {}
-    try:
-        return scipy.sparse.linalg.splu(by_column, **settings)
-    except RuntimeError:
-        return None
+    return superlu.factor(by_column, **settings)
 
 
 def _inverse(matrix: Any) -> Callable[[np.ndarray, bool], np.ndarray]:

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
-from jaxqn.numerics.sparse.definite import without_pivoting
+from jaxqn.numerics.sparse import superlu
 from jaxqn.numerics.sparse.sparsity import LONGEST_ROW, Pattern
 
 # A long row would fill the factor as an early pivot, and so is made too small for that.
@@ -53,14 +52,13 @@ class SparseSaddle:
         kept = (rows == columns) | ~(self._is_long[rows] | self._is_long[columns])
         entries = np.where(rows == columns, size, 1.0)[kept]
         graph = scipy.sparse.csc_array((entries, (rows[kept], columns[kept])), (size, size))
-        position = without_pivoting(graph, "MMD_AT_PLUS_A").perm_c + size * self._is_long
+        position = superlu.without_pivoting(graph, "MMD_AT_PLUS_A").perm_c + size * self._is_long
         return np.argsort(np.argsort(position))
 
     def is_definite(self, *parts: Any) -> np.bool_:
         """Tell whether H + top + JᵀJ/bottom is, by counting the positive pivots."""
-        try:
-            factor = without_pivoting(self._matrix(*map(np.asarray, parts)), "NATURAL")
-        except RuntimeError:  # exactly singular
+        factor = superlu.without_pivoting(self._matrix(*map(np.asarray, parts)), "NATURAL")
+        if factor is None:
             return np.False_
         has_not_pivoted = np.array_equal(factor.perm_r, factor.perm_c)
         return np.bool_(has_not_pivoted and np.sum(factor.U.diagonal() > 0) == self.n)
@@ -72,9 +70,7 @@ class SparseSaddle:
         peaks = np.maximum.reduceat(np.abs(np.r_[matrix.data, 0]), matrix.indptr[:-1])
         weights = np.where(self._is_long[order], _WEIGHT_OF_A_LONG_ROW, 1) / peaks
         matrix.data *= weights[matrix.indices]
-        try:
-            factor = scipy.sparse.linalg.splu(matrix)
-        except RuntimeError:
+        if (factor := superlu.factor(matrix)) is None:
             return np.full_like(rhs, np.nan)
         solution = factor.solve(weighted := weights * rhs[order])
         solution += factor.solve(weighted - matrix @ solution)

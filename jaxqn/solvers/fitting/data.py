@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.inputs.precision import is_spoilt, without_wrapping
+from jaxqn.inputs.precision import without_wrapping
 from jaxqn.numerics import linalg
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.checks import is_traced
+from jaxqn.numerics.rounding import is_spoilt
 from jaxqn.solvers.fitting import dates
 from jaxqn.tracing.partition import is_array
 
 _FOR_AN_INFINITY = "Remove it, or make it NaN to omit it; if it is only too large, use float64."
+# A matrix that was printed to a few digits, or inverted in float32, is symmetric to this much.
+_LARGEST_ASYMMETRY = 1e-3
 
 
 class Data(NamedTuple):
@@ -47,19 +50,21 @@ class Data(NamedTuple):
         return linalg.norm(size), linalg.norm(spread)
 
 
-def _as_numbers(name: str, values: Any) -> Any:
+def _as_numbers(name: str, values: Any, calendar: dates.Calendar) -> Any:
     """Convert to an array of numbers, with NaN for whatever marks a missing value."""
     if is_traced(values) or isinstance(values, jax.Array):
         return jnp.asarray(values)
     try:
         if hasattr(values, "columns") and hasattr(values, "iloc"):  # each has a dtype of its own
             columns = [values.iloc[:, k] for k in range(values.shape[1])]
-            return np.stack([_as_numbers(name, column) for column in columns], axis=1)
+            return np.stack([_as_numbers(name, column, calendar) for column in columns], axis=1)
         if np.ma.isMaskedArray(values):
-            return np.where(np.ma.getmaskarray(values), np.nan, _as_numbers(name, values.data))
+            return np.where(
+                np.ma.getmaskarray(values), np.nan, _as_numbers(name, values.data, calendar)
+            )
         array = np.asarray(values.to_numpy() if hasattr(values, "to_numpy") else values)
         if (times := dates.as_times(array)) is not None:
-            return dates.in_days(times)
+            return calendar.in_days(times)
         if array.dtype == object:
             array = np.where(np.vectorize(dates.is_missing, [bool])(array), np.nan, array)
         return array if array.dtype.kind in "fciub" else array.astype(float)
@@ -69,34 +74,49 @@ def _as_numbers(name: str, values: Any) -> Any:
         ) from None
 
 
-def as_floats(name: str, values: Any) -> Any:
-    array = _as_numbers(name, values)
+def as_floats(name: str, values: Any, calendar: dates.Calendar | None = None) -> Any:
+    array = _as_numbers(name, values, calendar or dates.Calendar())
     is_numpy_integer = isinstance(array, np.ndarray) and array.dtype.kind in "iub"
     return array.astype(float) if is_numpy_integer else array
 
 
-def read_x(xdata: Any) -> Any:
+def _read_x(xdata: Any, calendar: dates.Calendar) -> Any:
     """A list or tuple is one array if it can be, as in SciPy; a pytree keeps its integers."""
     if isinstance(xdata, list | tuple) and not hasattr(xdata, "_fields"):
         shapes = {np.shape(entry) for entry in xdata}
         if len(shapes) > 1:
-            return type(xdata)(map(read_x, xdata))
+            return type(xdata)(_read_x(entry, calendar) for entry in xdata)
         if shapes != {()} and shapes:  # each row may have a dtype of its own
-            xdata = [_as_numbers("xdata", entry) for entry in xdata]
-        return _as_inexact(as_floats("xdata", xdata))
+            xdata = [_as_numbers("xdata", entry, calendar) for entry in xdata]
+        return _as_inexact(as_floats("xdata", xdata, calendar))
     if jax.tree_util.all_leaves([xdata]):
-        return _as_inexact(as_floats("xdata", xdata))
+        return _as_inexact(as_floats("xdata", xdata, calendar))
 
     def read_leaf(leaf: Any) -> Any:
         if isinstance(leaf, list | np.ndarray) or hasattr(leaf, "to_numpy"):
             is_text = not is_traced(leaf) and np.asarray(leaf).dtype.kind in "SU"
             try:
-                return np.asarray(leaf) if is_text else without_wrapping(_as_numbers("xdata", leaf))
+                return (
+                    np.asarray(leaf)
+                    if is_text
+                    else without_wrapping(_as_numbers("xdata", leaf, calendar))
+                )
             except TypeError:  # such as labels, which the model may know how to use
                 return np.asarray(leaf)
         return leaf
 
     return jax.tree.map(read_leaf, xdata, is_leaf=lambda node: isinstance(node, list))
+
+
+def read_x_and_y(xdata: Any, ydata: Any) -> tuple[Any, Any]:
+    """All dates count from one origin, so that their differences are right."""
+    calendar = dates.Calendar()
+
+    def read() -> tuple[Any, Any]:
+        return _read_x(xdata, calendar), _as_inexact(as_floats("ydata", ydata, calendar))
+
+    first = read()
+    return read() if calendar.has_moved else first
 
 
 def _is_inexact(leaf: Any) -> bool:
@@ -138,7 +158,7 @@ def read_data(
     shape_of: Callable[[Any], tuple],
 ) -> tuple[Data, bool]:
     """Return the data, and whether rounding spoilt them. `shape_of(x)` is the model's shape."""
-    given = (read_x(xdata), _as_inexact(as_floats("ydata", ydata)))
+    given = read_x_and_y(xdata, ydata)
     x, y = rounded = _in_precision(given, dtype)
     pairs = zip(jax.tree.leaves(given), jax.tree.leaves(rounded), strict=True)
     spoilt = any(is_spoilt(exact, leaf.dtype) for exact, leaf in pairs if _is_inexact(leaf))
@@ -155,7 +175,8 @@ def _checked(x: Any, y: Any, sigma: Any, omit: bool, checks: bool) -> Data:
     for name, tree in (("xdata", x), ("ydata", y), ("sigma", sigma)) if checks else ():
         for path, leaf in jax.tree.leaves_with_path(tree):
             label = name + jax.tree_util.keystr(path)
-            _refuse(label, leaf, np.isinf, "an infinity", _FOR_AN_INFINITY)
+            if name != "sigma":  # An infinite deviation gives its point no weight.
+                _refuse(label, leaf, np.isinf, "an infinity", _FOR_AN_INFINITY)
             if not omit:
                 _refuse(label, leaf, np.isnan, "NaN", "Pass nan_policy='omit' to drop such points.")
     if omit and not is_traced(y) and np.isnan(y).all():
@@ -174,9 +195,24 @@ def _checked(x: Any, y: Any, sigma: Any, omit: bool, checks: bool) -> Data:
             f"sigma must be a scalar, have the shape of ydata {y.shape}, or be a covariance "
             f"matrix of shape {(y.size, y.size)}; got {sigma.shape}."
         )
-    if not is_traced(sigma) and np.isfinite(sigma).all():
-        try:
-            np.linalg.cholesky(sigma)
-        except np.linalg.LinAlgError:
-            raise ValueError("sigma, as a covariance matrix, must be positive definite.") from None
-    return Data(x, y, None, sigma)
+    return Data(x, y, None, _read_covariance(sigma))
+
+
+def _read_covariance(sigma: Any) -> Any:
+    """As in SciPy, the lower triangle gives the whole matrix."""
+    library: Any = jnp if isinstance(sigma, jax.Array) else np
+    whole = library.where(np.tri(len(sigma), dtype=bool), sigma, sigma.T)
+    _refuse("sigma", whole, np.isinf, "an infinity", "Leave that point out.")
+    if is_traced(sigma) or not np.isfinite(whole).all():
+        return whole
+    try:
+        np.linalg.cholesky(whole)
+    except np.linalg.LinAlgError:
+        raise ValueError("sigma, as a covariance matrix, must be positive definite.") from None
+    deviations, upper = np.sqrt(np.diagonal(whole)), np.triu(sigma, 1)
+    mismatch = np.abs(upper - np.triu(whole, 1)) / deviations / deviations[:, None]
+    if upper.any() and mismatch.max() > _LARGEST_ASYMMETRY:
+        raise ValueError(
+            "sigma, as a covariance matrix, must be symmetric or have only its lower triangle."
+        )
+    return whole

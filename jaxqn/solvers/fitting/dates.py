@@ -44,11 +44,23 @@ def as_times(array: np.ndarray) -> np.ndarray | None:
     return times
 
 
-def in_days(times: np.ndarray) -> np.ndarray:
-    """Return durations in days, and dates in days since the earliest; NaT becomes NaN."""
-    if np.datetime_data(times.dtype)[0] in ("Y", "M"):
-        times = times.astype(f"{times.dtype.kind}8[s]")
-    if times.dtype.kind == "M":
-        known = times[~np.isnat(times)]
-        times = times - (known.min() if known.size else times)
-    return times / _DAY
+class Calendar:
+    """Converts times to days. Dates count from the earliest one that it has been given so far."""
+
+    def __init__(self) -> None:
+        self._origins: list[np.datetime64] = []
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether the first dates that it converted had a later origin than the present one."""
+        return bool(self._origins) and min(self._origins) < self._origins[0]
+
+    def in_days(self, times: np.ndarray) -> np.ndarray:
+        """NaT becomes NaN."""
+        if np.datetime_data(times.dtype)[0] in ("Y", "M"):
+            times = times.astype(f"{times.dtype.kind}8[s]")
+        if times.dtype.kind == "M":
+            if (known := times[~np.isnat(times)]).size:
+                self._origins.append(known.min())
+            times = times - (min(self._origins) if known.size else times)
+        return times / _DAY

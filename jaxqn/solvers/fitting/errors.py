@@ -42,9 +42,12 @@ class FitErrors:
             raise ValueError(
                 "A covariance needs the Jacobian; for a matrix-free fit use least_squares."
             )
-        free, residuals = problem.free(point), xp.asarray(point.residuals)
-        # R has J's own products of columns, unless a robust loss weighs the rows.
-        rows = jacobian if upper is None or problem.is_robust else upper
+        # A bound does not make an estimate any surer, so only a fixed parameter has no error.
+        free, residuals = problem.box.not_fixed(), xp.asarray(point.residuals)
+        # R has J's own products of columns, unless a loss weighs the rows or a bound holds some.
+        rows = jacobian if upper is None or problem.is_robust or free is not None else upper
+        if free is not None:  # An infinite slope, as of √p at 0, must not spoil the other errors.
+            rows = xp.where(xp.all(xp.isfinite(rows), axis=0) | problem.free(point), rows, 0)
         columns = restrict(rows, free).T * problem.hessian_weights(residuals)
         fixed = lax.stop_gradient(columns) if self.differentiable else columns
         root, lengths, undecided = _inverse_root(fixed, problem.eps)

@@ -44,7 +44,7 @@ class Fit(Printable):
         result: The `Result` of the solve. Its fields, such as `success`, `status`
             and `message`, can also be read from the fit.
         p0: The start: the one given, or the one that the search found.
-        dof: The degrees of freedom: the points, less the parameters that are not held.
+        dof: The degrees of freedom: the points, less the parameters that are not fixed.
     """
 
     popt: Any
@@ -69,7 +69,7 @@ class Fit(Printable):
 
     def table(self) -> ParameterTable:
         """Return the values, errors and correlations, for a terminal or a notebook."""
-        return ParameterTable(self.popt, self.pcov, self.result._labels)
+        return ParameterTable(self.popt, self.pcov, self.result._labels, None, self.result._pressed)
 
     def member(self, index: Any) -> "Fit":
         return member(self, index)

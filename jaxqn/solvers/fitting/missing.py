@@ -46,8 +46,11 @@ def mask_missing(data: Data) -> Data:
         missing |= xp.isnan(xp.diagonal(covariance))
         identity = xp.eye(y.size, dtype=covariance.dtype)
         covariance = xp.where(missing | missing[:, None], identity, covariance)
-    # A masked point repeats the one before, so the model sees finite inputs in their order.
+    # The model may sum over x, so x stays whole. A NaN in it repeats the last complete point.
     own = xp.where(missing, xp.argmin(missing), xp.arange(y.size))
     stand_in = xp.maximum.accumulate(own) if is_host() else jax.lax.cummax(own)
     x, patched, sigma = take_points((data.x, y, data.sigma), y, stand_in.reshape(y.shape))
+    x = jax.tree.map(
+        lambda old, new: old if new is old else xp.where(xp.isnan(old), new, old), data.x, x
+    )
     return Data(x, patched, sigma, covariance, ~missing.reshape(y.shape))

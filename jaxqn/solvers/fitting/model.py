@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.numerics.checks import is_traced
 from jaxqn.solvers.fitting.data import Data
 from jaxqn.tracing.modes import usual_rules
-from jaxqn.tracing.partition import Packed
+from jaxqn.tracing.partition import Packed, is_array
 
 
 def parameter_names(model: Callable[..., Any]) -> tuple[str, ...]:
@@ -51,6 +52,28 @@ def _misfit(predicted: Array, data: Data) -> Array:
             "Check that xdata and ydata have the same points."
         )
     return data.whiten(predicted - data.y)
+
+
+def with_gaps_that_matter(model: Callable[..., Any], params: Any, whole: Any, masked: Data) -> Data:
+    """Put back the NaNs of x if the model carries them to other points, as a running sum does.
+
+    No value can stand in for those, and so the fit must fail.
+    """
+    arrays = list(filter(is_array, jax.tree.leaves(whole)))
+    if not (is_traced(arrays) or any(np.isnan(array).any() for array in arrays)):
+        return masked
+    gaps, filled = (jnp.isnan(predict(model, x, params)) for x in (whole, masked.x))
+    with usual_rules():
+        matter = jnp.any(gaps & ~filled & masked.kept)
+    if not is_traced(matter) and matter:
+        raise ValueError(
+            "xdata has a NaN on which the model's other points depend, so its point cannot just "
+            "be omitted. Fill it in, or remove the point from the data and the model."
+        )
+    x = jax.tree.map(
+        lambda old, new: jnp.where(matter, old, new) if is_array(old) else old, whole, masked.x
+    )
+    return masked._replace(x=x) if is_traced(matter) else masked
 
 
 def accepts(model: Callable[..., Any], params: Any, xdata: Any, points: int) -> bool:

@@ -44,6 +44,8 @@ def are_due(at: Situation, newton: NewtonStep, seen: Findings, states: dict) -> 
         due["vanish"] = states["vanish"].is_due(at, spread)
     if "wander" in states:
         is_stuck = (at.is_checkup | (seen.change == 0)) & root.is_missing
+        # Where ‖F‖ is down to rounding, a lower value far away is luck, as on a family of roots.
+        is_stuck &= ~root.is_hidden
         is_stuck &= ~states["vanish"].is_root(at, spread) & at.last_fall_held
         due["wander"] = is_stuck & states["wander"].is_due
     return due

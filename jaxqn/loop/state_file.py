@@ -1,0 +1,72 @@
+"""The file that holds a `State`: a NumPy archive, with a checksum as the archive's comment."""
+
+import hashlib
+import json
+import mmap
+import os
+import zipfile
+from typing import Any, BinaryIO
+
+import jax
+import numpy as np
+
+from jaxqn.loop.state import State
+from jaxqn.numerics.files import replacing
+
+FORMAT = 1
+_CHECKSUM_BYTES = 64  # SHA-256, in hexadecimal
+
+
+def _checksum(file: BinaryIO) -> bytes:
+    """Return that of all but the last bytes, where it is stored. The file is left at those."""
+    file.seek(-_CHECKSUM_BYTES, os.SEEK_END)
+    with mmap.mmap(file.fileno(), file.tell(), access=mmap.ACCESS_READ) as content:
+        return hashlib.sha256(content).hexdigest().encode()
+
+
+def save_state(path: str | os.PathLike[str], state: State) -> None:
+    """Write `result.state` to a file. An interrupted write leaves any earlier file intact."""
+    if not isinstance(state, State):
+        raise TypeError(
+            f"Call save_state(path, result.state); got {type(state).__name__} as the state."
+        )
+    header = {
+        "format": FORMAT,
+        "method": state.method,
+        "variables": state.variables,
+        "names": state.names,
+        "checksum": "sha256",
+    }
+    arrays: dict[str, Any] = jax.device_get(state.arrays)
+    with replacing(path) as draft, draft.open("w+b") as file:
+        np.savez(file, jaxqn=json.dumps(header), **arrays)
+        with zipfile.ZipFile(file, "a") as archive:
+            archive.comment = bytes(_CHECKSUM_BYTES)
+        file.write(_checksum(file))
+
+
+def _read(file: BinaryIO) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the header and the arrays. The first releases wrote only the archive's own CRCs."""
+    with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        if archive.zip is None or archive.zip.testzip() is not None:
+            raise ValueError("An entry does not match its CRC.")
+        arrays = dict(archive)
+    header = json.loads(str(arrays.pop("jaxqn")))
+    if "checksum" in header and _checksum(file) != file.read():
+        raise ValueError("The file does not match its checksum.")
+    return header, arrays
+
+
+def load_state(path: str | os.PathLike[str]) -> State:
+    """Read a file written by `save_state`. It holds no code, and none is run."""
+    with open(path, "rb") as file:
+        try:
+            header, arrays = _read(file)
+            if header["format"] <= FORMAT:
+                return State(arrays, header["method"], header["variables"], header.get("names"))
+        except MemoryError:
+            raise
+        except Exception as error:  # The readers of zip and npy raise a dozen kinds on damage.
+            message = f"{path} is damaged, or was not written by jaxqn.save_state."
+            raise ValueError(message) from error
+    raise ValueError(f"{path} has format {header['format']}, newer than {FORMAT}. Upgrade jaxqn.")
