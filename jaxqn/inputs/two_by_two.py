@@ -16,7 +16,9 @@ class _Reading(NamedTuple):
     upper: Any
 
     @staticmethod
-    def of(lower: Any, upper: Any, library: Any) -> "_Reading":
+    def of(sides: Any, library: Any) -> "_Reading":
+        lower, upper = sides
+
         def side(limits: Any, missing: float) -> Any:
             return library.asarray([missing if v is None else v for v in limits], float)
 
@@ -40,7 +42,7 @@ class _Reading(NamedTuple):
 def read(nest: Any, allow_pairs: bool) -> tuple[Any, Any]:
     """Return the lower and upper bounds. A traced nest that is ambiguous gives NaN for them."""
     library = jnp if is_traced(nest) else np
-    pairs, sides = _Reading.of(*zip(*nest, strict=True), library), _Reading.of(*nest, library)
+    pairs, sides = _Reading.of(zip(*nest, strict=True), library), _Reading.of(nest, library)
     has_tuples = isinstance(nest, list | tuple) and all(isinstance(row, tuple) for row in nest)
     is_list_of_tuples = has_tuples and isinstance(nest, list)
     if allow_pairs and is_list_of_tuples:

@@ -27,7 +27,6 @@ from jaxqn.runtime.job import Setting
 from jaxqn.steps.searches import Wolfe
 from jaxqn.task.task import Kind
 
-
 # A matrix whose direction needs more is begun again. On 60 small networks, `ssbroyden` otherwise
 # enlarges some until they overflow, and a limit of 8 restarts `bfgs` too often.
 _MOST_HALVINGS = 16

@@ -128,4 +128,5 @@ def fixed_point(
     if isinstance(method, Anderson) and method.mixing is None:
         method = dataclasses.replace(method, mixing=1.0)
     gap, jac = _with_jacobian(fun, jac, has_aux)
-    return entry.run(Kind.ROOT, **keywords | {"fun": gap, "jac": jac, "method": method})
+    keywords.update(fun=gap, jac=jac, method=method)
+    return entry.run(Kind.ROOT, **keywords)

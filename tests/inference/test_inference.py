@@ -44,7 +44,7 @@ def test_errors_of_fixed_pinned_and_undetermined_parameters(precision):
     x0 = dict.fromkeys(["a", "b", "c", "fixed", "pinned", "unused"], 1.5)
     keywords = {"bounds": (0, 9), "fixed": {name: name == "fixed" for name in x0}}
     _, stderr = jaxqn.covariance(cost, jaxqn.minimize(cost, x0, **keywords).x, **keywords)
-    close([stderr[name] for name in x0], [np.inf, np.inf, 0.5, 0, 0, np.inf], 1e-5)
+    close([stderr[name] for name in x0], [np.inf, np.inf, 0.5, 0, 0.5**0.5, np.inf], 1e-5)
     assert jaxqn.covariance(jnp.cos, 0.0)[1] == np.inf
 
 

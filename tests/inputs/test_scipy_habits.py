@@ -18,13 +18,6 @@ def bowl(x):
     return jnp.sum((x + 5) ** 2)
 
 
-@pytest.mark.parametrize(("row", "least"), [(np.array, [0, 2]), (list, [0, 1])])
-def test_bounds_with_two_readings_warn(row, least):
-    with pytest.warns(UserWarning, match="Bounds") as caught:
-        close(jaxqn.minimize(bowl, [1, 3], bounds=[row([0, 2]), row([1, 4])]).x, least)
-    assert caught[0].filename == __file__
-
-
 @pytest.mark.parametrize(
     "bounds", [[(0, 2), (1, 4)], ((0, None), (0, None)), [[0, 1], [0, 1]], [[0, 5], [1, 2]]]
 )

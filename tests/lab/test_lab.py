@@ -110,6 +110,7 @@ def test_mistakes_in_a_data_file(tmp_path, capsys, table, message):
         "id,t,y\n#1,0,-1.5\n# a remark, with a comma\n#2,1,\n#3,2,1234.5",
         "y;t\n-1,5;0\n#NV;1\n1234,5;2",
         't,y,note\n0,-1.5,"two lines\n# of text"\n1,,5" pipe\n2,1234.5,"1,2"',
+        'note,t,y\n"two\nlines",0,-1.5\n,1,\n,2,1234.5',
         't,y,"a long\nheading"\n0,-1.5,a\n1,,b\n2,1234.5,c',
     ],
 )

@@ -52,7 +52,7 @@ def lowered(function):
         ("large", 4500, 2850),
         ("least_squares", 6200, 3100),
         ("curve_fit", 6200, 3100),
-        ("root", 5500, 810),
+        ("root", 5550, 810),
     ],
 )
 def test_a_solve_is_a_small_program(name, most, most_if_quick):

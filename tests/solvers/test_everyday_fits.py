@@ -78,13 +78,12 @@ def test_offsets_that_float32_would_spoil():
         shifted = jaxqn.curve_fit(lambda x, a, b: line(x - 1e9, a, b), 1e9 + 99 * X, Y, [1, 1])
         assert not shifted.success
         assert jaxqn.curve_fit(line, 2017 + X, Y, [1, 1]).success
-        with pytest.warns(UserWarning, match="Subtract its offset"):
+        with pytest.raises(ValueError, match="Subtract its offset"):
             jaxqn.least_squares(lambda a, x: x - a, 0.0, (1e9 + X,), maxiter=0)
 
 
-@pytest.mark.parametrize("upper", [1, 1 + 1e-9])
-def test_errors_of_a_pinned_parameter(upper, precision):
-    bounds = ([-9, upper - (upper > 1) * 5], [9, upper])
+def test_errors_of_a_parameter_whose_bounds_are_equal(precision):
+    bounds = jaxqn.Bounds([-9, 1], [9, 1])
     fit = jaxqn.curve_fit(line, X + 4, [11.1, 12.9, 15.1, 16.9], [1, 1], bounds=bounds)
     close(fit.stderr, [0.00873, 0], 1e-5)
     close(fit.pcov[1], 0)

@@ -260,7 +260,6 @@ def test_result_prints_and_escapes_user_text():
         (bowl, 1.0, {"tol": np.nan}, "tol must be zero or more"),
         (bowl, 1.0, {"maxiter": -0.5}, "zero or more"),
         (bowl, np.zeros(10**6), {"method": "bfgs"}, "GiB.*lbfgs"),
-        (bowl, np.zeros(10**6), {"history": True, "maxiter": 10**7}, "Lower maxiter"),
         (bowl, 1.0, {"state": {}}, "result.state"),
         (3, 1.0, {}, "must be the function"),
         (lambda x: np.exp(x), 1.0, {}, "jax.numpy in place of numpy"),
@@ -285,3 +284,11 @@ def test_bad_input_names_the_fix(fun, x0, keywords, message):
 def test_bad_options_are_refused(build):
     with pytest.raises(ValueError, match="got"):
         build()
+
+
+def test_a_compiled_history_that_cannot_fit_is_refused():
+    def solve(x0):
+        return jaxqn.minimize(bowl, x0, history=True, maxiter=10**9)
+
+    with pytest.raises(ValueError, match="Lower maxiter"):
+        jax.eval_shape(solve, np.zeros(10**5))

@@ -18,12 +18,7 @@ def read_data(top: Table, config: Path) -> dict[str, Any]:
     )
     file = table.get("file", is_text, "the name of a CSV file")
     decimal = table.get("decimal", lambda v: v in (".", ","), '"." or ","')
-    encoding = table.get(
-        "encoding",
-        lambda v: is_text(v) and bool(webencodings.lookup(v)),
-        'a name such as "cp1252"',
-        "utf-8",
-    )
+    encoding = table.choice("encoding", webencodings.LABELS, "utf-8")
     keys = ["x", "y", *["sigma"] * ("sigma" in table.entries)]
     if file is None:
         wanted = "a list of numbers, or a column of data.file"

@@ -87,7 +87,8 @@ def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[tuple[int, 
             continue
         cells, count = _record(itertools.chain([line], remaining), header.delimiter)
         end += count - 1
-        if any(map(header.holds_data, lines[number:end])):
+        spanned = [text.replace('"', "") for text in lines[number - 1 : end]]
+        if count > 1 and sum(map(header.holds_data, spanned)) > 1:
             raise ConfigError(
                 f'In data.file: a " on line {number} of {path} opens a cell that runs over the '
                 "rows below. Remove it, or close it."

@@ -104,7 +104,8 @@ class Undamped(Phase):
 
         x = problem.move(old.x, length, old.step)
         trial = self.solver.sample(problem, x, old, lambda found: starting | is_near | falls(found))
-        has_strayed, contraction = memory.has_strayed, _CONTRACTION
+        has_strayed = memory.has_strayed
+        contraction: Any = _CONTRACTION
         if self.mixing is not None:
             trial, strays = _without_straying(trial, self.mixing, problem)
             # The map's own steps converge only linearly, so any gain will do for them.

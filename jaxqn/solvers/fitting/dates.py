@@ -53,7 +53,7 @@ class Calendar:
     @property
     def has_moved(self) -> bool:
         """Whether the first dates that it converted had a later origin than the present one."""
-        return bool(self._origins) and min(self._origins) < self._origins[0]
+        return bool(self._origins and min(self._origins) < self._origins[0])
 
     def in_days(self, times: np.ndarray) -> np.ndarray:
         """NaT becomes NaN."""
