@@ -112,9 +112,11 @@ def random_mixture(axes: Array, free: Array | None = None) -> Array:
     `free` flags the rows that count, if some are zero.
     """
     with arrays.on_host():
-        signs = xp.sign(vector.random_entries(0, xp.zeros(len(axes), axes.dtype)))
+        # Equal weights could cancel by symmetry, so these differ by up to a tenth.
+        entries = vector.random_entries(0, xp.zeros(len(axes), axes.dtype))
+        weights = 0.8 * xp.sign(entries) + 0.2 * entries
     count = len(axes) if free is None else xp.maximum(xp.sum(free, dtype=axes.dtype), 1)
-    return matmul(xp.asarray(signs), axes) / count**0.5
+    return matmul(xp.asarray(weights), axes) / count**0.5
 
 
 def newton_by(factor: Factor, grad: Array) -> Array:

@@ -5,6 +5,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -41,6 +42,8 @@ class _Reading(NamedTuple):
 
 def read(nest: Any, allow_pairs: bool) -> tuple[Any, Any]:
     """Return the lower and upper bounds. A traced nest that is ambiguous gives NaN for them."""
+    if isinstance(nest, tuple) and all(isinstance(row, jax.Array) for row in nest):
+        return nest[0], nest[1]  # JAX's libraries write the sides so, and SciPy's pairs never are.
     library = jnp if is_traced(nest) else np
     pairs, sides = _Reading.of(zip(*nest, strict=True), library), _Reading.of(nest, library)
     has_tuples = isinstance(nest, list | tuple) and all(isinstance(row, tuple) for row in nest)

@@ -15,6 +15,9 @@ from jaxqn.task.task import Kind
 
 # Up to here a Jacobian takes no more memory, and no more products, than a cycle of GMRES.
 _LARGEST_DENSE = 50
+# In a map with a maximum, an overestimate is often a fixed point too, as for shortest paths or the
+# probability of reaching a goal. Most such iterations end within this many plain steps.
+_PLAIN_STEPS_WITH_A_MAXIMUM = 300
 
 
 @part
@@ -45,4 +48,7 @@ class Anderson(Method):
         return GaussNewtonFactor() if is_small else GaussNewtonProducts(), Damping()
 
     def opening(self, setting: Setting, model: Model) -> tuple[Phase, ...]:
-        return Accelerated(int(self.memory), self.mixing), undamped_for(model, self.mixing)
+        plain_steps = _PLAIN_STEPS_WITH_A_MAXIMUM * setting.takes_an_extreme()
+        return Accelerated(int(self.memory), plain_steps, self.mixing), undamped_for(
+            model, self.mixing
+        )

@@ -28,6 +28,7 @@ from jaxqn.task.call import Call, trace_helper
 from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout, blocks_kept_in, blocks_to_keep
 from jaxqn.task.task import Kind, Task, coarsest_eps
+from jaxqn.tracing.contents import takes_an_extreme
 from jaxqn.tracing.cost import cost_of
 from jaxqn.tracing.partition import Packed
 from jaxqn.tracing.traced import Traced
@@ -54,6 +55,7 @@ class Setting(NamedTuple):
     dense_fits: bool = True
     is_default: bool = False  # no method was named
     constraints: int = 0
+    takes_an_extreme: Callable[[], bool] = lambda: False
 
 
 class Method(Protocol):
@@ -261,6 +263,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         may_be_sparse=request.summary is None and not (state and states.holds_a_matrix(state)),
         dense_fits=dense_fits,
         is_default=request.is_default,
+        takes_an_extreme=lambda: takes_an_extreme(function),
         constraints=task.constraints.layout.size if task.constraints else 0,
     )
     model, rule = method.parts(setting)

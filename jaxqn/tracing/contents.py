@@ -21,6 +21,7 @@ _SMOOTH = frozenset(
 _CAN_OVERFLOW = frozenset(
     ["mul", "integer_pow", "square", "dot_general", "reduce_sum", "reduce_prod", "cumsum"]
 )
+_EXTREMES = ("max", "min", "reduce_max", "reduce_min", "clamp")
 # These branch only in order to avoid overflow.
 _SMOOTH_FUNCTIONS = ("logaddexp", "logaddexp2", "log_softmax", "log_ndtr")
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
@@ -117,11 +118,39 @@ def is_smooth(function: Traced) -> bool:
     return all(map(_is_a_smooth_step, function.jaxpr.eqns))
 
 
+def _may_overflow(step: core.JaxprEqn) -> bool:
+    name = step.primitive.name
+    if name not in (*_CAN_OVERFLOW, "add", "sub", "neg"):
+        return False
+    result: Any = step.outvars[0].aval
+    if not jnp.issubdtype(result.dtype, jnp.integer):
+        return False
+    # Indexing adds 32-bit integers too, so a single sum counts only in a narrower range.
+    return name in _CAN_OVERFLOW or jnp.iinfo(result.dtype).min > -(2**31)
+
+
 def may_overflow(function: Traced) -> bool:
-    """Tell whether it multiplies or sums up integers, which wrap round without a word."""
-    steps = (step for step in equations(function.jaxpr) if step.primitive.name in _CAN_OVERFLOW)
-    results: list[Any] = [step.outvars[0].aval for step in steps]
-    return any(jnp.issubdtype(result.dtype, jnp.integer) for result in results)
+    """Tell whether it does arithmetic on integers that could wrap round without a word."""
+    return any(map(_may_overflow, equations(function.jaxpr)))
+
+
+def _takes_an_extreme(jaxpr: core.Jaxpr) -> bool:
+    needed = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}
+    for step in reversed(jaxpr.eqns):
+        if step.primitive.name == "stop_gradient" or needed.isdisjoint(step.outvars):
+            continue
+        bodies = core.jaxprs_in_params(step.params)
+        if step.primitive.name in _EXTREMES or any(
+            _takes_an_extreme(b) for b in bodies if not _is_a_smooth_function_of_jax(b.debug_info)
+        ):
+            return True
+        needed.update(atom for atom in step.invars if isinstance(atom, core.Var))
+    return False
+
+
+def takes_an_extreme(function: Traced) -> bool:
+    """Tell whether it takes a maximum or a minimum, other than against overflow, as softmax does."""
+    return _takes_an_extreme(function.jaxpr)
 
 
 def has_loop(function: Traced) -> bool:

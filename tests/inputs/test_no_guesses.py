@@ -49,11 +49,12 @@ def test_pairs_are_not_taken_for_sides(solver, bounds, precision):
 
 def test_traced_bounds_with_two_readings_fail():
     def solve(lower, upper):
-        return jaxqn.minimize(cost, [1, 1], bounds=(lower, upper), method="lbfgs", tol=1e-9)
+        return jaxqn.minimize(cost, [1, 1], bounds=[lower, upper], method="lbfgs", tol=1e-9)
 
     found = jax.vmap(solve)(jnp.array([[0.0, 0], [3, 1]]), jnp.array([[5.0, 50], [5, 50]]))
     assert found.status.tolist() == [Status.INVALID_BOUNDS, Status.CONVERGED]
     close(found.x[1], [3, 2.5])
+    close(jaxqn.minimize(cost, [1, 1], bounds=(jnp.zeros(2), jnp.array([5, 50]))).x, [2, 2.5])
 
 
 @pytest.mark.parametrize("dtype", ["int64", "int32", "uint32", "Int64"])
@@ -71,6 +72,12 @@ def test_integer_columns_do_not_overflow(square, dtype, precision):
     fit = jaxqn.curve_fit(model, dict(frame), 9 - 1e-4 * km + 4e-10 * km**2 + fleet, [1, 0, 0, 0])
     assert fit.success
     close(fit.popt / np.array([9, -1e-4, 4e-10, 1]), 1, 1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "uint16", "uint64", "int8"])
+def test_a_difference_of_narrow_integers_does_not_wrap(dtype, precision):
+    args = np.array([10, 20], dtype), np.array([120, 126], dtype)
+    close(jaxqn.minimize(lambda a, u, v: jnp.sum((a - (u - v - v)) ** 2), 0.0, args).x, -231, 1e-6)
 
 
 def test_integers_in_args_do_not_overflow_and_timestamps_keep_their_digits(precision):

@@ -86,6 +86,7 @@ def fit_config(folder, table, nan_policy="omit"):
         ('t,y,note\n0,1,a\n1,2,"\n2,3,"\n3,4,b', '" on line 3'),
         ("t,y,t,y\n0,1,2,3\n1,2,3,4", "two columns named 't'"),
         ("name,t,y\na,0,1\nb,1,2\nTotal,1,3", "line 4"),
+        ("t,y\n1,3\n2,5\n3,7\n,\n6,15", "is a total"),
         ("name,t,y\na,0,1\nb,1,2\nMean:,0.5,1.5", "labelled as a total"),
         pytest.param("t,y\n0,1\n1," + "9x" * 10**6, "field limit", id="a huge cell"),
         ("t,y\n0,1\n1,\x1b[2J", r"\x1b[2J"),

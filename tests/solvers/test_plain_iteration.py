@@ -71,6 +71,22 @@ def test_the_limit_of_plain_iteration_is_found(name, precision):
         close(result.x, plain_limit(step, x0, data), 2e-4)
 
 
+def test_a_map_with_an_extreme_does_not_overshoot(precision):
+    lengths = np.array([[0, 1, 9, 9], [1, 0, 2, 9], [9, 2, 0, 3], [9, 9, 3, 0.0]])
+    paths = jaxqn.fixed_point(lambda d: jnp.min(d[:, None] + lengths, 0), [0, 100, 100, 100])
+    capped = jaxqn.fixed_point(lambda x: jnp.minimum(x + 0.01, 5), 0.0)
+    assert paths.success and capped.success
+    close([*paths.x, capped.x], [0, 1, 3, 6, 5])
+
+    def reach(v, moves):
+        return jnp.maximum(v, (moves @ jnp.append(v, jnp.array([1, 0]))).max(0))
+
+    for moves in np.random.default_rng(0).dirichlet(np.full(6, 0.5), (5, 2, 4)):
+        result = jaxqn.fixed_point(reach, np.zeros(4), (moves,))
+        assert result.success
+        close(result.x, plain_limit(reach, np.zeros(4), moves), 1e-4)
+
+
 @pytest.mark.parametrize("start", [1e-3, 1e-8, 0.2, 50])
 def test_a_repelling_bound_is_left(start, precision):
     result = jaxqn.fixed_point(jnp.sqrt, start, bounds=(1e-9, None))

@@ -111,3 +111,10 @@ def test_a_parameter_that_ran_off_is_named_again_on_a_restart(precision):
         fit = jaxqn.curve_fit(lambda t, a, k, b: a * jnp.exp(-k * t) + b, t, y, start)
         assert fit.status == Status.UNDETERMINED and "k ran off" in fit.message
         start = fit.popt
+
+
+def test_a_gradient_that_lacks_a_term_gives_no_success():
+    def fun(x):
+        return jnp.sum((x - 1) ** 2) + 0.1 * x @ x
+
+    assert not jaxqn.minimize(fun, [0, 3], jac=lambda x: 2 * (x - 1)).success

@@ -7,7 +7,7 @@ import numpy as np
 import webencodings
 
 from jaxqn.lab.config.sheet import read_columns
-from jaxqn.lab.config.toml_table import Table, beside, is_numbers, is_text
+from jaxqn.lab.config.toml_table import ConfigError, Table, beside, is_numbers, is_text
 
 
 def read_data(top: Table, config: Path) -> dict[str, Any]:
@@ -26,6 +26,8 @@ def read_data(top: Table, config: Path) -> dict[str, Any]:
     else:
         names = {table.path(key): table.need(key, is_text, "a column's name") for key in keys}
         columns = list(read_columns(beside(config, file), names, decimal, encoding).values())
+        if len(columns[0]) > 3 and all(np.isclose(c[-1], np.nansum(c[:-1])) for c in columns[:2]):
+            raise ConfigError(f"In data.file: the last row of {file} is a total. Remove it.")
     return {
         "xdata": columns[0],
         "ydata": columns[1],

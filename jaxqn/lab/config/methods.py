@@ -74,12 +74,7 @@ def _read_option(table: Table, key: str, default: Any) -> Any:
 def _read_entrant(table: Table, kind: Kind, variables: int, limits: dict[str, Any]) -> Entrant:
     shared = ["name", "label", "tol", "maxiter"]
     if "name" not in table.entries:
-        table.allow_only(
-            [
-                *shared,
-                *sorted({key for m in METHODS for key in option_names(m)}),
-            ]
-        )
+        table.allow_only([*shared, *sorted({key for m in METHODS for key in option_names(m)})])
     name = table.need("name", is_text, "the name of a method")
     method: Any = table.built("name", lambda: find_method(name.strip(), kind))
     method = method or default_method(kind, variables)

@@ -17,7 +17,9 @@ from jaxqn.numerics.checks import unknown_name
 
 _DELIMITERS = ";\t,| "
 _MOST_LINES_OF_TITLES, _MOST_LINES_OF_A_HEADER = 1000, 10
-_SUMMARY = re.compile(r"(grand |sub-?)?total[es]?|sum(me)?|gesamt|mean|average", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(grand |sub-?)?total[es]?|sum(me)?|gesamt|mean|average|median|std?\.? ?dev\.?", re.IGNORECASE
+)
 
 
 def _record(lines: Iterable[str], delimiter: str) -> tuple[list[str], int]:

@@ -30,6 +30,8 @@ _PATIENCE = 50
 # A map may repel for this many steps before it is taken to diverge. EM needs a few hundred to leave
 # a mixture whose parts nearly coincide.
 _MOST_STEPS_TO_FOLLOW = 2000
+# A step that changes F by no more than rounding, yet is this many times as long, is a mere shift.
+_LEAST_SHIFT = 1000
 # As in a trust region, the acceleration may grow while it keeps this share of the promised fall.
 _KEPT_SHARE, _GROWTH, _SHRINKAGE = 0.75, 2, 0.5
 # An eigenvalue g of the map's Jacobian is tested as 1/(g − 1). That is 0 plus rounding error for a
@@ -115,6 +117,7 @@ def _with_pair(memory: Secants, move: Array, change: Array) -> Secants:
 @part
 class Accelerated(Phase):
     size: int = static()
+    plain_steps: int = static()  # with which to begin, if β is given
     mixing: Any = None  # or else it is measured at the start
 
     def init(self, x: Array) -> Secants:
@@ -144,7 +147,7 @@ class Accelerated(Phase):
         plain, (acceleration, cancelled) = old.mixing * heading, _acceleration(old, heading)
         share = xp.ones_like(cancelled)
         if self.mixing is not None:
-            repels = (old.filled > 0) & _repels(old)
+            repels = ((old.filled > 0) & _repels(old)) | (setting.nit < self.plain_steps)
             share = xp.fmin(old.reach * linalg.norm(plain) / linalg.norm(acceleration), 1)
             share = xp.where(repels, 0, share)
         step = vector.finite_or_zero(plain + share * acceleration)
@@ -158,6 +161,13 @@ class Accelerated(Phase):
         change = problem.aligned(residuals - old.residuals)
         rounding = ULPS_OF_AN_EQUATION * problem.eps * vector.max_abs(x)
         is_blind = moved & ~(vector.max_abs(old.mixing * change) > rounding)
+        if self.mixing is not None:
+            # A map that merely shifts x is followed too, since it may yet meet a limit.
+            shifts = is_blind & (vector.max_abs(plain) > _LEAST_SHIFT * rounding)
+            repels, is_blind = repels | shifts, is_blind & ~shifts
+            has_a_pair = ~(is_blind | shifts)
+        else:
+            has_a_pair = ~is_blind
         is_best = moved & (size < linalg.norm(old.best_residuals))
         # On the way out from a repelling point, ‖F‖ is expected to grow.
         has_halved = moved & ((size <= old.milestone / 2) | repels)
@@ -178,7 +188,7 @@ class Accelerated(Phase):
             milestone=xp.where(has_halved, size, old.milestone),
             idle=xp.where(has_halved, 0 * old.idle, old.idle + ~starting),
         )
-        new = loops.update_if(moved & ~is_blind, lambda m: _with_pair(m, x - old.x, change), new)
+        new = loops.update_if(moved & has_a_pair, lambda m: _with_pair(m, x - old.x, change), new)
         is_fresh = starting
         if setting.is_resumed is not None:
             is_fresh &= ~(setting.is_resumed(residuals) & xp.all(residuals == old.residuals))
@@ -186,7 +196,7 @@ class Accelerated(Phase):
 
         is_far_out = vector.max_abs(x) * problem.eps > xp.maximum(vector.max_abs(setting.x0), 1)
         diverges = is_plain & ~is_finite
-        diverges |= repels & (is_far_out | is_blind | (setting.nit >= _MOST_STEPS_TO_FOLLOW))
+        diverges |= repels & (is_far_out | (setting.nit >= _MOST_STEPS_TO_FOLLOW))
         is_over = diverges | is_blind | (new.idle >= _PATIENCE)
         is_over |= vector.max_abs(new.mixing * new.residuals) <= rounding
         # The least ‖F‖ may have been beside a repelling point that the iteration has left.
