@@ -10,7 +10,7 @@ import pytest
 import jaxqn
 from gpu.problems import SOLUTION, START, assert_close, equations, objective
 from jaxqn.numerics import devices
-from jaxqn.runtime import plain
+from jaxqn.runtime import compiled_parts, plain
 
 TIMES = np.linspace(0, 1, 9)
 
@@ -42,7 +42,9 @@ CALLS = {
 @pytest.mark.parametrize("how", ["default_device", "device_put"])
 @pytest.mark.parametrize("name", CALLS)
 def test_a_small_solve_can_stay_on_the_cpu(name, how, compiled, host, monkeypatch):
-    monkeypatch.delattr(plain._Program, "take_stretch")  # It is too short to be worth compiling.
+    monkeypatch.delattr(
+        compiled_parts.CompiledParts, "take_stretch"
+    )  # It is too short to be worth compiling.
     if how == "default_device":
         with jax.default_device(host):
             ones = CALLS[name](jnp.asarray, compiled=compiled)

@@ -76,10 +76,13 @@ class InverseSecant(Model):
             usable & (memory.blank | (growth > 1)),
             lambda old: linalg.scaled_or_diagonal(old, growth, memory.blank, gamma * units**2),
             memory.inverse,
+            cheap=True,
         )
         sbs = xp.where(memory.blank, sy, sbs / growth)
         sizings = xp.where(memory.blank, _SIZINGS, xp.maximum(memory.sizings - usable, 0))
-        inverse = loops.update_if(usable, lambda old: self.update(old, s, y, sbs=sbs), inverse)
+        inverse = loops.update_if(
+            usable, lambda old: self.update(old, s, y, sbs=sbs), inverse, cheap=True
+        )
         latest = xp.where(usable, linalg.positive_or(sy / dot(y, y), memory.gamma), memory.gamma)
         return InverseMemory(inverse, memory.blank & ~usable, latest, sizings)
 
@@ -96,6 +99,7 @@ class InverseSecant(Model):
             memory.blank & (memory.gamma == 0),
             lambda: evident_units(point.x, problem.free_gradient(point)),
             xp.ones_like(point.x),
+            cheap=True,
         )
 
     def cap_first_step(self, memory: InverseMemory, point: Point, when: Array) -> InverseMemory:

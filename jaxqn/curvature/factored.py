@@ -58,9 +58,12 @@ class FactoredSecant(Model):
             usable & memory.blank,
             lambda old: linalg.scaled_or_diagonal(old, 1, memory.blank, first),
             memory.root,
+            cheap=True,
         )
         scaled = xp.where(memory.blank, s / first, -move.length * memory.heading)
-        root = loops.update_if(usable, lambda old: secant.ssbroyden_root(old, s, y, scaled), root)
+        root = loops.update_if(
+            usable, lambda old: secant.ssbroyden_root(old, s, y, scaled), root, cheap=True
+        )
         return FactoredMemory(
             root,
             matmul(problem.free_gradient(move.new), root),

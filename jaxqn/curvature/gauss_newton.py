@@ -33,6 +33,7 @@ class GaussNewtonFactor(Model):
             move.accepted,
             lambda: factor(move.columns(), problem, move.new, memory.scale),
             memory,
+            cheap=True,
         )
 
     def bowl(self, memory: Factored, problem: Problem, point: Point) -> Bowl:

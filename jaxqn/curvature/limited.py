@@ -90,7 +90,10 @@ class LimitedSecant(Model):
         sy, yy = dot(s, y), dot(y, py)
         usable = is_curved(sy) & is_curved(yy)
         pairs = loops.update_if(
-            usable, lambda pairs: rows.write(rows.write(pairs, slot, s), slot + m, py), memory.pairs
+            usable,
+            lambda pairs: rows.write(rows.write(pairs, slot, s), slot + m, py),
+            memory.pairs,
+            cheap=True,
         )
         grad_products = rows.dot(pairs, grad)
         if consecutive:

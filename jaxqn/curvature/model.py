@@ -104,13 +104,16 @@ def blind_scale(x: Vector, grad: Vector) -> Array:
 
 def known_or_blind_scale(gamma: Array, x: Vector, grad: Vector) -> Array:
     """Return γ, or the blind one while γ is 0, which means unknown."""
-    return loops.replace_if(gamma == 0, lambda: blind_scale(x, grad), gamma)
+    return loops.replace_if(gamma == 0, lambda: blind_scale(x, grad), gamma, cheap=True)
 
 
 def capped_scale(gamma: Array, point: Point, when: Array) -> Array:
     """Replace an unknown γ by the blind one, but at most 1."""
     return loops.replace_if(
-        when & (gamma == 0), lambda: xp.minimum(blind_scale(point.x, point.grad), 1), gamma
+        when & (gamma == 0),
+        lambda: xp.minimum(blind_scale(point.x, point.grad), 1),
+        gamma,
+        cheap=True,
     )
 
 

@@ -76,7 +76,9 @@ class Monitor:
             is_new = moved | (history.length == 0)
             row = (point.x, point.value, error, length)
             index = history.length
-            columns = loops.update_if(is_new, lambda old: rows.write(old, index, row), history[:4])
+            columns = loops.update_if(
+                is_new, lambda old: rows.write(old, index, row), history[:4], cheap=True
+            )
             history = History(*columns, history.length + is_new)
         if self.bar is not None:
             next_report = self.bar.report(next_report, nit, point.value, error)

@@ -15,7 +15,6 @@ from jax import lax
 
 from jaxqn.numerics import loops
 from jaxqn.numerics.arrays import is_host
-from jaxqn.numerics.sharding import is_one_cpu
 
 T = TypeVar("T")
 
@@ -28,7 +27,7 @@ class Bundle:
     def __init__(self, like: Any):
         self._groups: list[list[int]] = []
         self._last: tuple[list[Any], Any] = ([], None)
-        if is_host() or not is_one_cpu():
+        if is_host() or loops.avoids_branches():
             return
         leaves, self._structure = jax.tree.flatten(like)
         self._types = [jax.typeof(leaf) for leaf in leaves]
@@ -70,10 +69,16 @@ class Bundle:
         self._last = jax.tree.leaves(tree), bundled
         return tree
 
-    def while_loop(self, unfinished: Callable[[T], Any], advance: Callable[[T], T], tree: T) -> T:
-        """Like `loops.while_loop`."""
+    def while_loop(
+        self,
+        unfinished: Callable[[T], Any],
+        advance: Callable[[T], T],
+        tree: T,
+        leaves_stragglers: bool = False,
+    ) -> T:
+        """Like `loops.main_loop`."""
         if not self._groups:
-            return loops.while_loop(unfinished, advance, tree)
+            return loops.main_loop(unfinished, advance, tree, leaves_stragglers)
         bundled = loops.while_loop(
             lambda bundled: unfinished(self.split(bundled)),
             lambda bundled: self.join(advance(self._split_until_joined(bundled))),
@@ -89,7 +94,7 @@ class Bundle:
         variables, and nearly half off BFGS on 50.
         """
         has_large = self._groups and any(kind.size > _MOST_ENTRIES for kind in self._types)
-        return self.while_loop if has_large else loops.while_loop
+        return self.while_loop if has_large else loops.main_loop
 
     def update_if(self, condition: Any, update: Callable[[Any], Any], tree: Any) -> Any:
         """Like `loops.update_if`."""

@@ -14,9 +14,15 @@ from jaxqn.numerics.vector import at
 LARGEST_PIVOTED = 16
 
 
+def _in_arithmetic(matrix: Array, largest_on_a_cpu: int) -> bool:
+    """An accelerator has batched factorisations, and would launch kernels for each column."""
+    largest = linalg.SMALL if loops.avoids_branches() else largest_on_a_cpu
+    return not is_host() and len(matrix) <= largest
+
+
 def inverse_root(matrix: Array) -> Array:
     """Return the inverse of the Cholesky factor, with a NaN if the matrix is not definite."""
-    if is_host() or len(matrix) > linalg.LARGEST_IN_A_KERNEL:
+    if not _in_arithmetic(matrix, linalg.LARGEST_IN_A_KERNEL):
         return linalg.invert_upper(xp.linalg.cholesky(matrix).T).T
     position = xp.arange(len(matrix))
 
@@ -27,11 +33,11 @@ def inverse_root(matrix: Array) -> Array:
         return pair[0] - multiples * row, root
 
     identity = xp.eye(len(matrix), dtype=matrix.dtype)
-    return loops.repeat(len(matrix), eliminate, (matrix, identity))[1]
+    return loops.repeat(len(matrix), eliminate, (matrix, identity), cheap=True)[1]
 
 
 def is_definite(matrix: Array) -> Array:
-    in_a_kernel = not is_host() and len(matrix) <= linalg.LARGEST_IN_A_KERNEL
+    in_a_kernel = _in_arithmetic(matrix, linalg.LARGEST_IN_A_KERNEL)
     return xp.all(
         linalg.diagonal((inverse_root if in_a_kernel else xp.linalg.cholesky)(matrix)) > 0
     )
@@ -53,7 +59,7 @@ def _gauss_jordan(matrix: Array, rhs: Array) -> Array:
 
         return reduced(pair[0]), reduced(pair[1])
 
-    return loops.repeat(n, eliminate, (matrix, rhs))[1]
+    return loops.repeat(n, eliminate, (matrix, rhs), cheap=True)[1]
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
@@ -65,7 +71,7 @@ def solve(matrix: Array, rhs: Array) -> Array:
     matrix, rhs = matrix / peaks, rhs / peaks
     # LAPACK's pivots need a gather, which an array on explicit mesh axes cannot take.
     if is_host() or not (
-        len(matrix) <= LARGEST_PIVOTED or jax.sharding.get_abstract_mesh().explicit_axes
+        _in_arithmetic(matrix, LARGEST_PIVOTED) or jax.sharding.get_abstract_mesh().explicit_axes
     ):
         return xp.linalg.solve(matrix, rhs)
     return _gauss_jordan(matrix, rhs)

@@ -148,7 +148,7 @@ def solve_upper(upper: Array, rhs: Array) -> Array:
     def substitute(k: Array, x: Array) -> Array:
         return xp.where(xp.arange(n) == n - 1 - k, (rhs - matmul(upper, x)) * inverse, x)
 
-    return loops.repeat(n, substitute, xp.zeros_like(rhs))
+    return loops.repeat(n, substitute, xp.zeros_like(rhs), cheap=True)
 
 
 def invert_upper(upper: Array) -> Array:
@@ -162,7 +162,7 @@ def invert_upper(upper: Array) -> Array:
         solved = (identity - matmul(upper, inverse)) * reciprocals
         return xp.where(xp.arange(n)[:, None] == n - 1 - k, solved, inverse)
 
-    return loops.repeat(n, substitute, xp.zeros_like(upper))
+    return loops.repeat(n, substitute, xp.zeros_like(upper), cheap=True)
 
 
 def solve_normal(upper: Array, rhs: Array) -> Array:
@@ -184,6 +184,16 @@ def substitute_cyclic(
         lower: Any = (matrix * reciprocals[:, None])[order][:, order]
         lower.flat[:: n + 1] = 1
         return solve_triangular(lower.T, (rhs * reciprocals)[order], True)[order.argsort()]
+    if loops.avoids_branches():  # One triangular solve takes the place of n small kernels.
+        places = xp.arange(n)
+        in_order = (((first + step * places) % n)[:, None] == places).astype(rhs.dtype)
+        lower = matmul(
+            matmul(in_order, vector.finite_or_zero(matrix * reciprocals[:, None])), in_order.T
+        )
+        found = jax.scipy.linalg.solve_triangular(
+            lower, matmul(in_order, rhs * reciprocals), lower=True, unit_diagonal=True
+        )
+        return matmul(found, in_order)
 
     def eliminate(k: Array, x: Array) -> Array:
         i = (first + n + step * k) % n

@@ -40,7 +40,7 @@ def _gram_schmidt(columns: Array) -> Array:
         return columns, pivot, multiples, rows.write(factor, k, multiples * xp.sqrt(square))
 
     factor = xp.zeros((n, n + 1), columns.dtype)
-    return loops.repeat(n, eliminate, (columns, columns[0], factor[0], factor))[-1]
+    return loops.repeat(n, eliminate, (columns, columns[0], factor[0], factor), cheap=True)[-1]
 
 
 def _householder(columns: Array) -> Array:

@@ -6,10 +6,13 @@ import jax
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxqn.numerics import vector
+from jaxqn.numerics import lockstep, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.sharding import is_split
 from jaxqn.numerics.vector import Vector
+
+# A stack of so few entries is selected as a whole more cheaply than a row of it is read back.
+_LARGEST_SELECTED = 128
 
 
 def zeros(count: int, like: Vector) -> Any:
@@ -32,7 +35,13 @@ def write(stack: Any, index: Array, v: Vector) -> Any:
         if is_host():
             rows[index] = block
             return rows
-        return lax.dynamic_update_index_in_dim(rows, block, index, 0, allow_negative_indices=False)
+        is_masked = lockstep.active() is not None and rows.size > _LARGEST_SELECTED
+        if is_masked:
+            block = xp.where(lockstep.active(), block, vector.at(rows, index))
+        new = lax.dynamic_update_index_in_dim(rows, block, index, 0, allow_negative_indices=False)
+        if is_masked:
+            lockstep.note_write(new, rows)
+        return new
 
     return jax.tree.map(put, stack, v)
 

@@ -88,10 +88,10 @@ def _step(
     sound = ~jnp.isnan(dot(grad, grad) + dot(x, x)) & jnp.isfinite(vector.max_abs(grad))
     unused = jnp.zeros_like(state.last_slope)
     old, new = Point(state.last_params, unused, state.last_updates), Point(x, unused, grad)
-    new = loops.update_if(~sound, lambda _: old, new)
+    new = loops.update_if(~sound, lambda _: old, new, cheap=True)
     # A gradient of 0 marks a state that has seen no usable point yet.
     is_first = (state.count == 0) | (vector.dot(old.grad, old.grad) == 0) & (state.last_slope == 0)
-    old = loops.update_if(is_first, lambda _: new, old)
+    old = loops.update_if(is_first, lambda _: new, old, cheap=True)
 
     step = vector.subtract(new.x, old.x)
     length = (

@@ -106,7 +106,7 @@ class Problem:
 
         `telling` picks a part of it that is finite only if all is.
         """
-        if not self.has_singularities:
+        if not self.has_singularities or loops.avoids_branches():
             return derivative(self)
         plain = copy.copy(self)
         plain.has_singularities = False

@@ -128,7 +128,7 @@ class LeastSquares(Problem):
             too_large = (peak > step) & (peak < xp.inf) & (self.unit < float(limits.max) / step)
             return too_small | too_large
 
-        return loops.replace_if(~inside, unit_helps, ~inside)
+        return loops.replace_if(~inside, unit_helps, ~inside, cheap=True)
 
     def noise_of_a_move(self, point: Point, terms: Array) -> Array:
         return self._noise_of_squares(point, terms)

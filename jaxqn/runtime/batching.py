@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import PartitionSpec
 
 from jaxqn.loop.bar import Bar
-from jaxqn.numerics import sharding
+from jaxqn.numerics import loops, sharding
 from jaxqn.tracing.fusion import fused
 from jaxqn.tracing.modes import usual_rules
 from jaxqn.tracing.ordering import in_one_order
@@ -36,20 +36,21 @@ def batchable(
     open_bar: Callable[[int], Bar] | None,
     at_once: Callable[[Any, int], int] = lambda inputs, size: 1,
     off_cpu: Callable[[Any], Any] | None = None,
+    in_lockstep: Callable[[Any, int], int] = lambda inputs, size: size,
 ) -> Callable[[Any], Any]:
-    """Give `solve(inputs, lockstep, progress)` its batching rule.
+    """Give `solve(inputs, members, progress)` its batching rule. `members` run in lockstep.
 
     A solve that calls the host always runs in turn, so that each call concerns
     one member. A batch shows one progress bar, which counts members. Otherwise
     the members may take their turns in groups of up to `at_once(inputs, size)`.
-    `off_cpu` is for `fused`.
+    `off_cpu` is for `fused`, and `in_lockstep(inputs, size)` is the largest group on an accelerator.
     """
 
     traces: dict[bool, Traced] = {}
 
     def traced(progress: bool, inputs: Any) -> Any:
         if progress not in traces:
-            traces[progress], _ = trace(lambda inputs: solve(inputs, False, progress), inputs)
+            traces[progress], _ = trace(lambda inputs: solve(inputs, 1, progress), inputs)
         return traces[progress](inputs)
 
     has_bar = open_bar is not None
@@ -59,7 +60,7 @@ def batchable(
     @solver.def_vmap
     @usual_rules()
     def _(size: int, batched: Any, inputs: Any) -> tuple[Any, Any]:
-        def in_turn(inputs: Any, lockstep: bool, progress: bool) -> Any:
+        def in_turn(inputs: Any, _: Any, progress: bool) -> Any:
             members, assemble = member_of(inputs, batched)
 
             def one(member: list[Array]) -> Any:
@@ -72,10 +73,18 @@ def batchable(
         @usual_rules()
         def together(inputs: Any) -> Any:
             members, assemble = member_of(inputs, batched)
-            return _together(lambda member: solve(assemble(member), True, False), members)
+            largest = in_lockstep(inputs, size) if isinstance(size, int) else size
+
+            def one(member: list[Array]) -> Any:
+                return solve(assemble(member), largest, False)
+
+            with loops.mode("lockstep"):
+                if isinstance(size, int) and largest < size:
+                    return _in_groups(one, members, largest)
+                return _together(one, members)
 
         if has_bar:
-            outputs = sequential_vmap(lambda inputs: in_turn(inputs, False, True))(inputs)
+            outputs = sequential_vmap(lambda inputs: in_turn(inputs, 1, True))(inputs)
         elif prefers_lockstep() and not calls_host:
             outputs = together(inputs)
         else:  # the loop over the members is a solve like any other, and may share their kernel
@@ -85,6 +94,23 @@ def batchable(
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return solver
+
+
+def in_chunks(function: Callable[[Any], Any], largest: int) -> Callable[[Any], Any]:
+    """Give a function that takes much memory a batching rule which runs few members at once."""
+    chunked = custom_vmap(function)
+
+    @chunked.def_vmap
+    @usual_rules()
+    def _(size: int, batched: Any, inputs: Any) -> tuple[Any, Any]:
+        members, assemble = member_of(inputs, batched)
+        if prefers_lockstep() and isinstance(size, int) and size > 1:
+            outputs = _in_groups(lambda member: function(assemble(member)), members, largest)
+        else:
+            outputs = jax.lax.map(lambda member: function(assemble(member)), members)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return chunked
 
 
 def _together(solve: Callable[[Any], Any], members: list[Array]) -> Any:

@@ -11,6 +11,7 @@ from jaxqn.task.layout import Layout
 
 # A dense method holds its matrix, the updated one, and the factors that the check takes.
 _DENSE_COPIES = 4
+_COPIES_IN_A_BATCH = 5
 # A default forms no larger matrix than this where it has a choice: 200 MB in float64.
 _MODEST_ENTRIES = 25_000_000
 
@@ -57,6 +58,18 @@ def check(name: str, dense: bool, layout: Layout, residuals: int, inputs: Any = 
                 f"Method {name!r} needs about {needed / 2**30:,.0f} GiB of dense matrices for "
                 f"{n:,} variables, and there is room for {limit / 2**30:,.0f} GiB. {remedy}"
             )
+
+
+def check_batch(name: str, dense: bool, layout: Layout, residuals: int, members: int) -> None:
+    """Raise unless the matrices of a batch in lockstep fit on all the devices together."""
+    entries = dense * layout.size * max(layout.size, residuals)
+    needed = _COPIES_IN_A_BATCH * members * entries * layout.dtype.itemsize
+    if needed > (limit := _available_bytes(jax.device_count())):
+        raise ValueError(
+            f"A batch of {members:,} solves by {name!r} needs about {needed / 2**30:,.0f} GiB of "
+            f"dense matrices, and there is room for {limit / 2**30:,.0f} GiB. Solve it in parts, "
+            "with jax.lax.map(solve, batch, batch_size=...), or use a method that forms no matrix."
+        )
 
 
 def check_history(layout: Layout, history_rows: int, inputs: Any) -> None:

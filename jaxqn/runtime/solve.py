@@ -24,10 +24,9 @@ def is_plain(tree: Any) -> bool:
 
 @usual_rules()
 def solve(request: Request) -> Result:
-    # Under jit the caller's own cache does the reusing, and ours could outlive a tracer.
-    staging = cache.is_staging()
+    staging, reuse = cache.is_staging(), cache.should_reuse()
     with sharding.explicit_mesh_of((request.x0, request.call.args)):
-        job = prepare(request, reuse=not staging)
+        job = prepare(request, reuse)
     # The arrays that the function closes over are known only now that it has been traced.
     if (device := devices.committed_elsewhere(job)) is not None:
         return devices.run_on(device, lambda: solve(request))
@@ -39,4 +38,4 @@ def solve(request: Request) -> Result:
             "vmap or grad, or whose arrays are sharded. Leave compiled= out."
         )
     capacity.check_history(job.task.layout, job.history_rows, (job.x0, job.task.function))
-    return whole.solve(job, request.callback, request.progress, reuse=not staging)
+    return whole.solve(job, request.callback, request.progress, reuse)

@@ -21,7 +21,7 @@ from jaxqn.runtime.job import Job
 from jaxqn.runtime.outcome import Outcome
 from jaxqn.verdict import good_enough, runaway
 from jaxqn.verdict.progress import Limits
-from jaxqn.verdict.status import OPENING, PAUSED, RUNNING, Status, first_case
+from jaxqn.verdict.status import OPENING, RUNNING, Status, first_case
 
 
 class Stages:
@@ -90,21 +90,16 @@ class Stages:
         is_unconfirmed = (run.status == RUNNING) & self.job.is_quick
         return run._replace(status=first_case([(is_unconfirmed, Status.UNCONFIRMED)], run.status))
 
-    def advance(self, run: Run, until: Any = None, lockstep: bool = False) -> Run:
+    def advance(self, run: Run, until: Any = None, defers: bool = False) -> Run:
         if run.opening is not None:
             run = loops.update_if(
-                run.status <= OPENING,
+                run.status == OPENING,
                 lambda run: self.after(self.sequence.advance(run.opening, until)),
                 run,
             )
             if self.job.is_quick:
                 return run
-        return self.driver.advance(run, until, lockstep)
-
-    def reopened(self, run: Run) -> Run:
-        """Return a run of the quick verdict's as this job's own would stand at that point."""
-        is_paused = (run.status == Status.UNCONFIRMED) & (not self.job.is_quick)
-        return run._replace(status=first_case([(is_paused, PAUSED)], run.status))
+        return self.driver.advance(run, until, defers)
 
     def stand(self) -> Outcome:
         """Describe the start and compile no loop, for a `maxiter` of 0."""

@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax import lax
@@ -14,7 +16,7 @@ from jaxqn.loop.callback import Callback
 from jaxqn.loop.opening.sequence import Opening
 from jaxqn.numerics import elimination, loops, sharding
 from jaxqn.results.result import Result
-from jaxqn.runtime import batching
+from jaxqn.runtime import batching, capacity
 from jaxqn.runtime.derivatives import with_derivatives
 from jaxqn.runtime.job import Job
 from jaxqn.runtime.outcome import Outcome, assemble
@@ -24,7 +26,7 @@ from jaxqn.tracing.contents import can_batch, has_loop
 from jaxqn.tracing.fusion import fused
 from jaxqn.tracing.modes import usual_rules
 from jaxqn.tracing.ordering import in_one_order
-from jaxqn.tracing.rarely import rarely
+from jaxqn.tracing.rarely import forms_groups, rarely
 from jaxqn.verdict.status import RUNNING
 
 # A group's Jacobians should stay in the cache, and its slowest member should hold up few others.
@@ -32,6 +34,9 @@ _ENTRIES_OF_A_GROUP, _LARGEST_GROUP = 2**17, 64
 # On two cores Kepler's equation takes a quarter less time in groups of 20,000, and more in groups
 # of 4,000. A function with larger arrays than this would not stay in the cache.
 _FEWEST_SCALARS, _MOST_SCALARS, _ENTRIES_OF_A_SCALAR = 2**14, 2**15, 8
+# A check takes about eight matrices for each member. So a batch that fills an accelerator three
+# times over is solved in three groups or more, in which each matrix takes at most 256 MB.
+_FEWEST_GROUPS, _ENTRIES_TO_FILL_A_GPU, _MOST_ENTRIES_ON_A_GPU = 3, 2**21, 2**26
 
 
 def _static_part(job: Job) -> Model:
@@ -56,17 +61,29 @@ def _members_at_once(job: Job, size: int) -> int:
     return max(min(_ENTRIES_OF_A_GROUP // n**2, _LARGEST_GROUP), 1) if calls_lapack else 1
 
 
+def _members_in_lockstep(job: Job, size: int) -> int:
+    """Return the largest group for an accelerator, or raise if the batch cannot fit in memory."""
+    is_dense, task = job.model.open().holds_a_matrix, job.task
+    capacity.check_batch(job.method, is_dense, task.layout, task.residual_count, size)
+    entries = is_dense * task.layout.size * max(task.layout.size, task.residual_count)
+    if size * entries < _FEWEST_GROUPS * _ENTRIES_TO_FILL_A_GPU or not forms_groups(size):
+        return size
+    return max(min(math.ceil(size / _FEWEST_GROUPS), _MOST_ENTRIES_ON_A_GPU // entries), 1)
+
+
 def _in_two_rounds(job: Job) -> Outcome:
     """Take the opening for all of a batch, and then the driver for the members that need it."""
 
-    def first_round(job: Job, lockstep: bool, progress: bool) -> Opening:
+    def first_round(job: Job, members: Any, progress: bool) -> Opening:
         return Stages(job).opened().stripped()
 
     def second_round(inputs: tuple[Job, Opening]) -> Outcome:
         stages = Stages(inputs[0])
         return stages.finish(stages.driver.advance(stages.after(inputs[1])))
 
-    opening = batching.batchable(first_round, False, None, _members_at_once)(job)
+    opening = batching.batchable(
+        first_round, False, None, _members_at_once, in_lockstep=_members_in_lockstep
+    )(job)
     stages = Stages(job)
     outcome = stages.finish(stages.after(opening))
     if job.is_quick:
@@ -81,9 +98,14 @@ def _in_two_rounds(job: Job) -> Outcome:
 def _solve(callback: Callback | None, progress: bool, stands: bool, job: Job) -> Result:
     open_bar = functools.partial(Bar, job.task.kind.error_name)
 
-    def run(job: Job, lockstep: bool, progress: bool) -> Outcome:
+    def run(job: Job, members: Any, progress: bool) -> Outcome:
         stages = Stages(job, callback=callback, bar=open_bar() if progress else None)
-        return stages.finish(stages.advance(stages.begin(), lockstep=lockstep))
+        if not forms_groups(members):
+            return stages.finish(stages.advance(stages.begin()))
+        # The few members that are slow, or that need the full verdict, go on by themselves.
+        most = stages.advance(stages.begin(), defers=True)
+        rest = rarely(most.is_unfinished, lambda a: Stages(a[0]).advance(a[1]), (job, most), most)
+        return stages.finish(rest)
 
     with sharding.explicit_mesh_of(job):
         job = sharding.on_current_mesh(job)
@@ -94,9 +116,12 @@ def _solve(callback: Callback | None, progress: bool, stands: bool, job: Job) ->
         elif job.has_opening and callback is None and not progress:
             outcome = _in_two_rounds(fixed)
         else:
-            outcome = batching.batchable(run, callback is not None, open_bar if progress else None)(
-                fixed
-            )
+            outcome = batching.batchable(
+                run,
+                callback is not None,
+                open_bar if progress else None,
+                in_lockstep=_members_in_lockstep,
+            )(fixed)
         problem = fixed.task.problem(outcome.point.x, outcome.tuning)
         attach = functools.partial(with_derivatives, job.task, _static_part(job))
         with loops.mode("unrolled") if stands else contextlib.nullcontext():

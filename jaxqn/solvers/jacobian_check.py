@@ -68,7 +68,7 @@ def checked(result: Result, request: Request) -> Result:
     """Return the result, as a failure that names the columns if the Jacobian is wrong."""
     if any(map(sharding.spans_devices, request.x0)):  # Packing would gather them.
         return result
-    function, shapes = request.call.trace(request.x0, reuse=not cache.is_staging())
+    function, shapes = request.call.trace(request.x0, cache.should_reuse())
     box = Box(*(request.bounds or ()))
     task = Task.of(function, shapes, request.call.kind, Layout.of(request.x0), box)
     inputs: Any = (task, result.x)

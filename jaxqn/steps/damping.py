@@ -56,7 +56,9 @@ class Damping(ByRatio):
                 control=plan.control._replace(measured=linalg.positive_or(threshold, 0)),
             )
 
-        return loops.replace_if(plan.predicted >= control.straight_below, corrected, plan)
+        return loops.replace_if(
+            plan.predicted >= control.straight_below, corrected, plan, cheap=True
+        )
 
     def adapt(self, plan: Plan, search: Search, noise: Array) -> tuple[Damper, Array]:
         damping, growth, _, measured = plan.control

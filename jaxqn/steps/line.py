@@ -40,7 +40,7 @@ def _is_rounding_error(
     is_surprising = (change < _SURPRISE * linear) & (
         -change > problem.eps**0.25 * xp.abs(trial.value)
     )
-    return loops.replace_if(is_surprising, is_explained, xp.array(False))
+    return loops.replace_if(is_surprising, is_explained, xp.array(False), cheap=True)
 
 
 @part

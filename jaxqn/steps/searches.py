@@ -112,7 +112,7 @@ def _bracket_and_zoom(search: Search, sample: Sample, line: Line, c1: Any, c2: A
         guess = _stop_at_contact(guess, xp.where(low.length == 0, sample.length, 0), line)
         return xp.where(exhausted, low.length, guess)
 
-    length = loops.replace_if(~done, next_length, sample.length)
+    length = loops.replace_if(~done, next_length, sample.length, cheap=True)
     return Search(length, low, high, search.trials + 1, done, accepted & decreases)
 
 

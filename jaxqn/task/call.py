@@ -178,7 +178,9 @@ class Call:
         # Only arrays cross into the trace: JAX would keep the user's other objects in its caches.
         def call(as_floats: list[int], inputs: list[list[Array]], x: list[Array]) -> Any:
             data = [v.astype(float) if k in as_floats else v for k, v in enumerate(inputs[1])]
-            return self._output(given[0].skeleton.fill(inputs[0]), x, given[1].skeleton.fill(data))
+            fun, args = given[0].skeleton.fill(inputs[0]), given[1].skeleton.fill(data)
+            with cache.inside_a_solve(reuse):
+                return self._output(fun, x, args)
 
         def afresh() -> tuple[Traced, Any]:
             as_floats: list[int] = []

@@ -6,12 +6,14 @@ changed. If an earlier trace computed the same, that one takes its place, and
 with it come all the programs compiled from it.
 """
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import itertools
 import operator
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -48,6 +50,27 @@ def is_staging() -> bool:
     """Tell whether operations are being recorded, as under `jit`, and not run."""
     transformed = core.get_opaque_trace_state() != _UNTRANSFORMED
     return transformed and isinstance(jax.device_put(False), jax.core.Tracer)
+
+
+_is_inside_a_solve = contextvars.ContextVar("is_inside_a_solve", default=False)
+
+
+@contextlib.contextmanager
+def inside_a_solve(is_reused: bool) -> Iterator[None]:
+    """Mark the tracing of a function that will be compared with its earlier traces."""
+    token = _is_inside_a_solve.set(is_reused)
+    try:
+        yield
+    finally:
+        _is_inside_a_solve.reset(token)
+
+
+def should_reuse() -> bool:
+    """Under the user's `jit`, its own cache does the reusing.
+
+    But a solve inside a solve must give the same trace each time, or the outer one never would.
+    """
+    return _is_inside_a_solve.get() or not is_staging()
 
 
 def _literals(jaxpr: core.Jaxpr) -> list[Any]:

@@ -149,7 +149,7 @@ def _takes_an_extreme(jaxpr: core.Jaxpr) -> bool:
 
 
 def takes_an_extreme(function: Traced) -> bool:
-    """Tell whether it takes a maximum or a minimum, other than against overflow, as softmax does."""
+    """Tell whether it takes a maximum or a minimum, other than softmax's against overflow."""
     return _takes_an_extreme(function.jaxpr)
 
 

@@ -14,11 +14,14 @@ from typing import Any
 
 import jax
 
+from jaxqn.numerics import lockstep
+
 
 @contextlib.contextmanager
 def rules(rank_promotion: Any, dtype_promotion: Any) -> Iterator[None]:
     """Trace with these rules of promotion, and with precise matrix products."""
     with (
+        lockstep.within(None),  # What is traced here may be cached, and used outside any loop.
         jax.numpy_rank_promotion(rank_promotion),
         jax.numpy_dtype_promotion(dtype_promotion),
         jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"),

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jaxqn.numerics import loops, rows, sharding, vector
+from jaxqn.numerics import lockstep, loops, rows, vector
 from jaxqn.numerics.arrays import is_host
 from jaxqn.tracing.modes import usual_rules
-from jaxqn.tracing.traced import trace
+from jaxqn.tracing.traced import Traced, trace
 
 T = TypeVar("T")
 
@@ -28,15 +28,58 @@ def member_of(inputs: Any, batched: Any) -> tuple[list[Array], Callable[[list[Ar
     return [leaf for leaf, flag in pairs if flag], assemble
 
 
+def _is_on_one_device() -> bool:
+    """A tracer does not show whether its batch is sharded, so with several devices assume it is."""
+    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+
+
+def forms_groups(size: Any) -> bool:
+    """Tell whether a few members of a batch in lockstep are worth gathering into a smaller one."""
+    return _is_on_one_device() and isinstance(size, int) and size >= 2 * lockstep.SMALLEST_GROUP
+
+
+def _in_turn(
+    flags: Array, compute: Callable[[list[Array]], T], members: list[Array], outputs: T
+) -> T:
+    order = jnp.argsort(~flags).astype(jnp.int32)
+
+    def replace(carry: tuple[Array, T]) -> tuple[Array, T]:
+        index = vector.at(order, carry[0])
+        found = compute([vector.at(leaf, index) for leaf in members])
+        return carry[0] + 1, rows.write(carry[1], index, found)
+
+    count = jnp.sum(flags, dtype=jnp.int32)
+    return loops.while_loop(lambda carry: carry[0] < count, replace, (jnp.int32(0), outputs))[1]
+
+
+def _in_groups(
+    flags: Array, compute: Callable[[list[Array]], T], members: list[Array], outputs: T
+) -> T:
+    """The last group is filled up with copies of its last member."""
+    order, count = jnp.argsort(~flags), jnp.sum(flags, dtype=jnp.int32)
+    places = jnp.arange(lockstep.group_size(len(flags)), dtype=jnp.int32)
+
+    def replace(carry: tuple[Array, T]) -> tuple[Array, T]:
+        chosen = order[jnp.minimum(carry[0] + places, count - 1)]
+        found = jax.vmap(compute, axis_size=len(places))([leaf[chosen] for leaf in members])
+        return carry[0] + len(places), jax.tree.map(
+            lambda old, new: old.at[chosen].set(new), carry[1], found
+        )
+
+    return loops.while_loop(lambda carry: carry[0] < count, replace, (jnp.int32(0), outputs))[1]
+
+
 def rarely(is_needed: Array, compute: Callable[[Any], T], inputs: Any, otherwise: T) -> T:
     """Return `compute(inputs)` if it is needed. None of the arguments may carry a derivative."""
     if is_host():
         return compute(inputs) if is_needed else otherwise
-    if not sharding.is_one_cpu():  # the members run in lockstep, and skip it only if all can
+    in_lockstep = loops.avoids_branches()
+    if in_lockstep and not _is_on_one_device():
         return loops.update_if(is_needed, lambda _: compute(inputs), otherwise)
     traced, _ = trace(compute, inputs)
 
     @custom_vmap
+    @usual_rules()
     def branch(is_needed: Array, inputs: Any, otherwise: T) -> T:
         return loops.replace_if(is_needed, lambda: inputs[0](inputs[1]), otherwise)
 
@@ -48,21 +91,14 @@ def rarely(is_needed: Array, compute: Callable[[Any], T], inputs: Any, otherwise
         def whole(leaf: Array, has_axis: bool) -> Array:
             return leaf if has_axis else jax.lax.broadcast(leaf, (size,))
 
-        def in_turn(given: tuple[Array, Any, T]) -> T:
-            flags, (members, assemble) = given[0], member_of(given[1], batched[1])
-            order = jnp.argsort(~flags).astype(jnp.int32)
-
-            def replace(carry: tuple[Array, T]) -> tuple[Array, T]:
-                index = vector.at(order, carry[0])
-                function, own = assemble([vector.at(leaf, index) for leaf in members])
-                return carry[0] + 1, rows.write(carry[1], index, function(own))
-
-            count, start = jnp.sum(flags, dtype=jnp.int32), (jnp.int32(0), given[2])
-            return loops.while_loop(lambda carry: carry[0] < count, replace, start)[1]
+        def for_those_flagged(given: tuple[Array, Any, T]) -> T:
+            members, assemble = member_of(given[1], batched[1])
+            run = _in_groups if in_lockstep and isinstance(size, int) else _in_turn
+            return run(given[0], lambda own: Traced.__call__(*assemble(own)), members, given[2])
 
         flags, outputs = whole(is_needed, batched[0]), jax.tree.map(whole, otherwise, batched[2])
         if size != 0:
-            outputs = rarely(jnp.any(flags), in_turn, (flags, inputs, outputs), outputs)
+            outputs = rarely(jnp.any(flags), for_those_flagged, (flags, inputs, outputs), outputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return branch(is_needed, (traced, inputs), otherwise)
+    return branch(lockstep.if_active(is_needed), (traced, inputs), otherwise)

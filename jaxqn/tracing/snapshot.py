@@ -33,7 +33,7 @@ _PURE_BUILTINS = frozenset(
 )
 # What these return depends only on their arguments. A solver from diffrax takes a second to trace,
 # and its trace holds new callbacks each time, so that no comparison would show two to be equal.
-_PURE_LIBRARIES = ("jax", "math", "diffrax", "equinox", "lineax", "optimistix", "optax")
+_PURE_LIBRARIES = ("jax", "jaxqn", "math", "diffrax", "equinox", "lineax", "optimistix", "optax")
 _PURE_FOLDERS = (JAX_FOLDER, PACKAGE_FOLDER)
 
 

@@ -8,6 +8,7 @@ import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from jaxqn.numerics import lockstep
 from jaxqn.numerics.pytrees import part, static
 
 
@@ -39,7 +40,8 @@ class Traced:
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Traced, Any]:
     """Return the traced function and the shapes of its outputs."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    with lockstep.within(None):  # The trace may be used outside the present loop.
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     # In the newest JAX a jaxpr holds its constants, which must not live on in a cache key.
     bare: Any = closed.jaxpr
     bare = bare.with_consts([]) if hasattr(bare, "with_consts") else bare

@@ -83,7 +83,7 @@ def decide_without_verdict(
         step = _scaled_descent(problem, point, allowed)
         return plan_along(step, problem, point)._replace(control=plan.control)
 
-    following = loops.replace_if(idle == needed, scaled, plan)
+    following = loops.replace_if(idle == needed, scaled, plan, cheap=True)
     return first_case(cases, RUNNING), watch._replace(idle=idle), following
 
 

@@ -30,7 +30,7 @@ RUNNING = -1
 PAUSED = -2  # the method can do no more; the check must go on or give a verdict
 CHECKUP = -3  # the method has run for long; the check may help it along
 RETUNE = -4  # the sum of squares needs another unit, or the constraints other multipliers
-OPENING = -5  # and below: the solve is in a phase of its opening
+OPENING = -5  # the solve is in a phase of its opening
 
 
 class Cause(enum.IntEnum):

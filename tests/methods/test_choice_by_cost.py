@@ -8,7 +8,7 @@ from support import ROOT, close, rosenbrock
 
 import jaxqn
 from jaxqn.numerics import arrays, linalg
-from jaxqn.runtime import plain
+from jaxqn.runtime import compiled_parts
 from jaxqn.tracing.cost import cost_of
 from jaxqn.tracing.traced import trace
 
@@ -104,7 +104,7 @@ def test_the_factored_form_on_a_small_problem(precision):
 
 
 def test_a_loop_that_is_mostly_f_is_never_compiled(monkeypatch, compilations):
-    monkeypatch.setattr(plain, "WORK_BEFORE_COMPILING", 10)
+    monkeypatch.setattr(compiled_parts, "WORK_BEFORE_COMPILING", 10)
     tall = np.tile(DESIGN, (2, 1))
 
     def solve(maxiter):

@@ -14,7 +14,10 @@ from support import ROOT, close
 import jaxqn
 from jaxqn import Status
 from jaxqn.lab.problems import rosenbrock
-from jaxqn.runtime import plain
+from jaxqn.loop import convergence_check
+from jaxqn.numerics.arrays import is_host
+from jaxqn.runtime import compiled_parts
+from jaxqn.tracing import cache
 
 T = np.linspace(0, 2, 9)
 
@@ -135,8 +138,8 @@ def test_a_long_solve_changes_over_and_loses_nothing(monkeypatch, compilations):
         return result
 
     on_host = solve(compiled=False)
-    plain._program.cache_clear()
-    monkeypatch.setattr(plain, "WORK_BEFORE_COMPILING", 5)
+    compiled_parts._slots.cache_clear()
+    monkeypatch.setattr(compiled_parts, "WORK_BEFORE_COMPILING", 5)
     compilations.clear()
     mixed = solve()
     assert compilations
@@ -152,30 +155,39 @@ def test_a_long_solve_changes_over_and_loses_nothing(monkeypatch, compilations):
     chex.assert_trees_all_equal(stepwise, at_once)
 
 
-def test_a_long_solve_compiles_its_tests_only_once_they_have_cost_much(monkeypatch):
-    def solve():
-        seen = []
-        result = jaxqn.minimize(lambda x: rosenbrock(x[:4]), np.zeros(5), callback=seen.append)
-        assert result.success and len(seen) == result.nit
-        close(result.x, [1, 1, 1, 1, 0])
+def as_if_used_often(monkeypatch, has_iterated):
+    """Make every job find that its compiled parts have paid for themselves."""
+    parts_for = compiled_parts.parts_for
 
-    program, wholes = plain._Program(), []
-    whole, program.longest, program.host_work = program.advance, np.inf, np.inf
-    program.advance = lambda *arguments: wholes.append(1) or whole(*arguments)
-    monkeypatch.setattr(plain, "_program", lambda structure: program)
-    solve()
-    assert program.left_work > 0 and not wholes
-    program.left_work = np.inf
-    solve()
-    assert wholes
+    def used_often(job):
+        parts = parts_for(job)
+        parts.host_work, parts.has_iterated = np.inf, has_iterated
+        return parts
+
+    monkeypatch.setattr(compiled_parts, "_slots", cache.slots())
+    monkeypatch.setattr(compiled_parts, "parts_for", used_often)
+
+
+@pytest.mark.parametrize("verdict", ["full", "quick"])
+def test_compiled_iterations_leave_the_full_verdict_to_the_host(verdict, monkeypatch):
+    seen, ways = [], []
+    as_if_used_often(monkeypatch, has_iterated=True)
+    check = convergence_check.check
+    monkeypatch.setattr(convergence_check, "check", lambda *a: ways.append(is_host()) or check(*a))
+    result = jaxqn.minimize(
+        lambda x: rosenbrock(x[:4]), np.zeros(5), callback=seen.append, verdict=verdict
+    )
+    assert len(seen) == result.nit and all(ways)
+    assert result.success == bool(ways) == (verdict == "full")
+    close(result.x, [1, 1, 1, 1, 0])
 
 
 @pytest.mark.parametrize("method", [None, "lbfgs"])
 def test_compiled_iterations_spoil_neither_a_start_nor_a_state(method, monkeypatch):
-    x0, program = jnp.zeros(70), plain._Program()
+    x0 = jnp.zeros(70)
     state = jaxqn.minimize(rosenbrock, x0, method=method, maxiter=3).state
-    before, program.longest, program.host_work = jax.tree.map(np.array, state), np.inf, np.inf
-    monkeypatch.setattr(plain, "_program", lambda structure: program)
+    before = jax.tree.map(np.array, state)
+    as_if_used_often(monkeypatch, has_iterated=True)
     first, second = (
         jaxqn.minimize(rosenbrock, x0, method=method, state=state, maxiter=20, callback=callback)
         for callback in (None, lambda x: None)
@@ -185,9 +197,7 @@ def test_compiled_iterations_spoil_neither_a_start_nor_a_state(method, monkeypat
 
 
 def test_repeated_fits_leave_the_tests_to_the_host(monkeypatch):
-    program = plain._Program()
-    program.host_work = np.inf
-    monkeypatch.setattr(plain, "_program", lambda structure: program)
+    as_if_used_often(monkeypatch, has_iterated=False)
     for start in (1.0, 0.0, 1e-100):  # plain, from a saddle, and with residuals out of range
         size = start or 1.0
         result = jaxqn.least_squares(
@@ -195,7 +205,6 @@ def test_repeated_fits_leave_the_tests_to_the_host(monkeypatch):
         )
         assert result.success
         close(abs(result.x) / size, 2)
-    assert 0 < program.left_work < plain.WORK_BEFORE_COMPILING
 
 
 def test_a_batch_of_fits_completes_what_the_certificate_leaves():
@@ -225,15 +234,8 @@ def test_repeated_calls_give_what_the_host_gives(verdict, monkeypatch):
             ),
         ]
 
-    on_host, programs = solve_all(compiled=False), {}
-
-    def warm_program(structure):
-        if structure not in programs:
-            programs[structure] = plain._Program()
-            programs[structure].host_work = np.inf
-        return programs[structure]
-
-    monkeypatch.setattr(plain, "_program", warm_program)
+    on_host = solve_all(compiled=False)
+    as_if_used_often(monkeypatch, has_iterated=False)
     for expected, found in zip(on_host, solve_all(), strict=True):
         assert found.status == expected.status
         chex.assert_trees_all_close(

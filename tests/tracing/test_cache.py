@@ -17,7 +17,7 @@ from support import close
 
 import jaxqn
 from jaxqn.lab.problems import rosenbrock
-from jaxqn.runtime import plain
+from jaxqn.runtime import compiled_parts
 from jaxqn.tracing import cache
 from jaxqn.tracing.snapshot import snapshot
 
@@ -199,7 +199,7 @@ def test_arguments_are_not_kept():
 def test_programs_are_dropped_in_the_end():
     for k in range(cache.CAPACITY + 1):
         jaxqn.minimize(lambda x, k: x**k, 1.0, (k,), maxiter=0, tol=0)
-    assert plain._program.cache_info().currsize == cache.CAPACITY
+    assert compiled_parts._slots.cache_info().currsize == cache.CAPACITY
 
 
 def _with_slope(kind, slope):

@@ -188,7 +188,9 @@ class Accelerated(Phase):
             milestone=xp.where(has_halved, size, old.milestone),
             idle=xp.where(has_halved, 0 * old.idle, old.idle + ~starting),
         )
-        new = loops.update_if(moved & has_a_pair, lambda m: _with_pair(m, x - old.x, change), new)
+        new = loops.update_if(
+            moved & has_a_pair, lambda m: _with_pair(m, x - old.x, change), new, cheap=True
+        )
         is_fresh = starting
         if setting.is_resumed is not None:
             is_fresh &= ~(setting.is_resumed(residuals) & xp.all(residuals == old.residuals))

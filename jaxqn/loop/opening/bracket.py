@@ -141,7 +141,9 @@ def _next_trial(
         return xp.clip(trial, lower, upper), purpose, now.is_bracket | lacks_lower | lacks_upper
 
     by_newton = (newton, xp.int32(_NEWTON), xp.array(True))
-    trial, purpose, exists = loops.replace_if(~(is_newton | is_over), instead, by_newton)
+    trial, purpose, exists = loops.replace_if(
+        ~(is_newton | is_over), instead, by_newton, cheap=True
+    )
     return trial, purpose, exists & (now.passes < _MOST_PASSES)
 
 

@@ -27,7 +27,8 @@ _MOST_STEPS = 100
 
 
 class Tally(NamedTuple):
-    status: Array  # `OPENING` less the number of the phase; `RUNNING` once the driver is due
+    status: Array  # `OPENING`, or `RUNNING` once the driver is due, or a final status
+    phase: Array  # the number of the one that is running
     starting: Array  # the phase has not yet evaluated its start
     steps: Array  # of Newton's, on this function
     was_in_driver: Array  # the start is a state of the driver's own, for this same function
@@ -67,7 +68,9 @@ class Sequence:
         x = self.problem.box.project(start.x)
         status = first_case([(self.is_valid(), OPENING)], Status.INVALID_BOUNDS)
         log = self.monitor.begin(x, start.nit)
-        tally = Tally(status, ~no, start.watch.unprobed, no, start.nit, start.nfev, log)
+        tally = Tally(
+            status, xp.int32(0), ~no, start.watch.unprobed, no, start.nit, start.nfev, log
+        )
         point = Point(x, start.value, 0 * x, self.blank_residuals(x))
         stored, working = (
             start.opening and self.first_memory(x),
@@ -107,14 +110,16 @@ class Sequence:
         """Go on until `until` steps have been taken; with `once`, make one pass and no loop."""
         _, tally, _, _, stored, working = opening
         if stored is not None:
-            was_first = tally.status == OPENING
+            was_first = (tally.status == OPENING) & (tally.phase == 0)
             tally, stored = self._iterate(0, tally, stored, until, once)
         if stored is not None and working is not None:
             begun = self.phases[1].following(stored.x, stored.residuals)
             working = vector.select(was_first, begun, working)
             goes_on = was_first & (tally.status == RUNNING) & ~tally.was_in_driver
-            status = xp.where(goes_on, xp.int32(OPENING - 1), tally.status)
-            tally = tally._replace(status=status, starting=tally.starting | goes_on)
+            status = xp.where(goes_on, xp.int32(OPENING), tally.status)
+            tally = tally._replace(
+                status=status, phase=tally.phase + goes_on, starting=tally.starting | goes_on
+            )
         if working is not None and not (once and stored is not None):
             tally, working = self._iterate(len(self.phases) - 1, tally, working, until, once)
         last = stored if working is None else working
@@ -124,7 +129,7 @@ class Sequence:
 
         found = Ending(tally.status, opening.cause, opening.point.grad, opening.factor)
         found = (
-            ending() if until is None else loops.replace_if(tally.status > OPENING, ending, found)
+            ending() if until is None else loops.replace_if(tally.status != OPENING, ending, found)
         )
         point = self.point_at(last.x, last.residuals, found.grad)
         tally = tally._replace(status=found.status)
@@ -142,12 +147,13 @@ class Sequence:
         self, number: int, tally: Tally, memory: Any, until: Any, once: bool
     ) -> tuple[Tally, Any]:
         def goes_on(carry: tuple[Tally, Any]) -> Array:
-            return (carry[0].status == OPENING - number) & (until is None or carry[0].nit < until)
+            is_its_turn = (carry[0].status == OPENING) & (carry[0].phase == number)
+            return is_its_turn & (until is None or carry[0].nit < until)
 
         one_pass = functools.partial(self._pass, number)
         if once:
             return loops.update_if(goes_on((tally, memory)), one_pass, (tally, memory))
-        return loops.while_loop(goes_on, one_pass, (tally, memory))
+        return loops.main_loop(goes_on, one_pass, (tally, memory))
 
     def _is_resumed(self, residuals: Array) -> Array:
         return self.problem.is_same_value(
@@ -176,8 +182,10 @@ class Sequence:
             ((status != OPENING) | was_in_driver | (steps >= _MOST_STEPS), RUNNING),
             (self.limits.are_reached(nit, nfev), Status.MAX_ITERATIONS),
         ]
-        status = first_case(cases, OPENING - number)
-        return Tally(status, xp.array(False), steps, was_in_driver, nit, nfev, log), memory
+        status = first_case(cases, OPENING)
+        return Tally(
+            status, old.phase, xp.array(False), steps, was_in_driver, nit, nfev, log
+        ), memory
 
     def shown_in(self, run: Run, opening: Opening) -> Run:
         """Return the driver's run at the point reached. `run` must not have begun to iterate."""

@@ -138,6 +138,7 @@ class Undamped(Phase):
             is_within & starting,
             lambda: xp.maximum(linalg.positive_or(eps / at.correction, 1), 1),
             xp.ones_like(length),
+            cheap=True,
         )
         following = Search(at, xp.where(is_new, whole, length / 2), has_strayed)
         return Pass(following, moved, length, first_case(cases, OPENING))

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.tree_util import Partial
 
 from jaxqn.curvature.triangle import LEAST_SINGULAR_VALUE, Factored, damp
@@ -25,6 +24,7 @@ from jaxqn.numerics.checks import is_traced
 from jaxqn.problems.box import Box
 from jaxqn.problems.residuals import LeastSquares
 from jaxqn.runtime import shards
+from jaxqn.runtime.batching import in_chunks
 from jaxqn.solvers.fitting.data import Data
 from jaxqn.solvers.fitting.guesses import draw, scales_of
 from jaxqn.solvers.fitting.linearity import linear_parameters
@@ -50,6 +50,8 @@ _CHAINS, _TRIALS, _ROUNDS = 64, 8, 40
 _ROUNDS_BETWEEN_CULLS = 8  # at each, the worse half of the chains become copies of the better
 _STEPS_ON_ALL_POINTS = 4  # which remove what a sample's bias adds to the cost
 _MOST_ENTRIES = 2**22  # of the residuals of one round; more points mean fewer chains
+# In a batch, this many searches of 500 points and four parameters take about half a gigabyte.
+_MEMBERS_AT_ONCE = 32
 _FIRST_DAMPING, _DAMPING_FACTOR = 1e-2, 8
 # Costs this close, relatively and as a share of ‖y‖², are taken for the same fit.
 _SAME_COST, _SAME_AS_EXACT = 1e-2, 1e-7
@@ -157,8 +159,9 @@ def _review(task: Task, data: Data, start: Array) -> _Review:
 
 
 def _program(stage: Callable[..., Any]) -> Callable[..., Any]:
-    alone = sequential_vmap(cache.one_at_a_time(usual_rules()(stage)))
-    return jax.jit(lambda *inputs: alone(*lax.stop_gradient(inputs)))
+    search = cache.one_at_a_time(usual_rules()(stage))
+    batched = in_chunks(lambda inputs: search(*inputs), _MEMBERS_AT_ONCE)
+    return jax.jit(lambda *inputs: batched(lax.stop_gradient(inputs)))
 
 
 _shared_program = cache.by_structure(_program)
@@ -168,7 +171,7 @@ def _run(
     model: Callable[..., Any], ones: Array, bounds: Any, stage: Any, data: Data, *others: Array
 ) -> Any:
     """Return `stage(task, data, *others)`, for the task of fitting these data."""
-    reuse = not cache.is_staging()
+    reuse = cache.should_reuse()
     with sharding.explicit_mesh_of(data):
         scalars, skeleton = partition([np.ones((), ones.dtype)] * len(ones))
         call = Call(Partial(residuals, model), (data,), skeleton, Kind.LEAST_SQUARES, False)

@@ -44,7 +44,7 @@ def take_in_turn(
 
         def after(name: str) -> Any:
             is_turn, _, observe = turns[name]
-            return loops.update_if(is_turn, lambda _: observe(seen), states[name])
+            return loops.update_if(is_turn, lambda _: observe(seen), states[name], cheap=True)
 
         return states | {name: after(name) for name in turns}, is_taken
 
