@@ -146,7 +146,7 @@ class Driver(Iteration):
             pair = (carry[0], search)
             return loops.update_if(search.done, concluded, pair, cheap=not self.model.exact)
 
-        if self.rule.searches and (loops.avoids_branches() or __import__("os").environ.get("FLAT")):
+        if self.rule.searches and loops.avoids_branches():
             start = (run, self.open_search(run))
             return loops.main_loop(lambda c: c[0].is_running(until), one_trial, start, defers)[0]
         one_pass = whole_search if self.rule.searches else whole_step

@@ -43,7 +43,7 @@ def batchable(
     A solve that calls the host always runs in turn, so that each call concerns
     one member. A batch shows one progress bar, which counts members. Otherwise
     the members may take their turns in groups of up to `at_once(inputs, size)`.
-    `off_cpu` is for `fused`, and `in_lockstep(inputs, size)` is the largest group on an accelerator.
+    `off_cpu` is for `fused`, and `in_lockstep(inputs, size)` gives an accelerator's largest group.
     """
 
     traces: dict[bool, Traced] = {}

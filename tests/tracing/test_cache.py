@@ -251,6 +251,20 @@ def test_a_function_that_calls_a_library_on_jax_compiles_once(compilations):
     assert not compilations
 
 
+def test_a_solve_inside_a_solve_compiles_once_and_sees_a_change(compilations):
+    settings = Settings(2.0)
+
+    def loss(p):
+        return (jaxqn.root(lambda u: u**3 + u - p, 1.0, verdict="quick").x - settings.target) ** 2
+
+    for _ in range(2):
+        compilations.clear()
+        close(jaxqn.minimize(loss, 1.0).x, 10)
+    assert not compilations
+    settings.target = 1.0
+    close(jaxqn.minimize(loss, 1.0).x, 2)
+
+
 @pytest.mark.core
 def test_a_jitted_function_is_traced_again_when_jax_would():
     context = jax.make_user_context(1.0)
