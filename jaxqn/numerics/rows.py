@@ -35,11 +35,11 @@ def write(stack: Any, index: Array, v: Vector) -> Any:
         if is_host():
             rows[index] = block
             return rows
-        is_masked = lockstep.active() is not None and rows.size > _LARGEST_SELECTED
-        if is_masked:
-            block = xp.where(lockstep.active(), block, vector.at(rows, index))
+        is_active = lockstep.active() if rows.size > _LARGEST_SELECTED else None
+        if is_active is not None:
+            block = xp.where(is_active, block, vector.at(rows, index))
         new = lax.dynamic_update_index_in_dim(rows, block, index, 0, allow_negative_indices=False)
-        if is_masked:
+        if is_active is not None:
             lockstep.note_write(new, rows)
         return new
 

@@ -76,7 +76,7 @@ def _jitted(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def _advanced(job: Job, run: Run, until: Any, defers: bool) -> Run:
-    advance = fused(lambda inputs: Stages(inputs[0]).advance(*inputs[1:], defers))
+    advance = fused(lambda inputs: Stages(inputs[0]).advance(inputs[1], inputs[2], defers))
     return _strongly_typed(advance((job, run, until)))
 
 
