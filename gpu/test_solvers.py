@@ -8,7 +8,7 @@ import scipy.optimize
 
 import jaxqn
 from gpu.problems import MIXING, SOLUTION, START, assert_close, equations, objective
-from jaxqn.methods.catalogue import names
+from jaxqn.methods import names
 from jaxqn.task.task import Kind
 
 SOLVERS = {

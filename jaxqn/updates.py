@@ -12,20 +12,13 @@ discards an update with sᵀy ≤ 0.
 [1. 0.]
 """
 
-from jaxqn.curvature.secant import (
-    bfgs_hessian,
-    bfgs_inverse,
-    broyden_hessian,
-    broyden_inverse,
-    broyden_jacobian,
-    dfp_hessian,
-    dfp_inverse,
-    greenstadt_inverse,
-    sr1_hessian,
-    sr1_inverse,
-    ssbfgs_inverse,
-    ssbroyden_inverse,
-)
+from jaxqn.methods.bfgs import bfgs_hessian, bfgs_inverse
+from jaxqn.methods.broyden import broyden_hessian, broyden_inverse, broyden_jacobian
+from jaxqn.methods.dfp import dfp_hessian, dfp_inverse
+from jaxqn.methods.greenstadt import greenstadt_inverse
+from jaxqn.methods.lbfgs import two_loop_recursion
+from jaxqn.methods.self_scaled import ssbfgs_inverse, ssbroyden_inverse
+from jaxqn.methods.sr1 import sr1_hessian, sr1_inverse
 
 __all__ = [
     "bfgs_hessian",
@@ -40,4 +33,5 @@ __all__ = [
     "sr1_inverse",
     "ssbfgs_inverse",
     "ssbroyden_inverse",
+    "two_loop_recursion",
 ]

@@ -12,7 +12,7 @@ import pytest
 
 import jaxqn
 from jaxqn.lab.problems import parabolic_valley, quartic, rosenbrock, saddle
-from jaxqn.methods.catalogue import names
+from jaxqn.methods import names
 from jaxqn.task.task import Kind
 
 ROOT = Path(__file__).parent.parent

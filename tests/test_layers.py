@@ -24,7 +24,7 @@ def test_only_tracing_reads_a_jaxpr_or_what_is_not_public():
     inner += r"|jax\.experimental(?! import io_callback$)|from jax import .*\b(?:core|extend)\b"
     for path in ROOT.glob("jaxqn/**/*.py"):
         found = re.findall(inner, path.read_text("utf-8"), re.M)
-        assert path.parent.name == "tracing" or not found, path
+        assert "tracing" in path.relative_to(ROOT).parts or not found, path
 
 
 def test_each_folder_states_its_question_and_the_tests_mirror_them():

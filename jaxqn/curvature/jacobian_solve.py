@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.bowl import UNSAFE_ULPS, Factor, regular_factor
+from jaxqn.curvature.local_quadratic import UNSAFE_ULPS, Factor, regular_factor
 from jaxqn.curvature.matrix_free import sampled_terms
 from jaxqn.curvature.sparse import coloured_products, inverse_by_lu
 from jaxqn.numerics import elimination, linalg, loops, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.gmres import Solution, gmres
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.iterative.gmres import Solution, gmres
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.numerics.sparse.lu import SparseLU
 from jaxqn.problems.residuals import Equations, backward_error
 
@@ -34,7 +34,7 @@ _LOOSEST, _TIGHT, _TIGHTEST = 0.1, 1e-3, 1e-4
 _SAMPLES_OF_A_STEP = 2
 
 
-class Sample(NamedTuple):
+class Linearisation(NamedTuple):
     """The equations at one point."""
 
     x: Array
@@ -50,59 +50,59 @@ def without_cancellation(x: Array, step: Array, eps: float) -> Array:
     return xp.where(xp.abs(x + step) <= eps**_CANCELLED_DIGITS * xp.abs(x), -x, step)
 
 
-def _blank(x: Array, matrix: Any) -> Sample:
+def _blank(x: Array, matrix: Any) -> Linearisation:
     zeros = xp.zeros_like(x)
-    return Sample(x, zeros, matrix, zeros, zeros, zeros[0])
+    return Linearisation(x, zeros, matrix, zeros, zeros, zeros[0])
 
 
-@part
+@pytree_dataclass
 class ByElimination:
-    def blank(self, x: Array) -> Sample:
+    def blank(self, x: Array) -> Linearisation:
         return _blank(x, Factor.none(x).matrix)
 
     def sample(
-        self, problem: Equations, x: Array, old: Sample, needs_step: Callable[[Array], Array]
-    ) -> Sample:
+        self, problem: Equations, x: Array, old: Linearisation, needs_step: Callable[[Array], Array]
+    ) -> Linearisation:
         residuals, columns = loops.once(
             lambda: problem.residuals_and_columns(x), (old.residuals, old.matrix)
         )
         step = -elimination.solve(columns.T, residuals[:, None])[:, 0]
         step = without_cancellation(x, step, problem.eps)
         terms, change = (linalg.matmul(xp.abs(v), xp.abs(columns)) for v in (x, step))
-        return Sample(x, residuals, columns, terms, step, backward_error(change, terms))
+        return Linearisation(x, residuals, columns, terms, step, backward_error(change, terms))
 
-    def drift(self, old: Sample, new: Sample) -> Array:
+    def drift(self, old: Linearisation, new: Linearisation) -> Array:
         """Return how far J's change alters each equation's terms."""
         return linalg.matmul(xp.abs(old.x), xp.abs(new.matrix - old.matrix))
 
-    def conclude(self, problem: Equations, at: Sample) -> tuple[Array, Array, Factor | None]:
+    def conclude(self, problem: Equations, at: Linearisation) -> tuple[Array, Array, Factor | None]:
         """Return JᵀF, whether J is regular, and its inverse."""
         factor = regular_factor(at.matrix.T)
         return linalg.matmul(at.matrix, at.residuals), factor.is_safe(problem.eps), factor
 
 
-@part
+@pytree_dataclass
 class ByGMRES:
     """With a sparse factor, GMRES mends what its pattern lacks, and lets it outlive its point."""
 
     lu: SparseLU | None = static(None)
 
-    def blank(self, x: Array) -> Sample:
+    def blank(self, x: Array) -> Linearisation:
         return _blank(x, self.lu and xp.zeros((self.lu.pattern.colour_count, len(x)), x.dtype))
 
     def sample(
-        self, problem: Equations, x: Array, old: Sample, needs_step: Callable[[Array], Array]
-    ) -> Sample:
+        self, problem: Equations, x: Array, old: Linearisation, needs_step: Callable[[Array], Array]
+    ) -> Linearisation:
         residuals, unknown = problem.residuals(x), xp.full_like(old.correction, xp.inf)
         bare = old._replace(x=x, residuals=residuals, correction=unknown)
         contraction = linalg.norm(residuals) / linalg.norm(old.residuals)
         is_wanted = needs_step(residuals) & vector.all_finite(residuals)
         return loops.update_if(is_wanted, lambda at: self._solved(problem, at, contraction), bare)
 
-    def _solved(self, problem: Equations, at: Sample, contraction: Array) -> Sample:
+    def _solved(self, problem: Equations, at: Linearisation, contraction: Array) -> Linearisation:
         x, residuals, eps = at.x, at.residuals, problem.eps
         # An unknown whose solution is zero nears it by only a few digits a step.
-        least = eps * linalg.positive_or(xp.abs(problem.like), vector.max_abs(x))
+        least = eps * linalg.positive_or(xp.abs(problem.x0), vector.max_abs(x))
         terms = sampled_terms(problem, x, xp.maximum(xp.abs(x), least))
         # Once the large equations are met, the norm must count each by its own terms.
         is_near = vector.max_abs(residuals) <= eps**NEAR_DIGITS * vector.max_abs(terms)
@@ -132,17 +132,17 @@ class ByGMRES:
         # An unfinished solve gives a step downhill, but its length says nothing of the error.
         correction = xp.where(share <= _LOOSEST, backward_error(change, terms), xp.inf)
         step = xp.where(share < 1, without_cancellation(x, step, eps), xp.nan)
-        return Sample(x, residuals, matrix, terms, step, correction)
+        return Linearisation(x, residuals, matrix, terms, step, correction)
 
     def _by_a_factor(
-        self, problem: Equations, at: Sample, solve: Any, keeps: Array, forcing: Array
+        self, problem: Equations, at: Linearisation, solve: Any, keeps: Array, forcing: Array
     ) -> tuple[Array, Solution]:
         """Give the old factor one cycle, and then make a new one."""
 
         def attempt(carry: tuple[Array, Solution, Array, Array]) -> tuple:
             matrix, _, renews, _ = carry
             assert self.lu is not None
-            pattern, point = self.lu.pattern, problem.blank_point(at.x, at.correction)
+            pattern, point = self.lu.pattern, problem.unevaluated_point(at.x, at.correction)
             matrix = loops.update_if(
                 renews, lambda _: coloured_products(pattern, problem, point), matrix
             )
@@ -152,10 +152,10 @@ class ByGMRES:
         start = (at.matrix, Solution(at.step, at.correction), ~keeps, xp.array(False))
         return loops.while_loop(lambda carry: ~carry[3], attempt, start)[:2]
 
-    def drift(self, old: Sample, new: Sample) -> Array:
+    def drift(self, old: Linearisation, new: Linearisation) -> Array:
         return xp.abs(new.terms - old.terms)
 
-    def conclude(self, problem: Equations, at: Sample) -> tuple[Array, Array, Factor | None]:
+    def conclude(self, problem: Equations, at: Linearisation) -> tuple[Array, Array, Factor | None]:
         """Products show only that each equation depends on x, and that x is no null vector."""
         x, least = at.x, UNSAFE_ULPS * problem.eps * vector.max_abs(at.terms)
         is_null = problem.has_grown(x) & (vector.max_abs(problem.jacobian_product(x, x)) <= least)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxqn.curvature import escape
-from jaxqn.curvature.bowl import Bowl, Survey
-from jaxqn.curvature.model import Model, Move, blind_scale
+from jaxqn.curvature import negative_curvature
+from jaxqn.curvature.local_quadratic import EigenAnalysis, LocalQuadratic
+from jaxqn.curvature.model import CurvatureModel, Move, initial_scale
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
-from jaxqn.numerics.pytrees import part
+from jaxqn.numerics.iterative.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
+from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import restrict
 from jaxqn.problems.problem import Point, Problem
@@ -40,7 +40,7 @@ def _on_free(operator: Operator, free: Vector) -> Operator:
 def _or_steepest(step: Vector, point: Point, grad: Vector) -> Vector:
     """Fall back on −g where the operator gave no usable curvature."""
     descends = linalg.positive_or(-vector.dot(step, grad), 0) > 0
-    return vector.select(descends, step, vector.scale(-blind_scale(point.x, grad), grad))
+    return vector.select(descends, step, vector.scale(-initial_scale(point.x, grad), grad))
 
 
 def newton_step(
@@ -57,7 +57,7 @@ def newton_step(
     return _or_steepest(solved.solution, point, grad)
 
 
-def bowl_by_products(
+def quadratic_by_products(
     product: Operator,
     problem: Problem,
     point: Point,
@@ -65,8 +65,8 @@ def bowl_by_products(
     escape_product: Operator,
     limit: Any = None,
     is_large: bool = False,
-) -> Bowl:
-    """Look by conjugate gradients; the survey's `learnt` is the diagonal that scaled them.
+) -> LocalQuadratic:
+    """Look by conjugate gradients; the survey's `restart_data` is the diagonal that scaled them.
 
     Also seek a direction in which `escape_product` curves down, with fewer products if `is_large`.
     """
@@ -91,22 +91,26 @@ def bowl_by_products(
     stiffness = vector.dot(grad, precondition(grad))
     singular = ~(solved.curvature > 0) | (-vector.dot(newton, grad) * problem.eps**0.75 > stiffness)
     operator = _on_free(escape_product, free)
-    way, escapes, probe = escape.search(
+    way, escapes, probe = negative_curvature.search(
         operator, diagonal, precondition, problem.eps, free, limit, is_large
     )
     doubtful, found = vector.select(escapes, way, newton), singular | escapes
-    learnt = diagonal if preconditioner is None else None
+    restart_data = diagonal if preconditioner is None else None
     is_cut_short = (solved.steps >= limit) & (solved.share_left > _UNFINISHED_RESIDUAL**2)
     # Along the weakest curvature that the dtype resolves, the residual promises this fall. On a
     # network in float32 it is far below f's last digit long before the residual has shrunk enough.
     most_left = solved.share_left * stiffness / problem.eps
     could_show = ~(most_left < problem.eps * xp.abs(point.value)) | (preconditioner is not None)
     axes = vector.each(lambda block: block[None], doubtful)
-    survey = Survey(newton, singular, measured, axes, found[None], probe, xp.array(False), learnt)
-    survey = survey._replace(is_cut_short=is_cut_short & could_show, is_dense=False)
+    analysis = EigenAnalysis(
+        newton, singular, measured, axes, found[None], probe, xp.array(False), restart_data
+    )
+    analysis = analysis._replace(is_cut_short=is_cut_short & could_show, is_dense=False)
     magnitudes, is_regular = vector.each(xp.abs, point.x), ~(found | is_cut_short)
     terms = sampled_terms(problem, point.x, point.x) if isinstance(problem, Equations) else None
-    return Bowl(newton, is_regular, measured, magnitudes, probe, lambda: survey, terms=terms)
+    return LocalQuadratic(
+        newton, is_regular, measured, magnitudes, probe, lambda: analysis, terms=terms
+    )
 
 
 def sampled_terms(
@@ -118,17 +122,17 @@ def sampled_terms(
         image = problem.jacobian_product(x, vector.multiply(v, vector.random_entries(k, x)))
         return xp.maximum(terms, xp.abs(image))
 
-    none = xp.asarray(problem.blank_point(x, vector.max_abs(x)).residuals)
+    none = xp.asarray(problem.unevaluated_point(x, vector.max_abs(x)).residuals)
     return loops.repeat(samples, widen, none)
 
 
-class ProductMemory(NamedTuple):
+class ProductState(NamedTuple):
     diagonal: Vector  # scales the conjugate gradients; all ones until a survey
     largest_error: Array
 
 
-@part
-class HessianProducts(Model):
+@pytree_dataclass
+class HessianProducts(CurvatureModel):
     """Truncated Newton: conjugate gradients on the true Hessian."""
 
     preconditioner: Callable[[Vector], Vector] | None = None
@@ -138,17 +142,15 @@ class HessianProducts(Model):
     def operator(self, problem: Problem, point: Point) -> Operator:
         return lambda v: problem.hessian_product(point.x, v)
 
-    def init(self, problem: Problem) -> ProductMemory:
-        ones = jax.tree.map(xp.ones_like, problem.like)
-        return ProductMemory(ones, xp.zeros((), vector.dtype(ones)))
+    def init(self, problem: Problem) -> ProductState:
+        ones = jax.tree.map(xp.ones_like, problem.x0)
+        return ProductState(ones, xp.zeros((), vector.dtype(ones)))
 
-    def observe(self, memory: ProductMemory, problem: Problem, move: Move) -> ProductMemory:
+    def update(self, memory: ProductState, problem: Problem, move: Move) -> ProductState:
         error = vector.max_abs(problem.free_gradient(move.new))
         return memory._replace(largest_error=xp.maximum(memory.largest_error, error))
 
-    def observe_with_scale(
-        self, memory: ProductMemory, problem: Problem, move: Move
-    ) -> ProductMemory:
+    def update_with_scale(self, memory: ProductState, problem: Problem, move: Move) -> ProductState:
         """Observe, and at the start measure the diagonal, which damping needs."""
 
         def measure() -> Vector:
@@ -156,10 +158,10 @@ class HessianProducts(Model):
             return jax.tree.map(lambda d: linalg.positive_or(d, 1), found)
 
         diagonal = loops.replace_if(memory.largest_error == 0, measure, memory.diagonal)
-        return HessianProducts.observe(self, memory._replace(diagonal=diagonal), problem, move)
+        return HessianProducts.update(self, memory._replace(diagonal=diagonal), problem, move)
 
     def _solve(
-        self, memory: ProductMemory, problem: Problem, point: Point, product: Operator
+        self, memory: ProductState, problem: Problem, point: Point, product: Operator
     ) -> Vector:
         grad = problem.free_gradient(point)
         # Tightening with the root of the gradient gives convergence of order 1.5.
@@ -167,12 +169,14 @@ class HessianProducts(Model):
         precondition = self.preconditioner or (lambda v: vector.divide(v, memory.diagonal))
         return newton_step(product, precondition, problem, point, rtol)
 
-    def direction(self, memory: ProductMemory, problem: Problem, point: Point) -> Vector:
+    def direction(self, memory: ProductState, problem: Problem, point: Point) -> Vector:
         return self._solve(memory, problem, point, self.operator(problem, point))
 
-    def bowl(self, memory: ProductMemory, problem: Problem, point: Point) -> Bowl:
+    def local_quadratic(
+        self, memory: ProductState, problem: Problem, point: Point
+    ) -> LocalQuadratic:
         product = self.operator(problem, point)
-        return bowl_by_products(
+        return quadratic_by_products(
             product,
             problem,
             point,
@@ -181,7 +185,7 @@ class HessianProducts(Model):
         )
 
     def damped_step(
-        self, memory: ProductMemory, problem: Problem, point: Point, damping: Array
+        self, memory: ProductState, problem: Problem, point: Point, damping: Array
     ) -> tuple[Vector, Array]:
         product = self.operator(problem, point)
 
@@ -190,19 +194,19 @@ class HessianProducts(Model):
 
         return self._solve(memory, problem, point, damped), damping
 
-    def product(self, memory: ProductMemory, problem: Problem, point: Point, v: Vector) -> Vector:
+    def product(self, memory: ProductState, problem: Problem, point: Point, v: Vector) -> Vector:
         return self.operator(problem, point)(v)
 
-    def curvature(self, memory: ProductMemory, problem: Problem, point: Point, s: Vector) -> Array:
+    def curvature(self, memory: ProductState, problem: Problem, point: Point, s: Vector) -> Array:
         return vector.dot(s, self.product(memory, problem, point, s))
 
-    def restart(self, memory: ProductMemory, learnt: Any, when: Array) -> ProductMemory:
-        if learnt is None:
+    def restart(self, memory: ProductState, restart_data: Any, when: Array) -> ProductState:
+        if restart_data is None:
             return memory
-        return memory._replace(diagonal=vector.select(when, learnt, memory.diagonal))
+        return memory._replace(diagonal=vector.select(when, restart_data, memory.diagonal))
 
 
-@part
+@pytree_dataclass
 class GaussNewtonProducts(HessianProducts):
     """Conjugate gradients on JᵀJ, for a Jacobian too large to form."""
 
@@ -211,5 +215,5 @@ class GaussNewtonProducts(HessianProducts):
         weights, _ = problem.reweight(point.residuals)
         return lambda v: problem.normal_product(point.x, v, weights)
 
-    def observe(self, memory: ProductMemory, problem: Problem, move: Move) -> ProductMemory:
-        return self.observe_with_scale(memory, problem, move)
+    def update(self, memory: ProductState, problem: Problem, move: Move) -> ProductState:
+        return self.update_with_scale(memory, problem, move)

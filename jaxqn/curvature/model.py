@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.bowl import Bowl
+from jaxqn.curvature.local_quadratic import LocalQuadratic
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.sparse.lu import SparseLU
@@ -31,7 +31,7 @@ class Move(NamedTuple):
         return vector.subtract(end.x, self.old.x), restrict(change, problem.free(self.old))
 
 
-class Model:
+class CurvatureModel:
     """A model is fixed settings; what it has learnt is its `memory`, a pytree of arrays.
 
     Beside these methods it offers what its step rules need: `direction` for a
@@ -40,7 +40,9 @@ class Model:
 
     dense = True  # wants the variables as one flat array, and gives the verdict a matrix
     exact = False  # computes its curvature rather than estimating it
-    is_patient = False  # a check is dear, so the method should first do all that slopes allow
+    continues_by_slopes = (
+        False  # a check is dear, so the method should first do all that slopes allow
+    )
 
     @property
     def holds_a_matrix(self) -> bool:
@@ -54,11 +56,11 @@ class Model:
     def init(self, problem: Problem) -> Any:
         raise NotImplementedError
 
-    def observe(self, memory: Any, problem: Problem, move: Move) -> Any:
+    def update(self, memory: Any, problem: Problem, move: Move) -> Any:
         """Learn from a move. A move of no length must change nothing that was learnt."""
         raise NotImplementedError
 
-    def bowl(self, memory: Any, problem: Problem, point: Point) -> Bowl:
+    def local_quadratic(self, memory: Any, problem: Problem, point: Point) -> LocalQuadratic:
         """Look at the true curvature, whatever the model believes."""
         raise NotImplementedError
 
@@ -66,7 +68,7 @@ class Model:
         """Return the sizes whose rounding blurs each variable, as far as the model knows them."""
         return vector.each(xp.abs, point.x)
 
-    def restart(self, memory: Any, learnt: Any, when: Array) -> Any:
+    def restart(self, memory: Any, restart_data: Any, when: Array) -> Any:
         """Replace estimates with the surveyed curvature, if `when` holds."""
         return memory
 
@@ -79,7 +81,7 @@ class Model:
         has_scale = hasattr(memory, "gamma")
         return memory._replace(gamma=xp.where(when, 0, memory.gamma)) if has_scale else memory
 
-    def cap_first_step(self, memory: Any, point: Point, when: Array) -> Any:
+    def limit_first_step(self, memory: Any, point: Point, when: Array) -> Any:
         """Keep a blind step within the gradient, for callers with no search to shorten it."""
         return memory
 
@@ -91,38 +93,38 @@ class Model:
         raise NotImplementedError
 
 
-def blind_scale(x: Vector, grad: Vector) -> Array:
+def initial_scale(x: Vector, grad: Vector) -> Array:
     """Return γ for a step −γg taken before anything is known of the curvature.
 
     Its length comes from x alone, so that the units of f do not matter.
     """
     peak = linalg.positive_or(vector.max_abs(grad), 1)
     unit = vector.scale(1 / peak, grad)
-    reach = first_reach(x)
+    reach = first_step_length(x)
     return reach / peak / xp.sqrt(xp.maximum(vector.dot(unit, unit), 1))
 
 
-def known_or_blind_scale(gamma: Array, x: Vector, grad: Vector) -> Array:
+def known_or_initial_scale(gamma: Array, x: Vector, grad: Vector) -> Array:
     """Return γ, or the blind one while γ is 0, which means unknown."""
-    return loops.replace_if(gamma == 0, lambda: blind_scale(x, grad), gamma, cheap=True)
+    return loops.replace_if(gamma == 0, lambda: initial_scale(x, grad), gamma, cheap=True)
 
 
 def capped_scale(gamma: Array, point: Point, when: Array) -> Array:
     """Replace an unknown γ by the blind one, but at most 1."""
     return loops.replace_if(
         when & (gamma == 0),
-        lambda: xp.minimum(blind_scale(point.x, point.grad), 1),
+        lambda: xp.minimum(initial_scale(point.x, point.grad), 1),
         gamma,
         cheap=True,
     )
 
 
-def first_reach(x: Vector) -> Array:
+def first_step_length(x: Vector) -> Array:
     """Return the length of a first step: 1, unless x is on a quite different scale."""
     extent = linalg.positive_or(vector.max_abs(x), 1)
     return xp.clip(1, 1e-3 * extent, 2 * extent)
 
 
-def is_curved(sy: Array) -> Array:
+def has_positive_curvature(sy: Array) -> Array:
     """Tell whether a secant pair shows positive curvature that the dtype can hold."""
     return (sy > 0) & xp.isfinite(sy) & xp.isfinite(1 / sy)

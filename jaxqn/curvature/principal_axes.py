@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.bowl import (
+from jaxqn.curvature.local_quadratic import (
     SURE_MARGIN,
     ULPS_OF_AN_EIGENVALUE,
-    Bowl,
-    Survey,
+    EigenAnalysis,
+    LocalQuadratic,
     coupled_magnitudes,
     definite_factor,
     newton_by,
@@ -136,24 +136,24 @@ def principal_axes(
 def axes_at(problem: Problem, point: Point, least_passes: int = 1) -> Axes:
     hessian_in, free = functools.partial(problem.hessian_in, point.x), problem.free(point)
     # A variable that began at zero may still be near it by chance, and then has no known scale.
-    scales = xp.maximum(problem.magnitudes(point.x), problem.like == 0)
+    scales = xp.maximum(problem.magnitudes(point.x), problem.x0 == 0)
     invisible = vector.finite_or_zero(problem.noise(point.value) / scales / scales)
     return principal_axes(
         hessian_in, free, flat_curvature(point), problem.eps, _PASSES, least_passes, invisible
     )
 
 
-def dense_bowl(problem: Problem, point: Point) -> Bowl:
+def dense_quadratic(problem: Problem, point: Point) -> LocalQuadratic:
     free, identity = problem.free(point), xp.eye(len(point.x), dtype=point.x.dtype)
     hessian = restrict(problem.hessian_products(point.x, restrict(identity, free)), free)
     factor, diagonal = definite_factor(hessian, free), linalg.diagonal(hessian)
-    return Bowl(
+    return LocalQuadratic(
         newton=newton_by(factor, point.grad),
         is_regular=factor.is_safe(problem.eps),
         diagonal=diagonal,
         magnitudes=coupled_magnitudes(factor.matrix, xp.sqrt(xp.abs(diagonal)), point.x),
         probe=random_mixture(factor.matrix, free),
-        survey=lambda: _survey(problem, point),
+        analyse=lambda: _analysis(problem, point),
         factor=factor,
     )
 
@@ -167,8 +167,8 @@ def _level_axes(axes: Axes, problem: Problem, point: Point) -> Array:
     return axes.is_weak() & ((slopes + bends) * lengths <= noise)
 
 
-def _survey(problem: Problem, point: Point) -> Survey:
-    """Survey a point by its dense Hessian; `learnt` is a positive definite inverse."""
+def _analysis(problem: Problem, point: Point) -> EigenAnalysis:
+    """Survey a point by its dense Hessian; `restart_data` is a positive definite inverse."""
     axes, free = axes_at(problem, point), problem.free(point)
     # Along a symmetry the slope and the curvature are both rounding error, and their ratio would
     # carry x far away. So Newton's step leaves out such an axis, and it gets a typical curvature.
@@ -184,7 +184,7 @@ def _survey(problem: Problem, point: Point) -> Survey:
     inverse = matmul(root, root.T)
     if free is not None:  # a held variable may be let go later
         inverse += xp.diag(xp.where(free, 0, 1 / flat_curvature(point)))
-    return Survey(
+    return EigenAnalysis(
         newton=-matmul(curved, matmul(point.grad, curved)),
         singular=axes.doubtful_count > 0,
         diagonal=axes.diagonal,
@@ -192,5 +192,5 @@ def _survey(problem: Problem, point: Point) -> Survey:
         is_doubtful=xp.arange(len(inverse)) < axes.doubtful_count,
         probe=random_mixture(xp.where(axes.is_null | is_level, 0, axes.unit).T),
         is_exact=xp.array(False),
-        learnt=inverse,
+        restart_data=inverse,
     )

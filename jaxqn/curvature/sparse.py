@@ -12,21 +12,21 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxqn.curvature.bowl import Bowl
+from jaxqn.curvature.local_quadratic import LocalQuadratic
 from jaxqn.curvature.matrix_free import (
     GaussNewtonProducts,
     HessianProducts,
-    bowl_by_products,
     newton_step,
+    quadratic_by_products,
 )
 from jaxqn.curvature.model import Move
 from jaxqn.numerics import loops, rows, vector
 from jaxqn.numerics.arrays import is_host, xp
-from jaxqn.numerics.conjugate_gradient import Operator
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.iterative.conjugate_gradient import Operator
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.numerics.sparse.definite import Factoriser
+from jaxqn.numerics.sparse.kkt import SparseKKT
 from jaxqn.numerics.sparse.lu import SparseLU
-from jaxqn.numerics.sparse.saddle import SparseSaddle
 from jaxqn.numerics.sparse.sparsity import Pattern
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.lagrangian import AugmentedLagrangian
@@ -96,7 +96,7 @@ def factor_at(
     return inverse, vector.shaped(by_superlu(factoriser.ridge, x, *inputs), point.x)
 
 
-class _Factored:
+class _SparseFactor:
     """What the sparse models add to the matrix-free ones."""
 
     factoriser: Factoriser
@@ -126,24 +126,24 @@ class _Factored:
     ) -> tuple[Vector, Array]:
         return self._step(problem, point, vector.scale(damping, memory.diagonal)), damping
 
-    def bowl(self, memory: Any, problem: Problem, point: Point) -> Bowl:
+    def local_quadratic(self, memory: Any, problem: Problem, point: Point) -> LocalQuadratic:
         true_product = functools.partial(problem.hessian_product, point.x)
         inverse = self.inverse_at(problem, point)
-        return bowl_by_products(
+        return quadratic_by_products(
             self.operator(problem, point), problem, point, inverse, true_product
         )
 
 
-@part
-class SparseHessian(_Factored, HessianProducts):
+@pytree_dataclass
+class SparseHessian(_SparseFactor, HessianProducts):
     factoriser: Factoriser = static(None)
 
-    def observe(self, memory: Any, problem: Problem, move: Move) -> Any:
-        return self.observe_with_scale(memory, problem, move)
+    def update(self, memory: Any, problem: Problem, move: Move) -> Any:
+        return self.update_with_scale(memory, problem, move)
 
 
-@part
-class SparseGaussNewton(_Factored, GaussNewtonProducts):
+@pytree_dataclass
+class SparseGaussNewton(_SparseFactor, GaussNewtonProducts):
     factoriser: Factoriser = static(None)
 
     @property
@@ -151,25 +151,25 @@ class SparseGaussNewton(_Factored, GaussNewtonProducts):
         return self.factoriser.lu
 
 
-@part
-class SparseLagrangian(_Factored, HessianProducts):
+@pytree_dataclass
+class SparseLagrangian(_SparseFactor, HessianProducts):
     """A constraint on many variables would fill the factor, and is left to conjugate gradients."""
 
     factoriser: Factoriser = static(None)
-    saddle: SparseSaddle = static(None)
+    kkt: SparseKKT = static(None)
 
     def factor(self, problem: Problem, point: Point, damping: Vector) -> tuple[Operator, Vector]:
         assert isinstance(problem, AugmentedLagrangian)
         lighter: Any = copy.copy(problem)
-        if dense_rows := self.saddle.dense_rows:
+        if dense_rows := self.kkt.dense_rows:
             flags = np.isin(np.arange(len(problem.range.lower)), dense_rows)
             lighter.hessian_product = lambda x, v: problem.product_without(x, v, xp.asarray(flags))
         return super().factor(lighter, point, damping)
 
 
-@part
+@pytree_dataclass
 class SparseTakeover(SparseHessian):
     """Sparse Newton in the middle of another method's solve, whose memory it leaves alone."""
 
-    def observe(self, memory: Any, problem: Problem, move: Move) -> Any:
+    def update(self, memory: Any, problem: Problem, move: Move) -> Any:
         return memory

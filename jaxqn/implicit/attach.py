@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxqn.curvature.model import Model
+from jaxqn.curvature.model import CurvatureModel
 from jaxqn.implicit.tangent import Posed, Solved, linearised, solution_tangent
 from jaxqn.numerics import vector
 from jaxqn.numerics.sharding import averaged_to, varying_axes, zeros_of
@@ -42,7 +42,7 @@ def nan_where(missing: Any, tangents: Any, cause: Array) -> Any:
 
 def differentiable(
     report: Report,
-    model: Model,
+    model: CurvatureModel,
     task: Posed,
     found: Solved,
     reported: Any,
@@ -103,7 +103,7 @@ def differentiable(
             missing = vector.each(jnp.logical_or, missing, found.ran_off)
 
         def smooth_outputs(pair: tuple[Vector, Any]) -> dict[int, Array]:
-            computed = jax.tree.leaves(report(task_at(pair[1]), found.tuning, pair[0]))
+            computed = jax.tree.leaves(report(task_at(pair[1]), found.formulation, pair[0]))
             return {index: computed[index] for index in known}
 
         changes = (dx, linearised(smooth_outputs, (x, theta))((dx, dtheta)), zeros(types))

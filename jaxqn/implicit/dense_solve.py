@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.curvature.bowl import Factor, regular_factor
+from jaxqn.curvature.local_quadratic import Factor, regular_factor
 from jaxqn.curvature.principal_axes import principal_axes
 from jaxqn.numerics import linalg, loops, vector
-from jaxqn.numerics.conjugate_gradient import Operator
+from jaxqn.numerics.iterative.conjugate_gradient import Operator
 from jaxqn.numerics.linalg import matmul
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import restrict
@@ -21,14 +21,14 @@ _ULPS_OF_A_SINGULAR_VALUE = 4
 _SURE_DIGITS = 1 / 3
 
 
-class System(NamedTuple):
+class LinearSystem(NamedTuple):
     """None of it carries a derivative."""
 
     product: Operator
     probe: Vector  # the right side for a random change
     free: Vector
     is_symmetric: bool
-    is_saddle: bool
+    is_kkt: bool
     eps: float
 
 
@@ -37,7 +37,7 @@ class _Inverse(NamedTuple):
     missing: Array  # flags for the variables that no solution determines
 
 
-def _without_derivative(left_null: Array, right_null: Array, system: System) -> Array:
+def _without_derivative(left_null: Array, right_null: Array, system: LinearSystem) -> Array:
     """Flag the variables of each null vector along which the right side pushes."""
     least, probe = system.eps**_SURE_DIGITS, restrict(system.probe, system.free)
     pushed = jnp.abs(matmul(probe, left_null)) > least * matmul(jnp.abs(probe), jnp.abs(left_null))
@@ -45,7 +45,7 @@ def _without_derivative(left_null: Array, right_null: Array, system: System) -> 
     return jnp.any(takes_part & pushed, axis=1)
 
 
-def _symmetric_inverse(system: System) -> _Inverse:
+def _symmetric_inverse(system: LinearSystem) -> _Inverse:
     def hessian_in(basis: Array) -> Array:
         return matmul(stack_products(system.product, system.probe, basis.T), basis)
 
@@ -58,7 +58,7 @@ def _symmetric_inverse(system: System) -> _Inverse:
     return _Inverse((signed, basis.T), _without_derivative(null, null * scale[:, None], system))
 
 
-def _general_inverse(system: System) -> _Inverse:
+def _general_inverse(system: LinearSystem) -> _Inverse:
     free, matrix = system.free, stack_products(system.product, system.probe).T
     matrix = jnp.where(free & free[:, None], matrix, jnp.eye(len(free), dtype=matrix.dtype))
 
@@ -74,18 +74,20 @@ def _general_inverse(system: System) -> _Inverse:
         inverse = matmul(jnp.where(is_null, 0, right.T / singular), left.T) / columns[:, None]
         left, right = (jnp.where(is_null, side, 0) for side in (left, right.T))
         # An equation with no slope at all, as at a multiple root, leaves the derivative as 0/0.
-        is_blank = jnp.all(matrix == 0, axis=1) & (not system.is_saddle)
+        is_blank = jnp.all(matrix == 0, axis=1) & (not system.is_kkt)
         pushing = system._replace(probe=jnp.where(is_blank, 1, system.probe))
         return _Inverse((inverse,), _without_derivative(left, right, pushing))
 
-    if system.is_saddle:  # dependent constraints are usual, and rounding can make them look regular
+    if system.is_kkt:  # dependent constraints are usual, and rounding can make them look regular
         return pseudo_inverse()
     factor = regular_factor(matrix)
     regular = _Inverse((factor.matrix,), jnp.zeros_like(free))
     return loops.replace_if(~factor.is_safe(system.eps), pseudo_inverse, regular)
 
 
-def by_a_factor(system: System, factor: Factor | None, is_wanted: Array) -> tuple[tuple, Vector]:
+def by_a_factor(
+    system: LinearSystem, factor: Factor | None, is_wanted: Array
+) -> tuple[tuple, Vector]:
     """Return a solve and its transpose, and flags for the variables that have no derivative."""
     like = system.probe
     flat = system._replace(

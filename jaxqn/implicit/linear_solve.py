@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxqn.curvature.jacobian_solve import RESTART, RESTART_WITH_A_FACTOR
 from jaxqn.curvature.sparse import coloured_products, inverse_by_lu
 from jaxqn.numerics import linalg, loops, sharding, vector
-from jaxqn.numerics.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
-from jaxqn.numerics.gmres import gmres
+from jaxqn.numerics.iterative.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
+from jaxqn.numerics.iterative.gmres import gmres
 from jaxqn.numerics.sparse.lu import SparseLU
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import restrict
@@ -111,7 +111,7 @@ def by_gmres(problem: Equations, x: Array, lu: SparseLU | None) -> tuple[Solve, 
     ]
     restart = RESTART
     if lu is not None:
-        products = coloured_products(lu.pattern, problem, problem.blank_point(x, x[0]))
+        products = coloured_products(lu.pattern, problem, problem.unevaluated_point(x, x[0]))
         inverses = [inverse_by_lu(lu, products, transposed) for transposed in (False, True)]
         restart = RESTART_WITH_A_FACTOR
 
@@ -126,7 +126,7 @@ def by_gmres(problem: Equations, x: Array, lu: SparseLU | None) -> tuple[Solve, 
     return functools.partial(solve, inverses[0]), functools.partial(solve, inverses[1])
 
 
-def for_a_saddle(n: int, inverse: Any, eps: float) -> Solve:
+def for_kkt(n: int, inverse: Any, eps: float) -> Solve:
     """Solve [[A, B], [Bᵀ, −C]] by its Schur complement; `inverse` preconditions the n×n block A.
 
     For an augmented Lagrangian with high weights, that complement is nearly the identity.

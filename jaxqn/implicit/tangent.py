@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxqn.curvature.bowl import Factor
-from jaxqn.curvature.model import Model
+from jaxqn.curvature.local_quadratic import Factor
+from jaxqn.curvature.model import CurvatureModel
 from jaxqn.implicit import dense_solve, linear_solve
-from jaxqn.implicit.saddle import Saddle
+from jaxqn.implicit.kkt import KKTTask
 from jaxqn.numerics import vector
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.residuals import Equations
@@ -24,7 +24,7 @@ from jaxqn.task.task import Kind, Task
 from jaxqn.tracing import strong_zero
 from jaxqn.tracing.traced import first_supported
 
-Posed = Task | Saddle
+Posed = Task | KKTTask
 # A fit's gradient squares the condition number of its Jacobian. Solving again for what is left,
 # which the residuals then show, gives back the digits: twice is enough for a condition of 1e10.
 _SOLVES_FOR_A_FIT = 3
@@ -32,13 +32,13 @@ _SOLVES_FOR_A_FIT = 3
 
 class Solved(NamedTuple):
     x: Vector
-    tuning: Any
+    formulation: Any
     factor: Factor | None = None
     ran_off: Vector = None  # flags for the variables whose best value is infinite
 
 
-def _condition(task: Posed, tuning: Any, x: Vector, seed: Any = None) -> Vector:
-    problem = task.problem(x, tuning)
+def _condition(task: Posed, formulation: Any, x: Vector, seed: Any = None) -> Vector:
+    problem = task.problem(x, formulation)
     return problem.function(x) if task.kind is Kind.ROOT else problem.gradient(x, seed)
 
 
@@ -72,7 +72,7 @@ def _random_like(tree: Any) -> Any:
 
 
 def solution_tangent(
-    model: Model,
+    model: CurvatureModel,
     task_at: Callable[[Any], Posed],
     found: Solved,
     theta: Any,
@@ -80,16 +80,16 @@ def solution_tangent(
     is_wanted: Array,
 ) -> tuple[Vector, Vector]:
     """Return dx, and flags for the entries that have no derivative."""
-    x, tuning, factor, _ = found
+    x, formulation, factor, _ = found
     task = task_at(theta)
     fixed_x, fixed_theta = lax.stop_gradient((x, theta))
-    problem = task_at(fixed_theta).problem(fixed_x, tuning)
+    problem = task_at(fixed_theta).problem(fixed_x, formulation)
     if problem.takes_a_root:
         place = problem.regular_place(fixed_x)
         x, fixed_x = vector.add_scaled(place, 1, vector.subtract(x, fixed_x)), place
     free = vector.each(lambda block: jnp.ones_like(block, bool), x)
     dx = vector.zeros_like(x)
-    is_root, is_saddle = task.kind is Kind.ROOT, isinstance(task, Saddle)
+    is_root, is_kkt = task.kind is Kind.ROOT, isinstance(task, KKTTask)
     if problem.box.bounded and not is_root:  # a root is held by its equations, and by no bound
         grad = problem.evaluate(fixed_x).grad
         free = problem.box.free(fixed_x, grad)
@@ -104,7 +104,7 @@ def solution_tangent(
         dx = jax.jvp(held_bound, (theta,), (dtheta,))[1]
 
     def condition(pair: tuple[Vector, Any], seed: Any = None) -> Vector:
-        return _condition(task_at(pair[1]), tuning, pair[0], seed)
+        return _condition(task_at(pair[1]), formulation, pair[0], seed)
 
     def pushed(along: Any, seed: Any) -> Vector:
         return _jvp(lambda pair: condition(pair, seed), ((fixed_x, fixed_theta),), (along,))
@@ -124,20 +124,20 @@ def solution_tangent(
 
     inverse = None
     solve: Any
-    is_definite = is_normal or not (is_root or is_saddle)
-    if type(model).inverse_at is not Model.inverse_at and is_definite:
+    is_definite = is_normal or not (is_root or is_kkt)
+    if type(model).inverse_at is not CurvatureModel.inverse_at and is_definite:
         inverse = model.inverse_at(problem, problem.evaluate(fixed_x))
     missing = vector.each(jnp.zeros_like, free)
-    if isinstance(task, Saddle) and not model.dense:
-        inverse = lax.stop_gradient(task).inverse_in_x(model, fixed_x, tuning)
-        solve = linear_solve.for_a_saddle(task.task.layout.size, inverse, task.eps)
+    if isinstance(task, KKTTask) and not model.dense:
+        inverse = lax.stop_gradient(task).inverse_in_x(model, fixed_x, formulation)
+        solve = linear_solve.for_kkt(task.task.layout.size, inverse, task.eps)
     elif isinstance(problem, Equations) and not (is_normal or model.dense):
         solve = linear_solve.by_gmres(problem, fixed_x, model.lu)
     elif inverse or (is_root and not model.dense) or (is_definite and linear_solve.is_large(x)):
         solve = linear_solve.by_conjugate_gradients(fixed_x, inverse, task.eps)
     else:
-        system = dense_solve.System(
-            lax.stop_gradient(product), probe, free, is_definite, is_saddle, task.eps
+        system = dense_solve.LinearSystem(
+            lax.stop_gradient(product), probe, free, is_definite, is_kkt, task.eps
         )
         solve, missing = dense_solve.by_a_factor(system, None if is_normal else factor, is_wanted)
 

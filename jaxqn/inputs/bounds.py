@@ -10,13 +10,13 @@ import numpy as np
 from jaxqn.inputs import two_by_two
 from jaxqn.inputs.start import from_table, is_plain_number
 from jaxqn.numerics.checks import is_traced
-from jaxqn.numerics.pytrees import part
+from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.tracing.partition import Skeleton, is_array
 
 Sides = tuple[list[Any], list[Any]]
 
 
-@part
+@pytree_dataclass
 class Bounds:
     """A box. Each side is a scalar, an array, or a pytree like `x0`; None means no bound."""
 

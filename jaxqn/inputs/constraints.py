@@ -18,7 +18,7 @@ from jaxqn.inputs.precision import read_args
 from jaxqn.inputs.start import read_extra_arguments, read_start
 from jaxqn.numerics import linalg
 from jaxqn.numerics.checks import unknown_name
-from jaxqn.numerics.pytrees import part
+from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.problems.box import Box
 from jaxqn.task.call import Call, as_arrays
 from jaxqn.task.task import Kind
@@ -92,7 +92,7 @@ def _read_one(given: Any, name: str) -> Constraint:
     return found._replace(keep_feasible=getattr(given, "keep_feasible", False))
 
 
-@part
+@pytree_dataclass
 class _Together:
     """All the functions as one, with a dict of their values; a list could pass for a vector."""
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxqn.inputs.bounds import spread_over
 from jaxqn.numerics.checks import is_traced
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.results.result import Result
 from jaxqn.runtime.job import Request
 from jaxqn.tracing.modes import usual_rules
@@ -32,7 +32,7 @@ class _Joining:
         return self.skeleton.fill([u - v for u, v in halves])
 
 
-@part
+@pytree_dataclass
 class _Penalised:
     fun: Callable[..., Any]  # of the halves
     weights: list[Array]
@@ -48,7 +48,7 @@ class _Penalised:
         return (value, aux) if self.has_aux else value
 
 
-@part
+@pytree_dataclass
 class _OfHalves:
     fun: Callable[..., Any]
     skeleton: Skeleton = static()

@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxqn.inputs import scipy_names
-from jaxqn.methods import Method
-from jaxqn.methods.catalogue import METHODS, names
-from jaxqn.methods.constrained import MethodOfMultipliers
+from jaxqn.methods import METHODS, Method, names
+from jaxqn.methods.multipliers import MethodOfMultipliers
 from jaxqn.numerics.checks import unknown_name
 from jaxqn.steps.searches import Wolfe
 from jaxqn.task.task import Kind

@@ -17,8 +17,7 @@ from jaxqn.inputs.method import find_method, with_options
 from jaxqn.inputs.start import is_plain_number
 from jaxqn.loop.callback import Callback
 from jaxqn.loop.state import State, check_names, holds_a_factor
-from jaxqn.methods import Method, SSBroyden
-from jaxqn.methods.catalogue import DEFAULT_IF_DEAR, default_method
+from jaxqn.methods import DEFAULT_IF_EXPENSIVE, Method, SSBroyden, default_method
 from jaxqn.numerics.checks import require, unknown_name
 from jaxqn.problems.residuals import LOSSES
 from jaxqn.runtime.job import Request
@@ -155,7 +154,7 @@ def make_request(
         call=call,
         x0=variables,
         method=with_options(method, options, ("maxiter", "gtol", "sparse")),
-        method_if_dear=None if is_chosen or method.is_dense(kind) else DEFAULT_IF_DEAR,
+        method_if_expensive=None if is_chosen or method.is_dense(kind) else DEFAULT_IF_EXPENSIVE,
         bounds=with_fixed(sides, settings.fixed, variables, skeleton),
         loss=read_loss(settings.loss),
         f_scale=settings.f_scale if kind is Kind.LEAST_SQUARES else None,

@@ -9,17 +9,17 @@ import functools
 from collections.abc import Callable
 from typing import Any, Self
 
-from jaxqn.curvature.model import Model, Move
+from jaxqn.curvature.model import CurvatureModel, Move
 from jaxqn.loop.monitor import Monitor
-from jaxqn.loop.run import Run
+from jaxqn.loop.solver_state import SolverState
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.problems.residuals import LeastSquares
-from jaxqn.steps.rule import Rule, Search
-from jaxqn.verdict import progress, stopping
-from jaxqn.verdict.progress import Limits, Watch
-from jaxqn.verdict.status import PAUSED, RUNNING, Status
+from jaxqn.steps.rule import LineSearchState, StepRule
+from jaxqn.verdict import stopping, tracking
+from jaxqn.verdict.status import CHECK_DUE, RUNNING, Status
+from jaxqn.verdict.tracking import Limits, Progress
 
 _NOT_IMPOSED = -1
 # Rejected steps, checks and changes of tuning move nothing, so `maxiter` cannot count them. Each
@@ -39,8 +39,8 @@ class Iteration:
     def __init__(
         self,
         problem_with: Callable[[Any], Problem],
-        model: Model,
-        rule: Rule,
+        model: CurvatureModel,
+        rule: StepRule,
         limits: Limits,
         monitor: Monitor,
         is_quick: bool,
@@ -52,43 +52,49 @@ class Iteration:
         is_to_precision = limits.tol is None and limits.rtol is None
         self.checks = is_to_precision or model.exact or self.problem.residual_count > 0
 
-    def tuned(self, tuning: Any) -> Self:
+    def with_formulation(self, formulation: Any) -> Self:
         driver = copy.copy(self)
-        driver.problem = self.problem if tuning is None else self.problem_with(tuning)
+        driver.problem = self.problem if formulation is None else self.problem_with(formulation)
         return driver
 
-    def open_search(self, run: Run) -> Search:
-        imposed = Search.start(run.plan.slope, run.imposed)
+    def open_search(self, run: SolverState) -> LineSearchState:
+        imposed = LineSearchState.start(run.plan.slope, run.imposed)
         search = self.rule.start(run.plan)
         is_small = vector.size(run.point.x) <= _MOST_KEPT_IN_REACH
         if self.rule.searches and self.rule.descends and is_small:
-            longest = progress.share_in_reach(run.watch, run.point.x, run.plan.direction)
+            longest = tracking.share_in_reach(run.progress, run.point.x, run.plan.direction)
             search = search._replace(length=xp.minimum(search.length, longest))
         return vector.select(run.imposed >= 0, imposed, search)
 
-    def try_next_unless_done(self, run: Run, search: Search) -> tuple[Search, Point, Any]:
+    def try_next_unless_done(
+        self, run: SolverState, search: LineSearchState
+    ) -> tuple[LineSearchState, Point, Any]:
         """A branch would cost more than evaluating the present point again."""
         idle = search._replace(length=xp.where(search.done, 0, search.length))
         tried, trial, columns = self.try_next(run, idle)
         return vector.select(search.done, search, tried), trial, columns
 
-    def try_next(self, run: Run, search: Search) -> tuple[Search, Point, Any]:
+    def try_next(
+        self, run: SolverState, search: LineSearchState
+    ) -> tuple[LineSearchState, Point, Any]:
         """Return the search after one more trial, that trial, and a way to its Jacobian."""
         problem, point = self.problem, run.point
         wants_columns = self.model.exact and self.model.dense and not self.rule.searches
-        look = problem.look_for_columns if wants_columns else problem.look
+        look = problem.evaluate_with_jacobian if wants_columns else problem.evaluate_lazily
         seen = look(problem.move(point.x, search.length, run.plan.direction))
         trial = seen.point()
-        slack = progress.slack(run.watch, problem, point, self.limits)
-        reviewed = self.rule.review(search, run.plan, problem, point, trial, slack)
+        noise_limits = tracking.noise_limits(run.progress, problem, point, self.limits)
+        reviewed = self.rule.review(search, run.plan, problem, point, trial, noise_limits)
         taken = search._replace(trials=xp.int32(1), done=xp.array(True), accepted=xp.array(True))
         return vector.select(run.imposed >= 0, taken, reviewed), trial, seen.columns
 
-    def with_new_function(self, run: Run, point: Point) -> Run:
+    def with_new_function(self, run: SolverState, point: Point) -> SolverState:
         """Begin the record of progress at a point whose value is not the one that the run held."""
-        return run._replace(watch=Watch.begin(self.problem, point))
+        return run._replace(progress=Progress.begin(self.problem, point))
 
-    def complete_pass(self, run: Run, search: Search, trial: Point, columns: Any = None) -> Run:
+    def complete_pass(
+        self, run: SolverState, search: LineSearchState, trial: Point, columns: Any = None
+    ) -> SolverState:
         """Conclude a search, and charge it to the budget that makes every solve end."""
         after = self.conclude(run, search, trial, columns)
         earned = (after.nit - run.nit) * _PASSES_PER_STEP
@@ -97,7 +103,9 @@ class Iteration:
         status = xp.where(is_spent, xp.int32(Status.STALLED), after.status)
         return after._replace(spare_passes=spare, status=status)
 
-    def conclude(self, run: Run, search: Search, trial: Point, columns: Any) -> Run:
+    def conclude(
+        self, run: SolverState, search: LineSearchState, trial: Point, columns: Any
+    ) -> SolverState:
         problem, limits, old = self.problem, self.limits, run.point
         searched, starting = run.imposed < 0, run.imposed == 0
         point = loops.update_if(~search.accepted, lambda _: old, trial, cheap=True)
@@ -106,21 +114,21 @@ class Iteration:
 
         control, spent = self.rule.adapt(run.plan, search, problem.noise(old.value))
         control = vector.select(searched, control, run.plan.control)
-        failed = searched & (spent | progress.has_idled(run.watch, limits, run.nit))
+        failed = searched & (spent | tracking.has_idled(run.progress, limits, run.nit))
         if columns is None and isinstance(problem, LeastSquares):
             columns = functools.partial(problem.jacobian_columns, point.x)
         move = Move(old, trial, point, search.length, search.accepted, failed, columns)
-        memory = self.model.observe(run.memory, problem, move)
+        memory = self.model.update(run.memory, problem, move)
         plan = self.rule.plan(control, self.model, memory, problem, point)
 
         error = problem.error(point)
         afresh = starting & ~problem.is_same_value(point.value, old.value)
         run = vector.select(afresh, self.with_new_function(run, point), run)
-        watch = progress.record(
-            run.watch, problem, point, error, moved, failed, self.rule.descends, limits.rtol
+        progress = tracking.record(
+            run.progress, problem, point, error, moved, failed, self.rule.descends, limits.rtol
         )
-        status, watch, plan = stopping.decide(
-            watch,
+        status, progress, plan = stopping.decide(
+            progress,
             problem,
             point,
             error,
@@ -139,7 +147,7 @@ class Iteration:
                 & (status == RUNNING)
                 & stopping.searches_in_noise(search, run.plan, problem, point)
             )
-            status = xp.where(is_lost, xp.int32(PAUSED), status)
+            status = xp.where(is_lost, xp.int32(CHECK_DUE), status)
 
         shown = problem.shown(point)
         log, halt = self.monitor.record(run.log, (nit, nfev), shown, error, search.length, moved)
@@ -150,7 +158,7 @@ class Iteration:
             memory=memory,
             plan=plan,
             imposed=imposed,
-            watch=watch,
+            progress=progress,
             status=status,
             nit=nit,
             nfev=nfev,

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqn.numerics import linalg, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.conjugate_gradient import conjugate_gradient
+from jaxqn.numerics.iterative.conjugate_gradient import conjugate_gradient
 from jaxqn.problems import sizes
 from jaxqn.problems.lagrangian import AugmentedLagrangian, Penalty
 from jaxqn.problems.sizes import Sizes
@@ -42,5 +42,5 @@ def corrected(problem: AugmentedLagrangian, penalty: Penalty, x: Array, found: S
     )
     change = size * units * solved.solution
     keeps_its_sign = is_equality | (xp.sign(estimate + change) == xp.sign(estimate))
-    is_explained = xp.abs(change) <= penalty.weights * found.blur[1:]
+    is_explained = xp.abs(change) <= penalty.weights * found.wide_rounding[1:]
     return xp.where(xp.all(is_explained & keeps_its_sign), estimate + change, estimate)

@@ -22,7 +22,7 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.problems.lagrangian import AugmentedLagrangian, Penalty
 from jaxqn.problems.sizes import Sizes
 from jaxqn.verdict.feasibility import are_met
-from jaxqn.verdict.status import RETUNE, RUNNING, Status, first_case
+from jaxqn.verdict.status import REFORMULATE, RUNNING, Status, first_case
 
 # At this level, f pushes x out by about a tenth of its scale.
 _FIRST_LEVEL, _GROWTH = 10, 10
@@ -38,11 +38,11 @@ _LARGEST_TRUSTED_SHIFT = 0.02
 _EXPECTED, _PROGRESS = 0.03, 0.5
 # The rounding of a constraint is mostly an eighth of the bound measured for it, or less.
 _USUAL_ROUNDING = 1 / 8
-_STALLS_TO_ACCEPT_BLUR, _STALLS_BEFORE_RESTORING = 2, 4
+_STALLS_TO_WIDEN_ROUNDING, _STALLS_BEFORE_RESTORING = 2, 4
 # Most subproblems take under five steps. One that a jump or kink cut very short is no creeping.
 _PATIENCE, _SHORTEST_COUNTED = 20, 0.01
 
-UNMEASURED = RETUNE
+UNMEASURED = REFORMULATE
 
 
 class Schedule(NamedTuple):
@@ -58,7 +58,7 @@ class Schedule(NamedTuple):
 
     @staticmethod
     def begin(problem: AugmentedLagrangian, x: Array) -> "Schedule":
-        blank, none = problem.blank_values(), xp.int32(0)
+        blank, none = problem.zero_values(), xp.int32(0)
         sizes, zeros = Sizes(blank, blank + 1, blank, blank), blank[1:]
         return Schedule(
             zeros + _FIRST_LEVEL, x, sizes, zeros + xp.inf, none, none, xp.int32(UNMEASURED)
@@ -99,13 +99,13 @@ def is_due(
     sizes, shifts = schedule.sizes, problem.shifts(values)
     is_met = xp.all(are_met(problem, values, sizes.rounding, tol))
     is_near = fall <= _NEAR_MINIMUM * problem.tension(values)
-    is_blurred = xp.all(are_met(problem, values, sizes.blur, tol))
+    is_within_rounding = xp.all(are_met(problem, values, sizes.wide_rounding, tol))
     # In the blur, only rapid convergence is worth pursuing.
-    wanted = xp.where(is_blurred, _EXPECTED, _PROGRESS)
+    wanted = xp.where(is_within_rounding, _EXPECTED, _PROGRESS)
     # Without progress x may be at a saddle, which only the verdict can tell.
-    progress = _worst(shifts, sizes) / _worst(schedule.shifts, sizes)
+    ratio = _worst(shifts, sizes) / _worst(schedule.shifts, sizes)
     has_left = _straying(problem, values, schedule, sizes) > 1
-    ends = (is_near & (progress <= wanted) & ~is_met) | has_left | (schedule.steps >= _PATIENCE)
+    ends = (is_near & (ratio <= wanted) & ~is_met) | has_left | (schedule.steps >= _PATIENCE)
     return xp.where(problem.penalty.objective > 0, ends, is_met)
 
 
@@ -144,8 +144,10 @@ def _next_levels(
 
 def _allowances(old: Schedule, problem: AugmentedLagrangian, sizes: Sizes) -> Array:
     """A gap passes for mere blur only once higher weights have failed to close it."""
-    has_tried = (old.stalls >= _STALLS_TO_ACCEPT_BLUR) | (xp.max(old.levels) * problem.eps > 1)
-    return xp.where(has_tried | (problem.penalty.objective == 0), sizes.blur, 2 * sizes.rounding)
+    has_tried = (old.stalls >= _STALLS_TO_WIDEN_ROUNDING) | (xp.max(old.levels) * problem.eps > 1)
+    return xp.where(
+        has_tried | (problem.penalty.objective == 0), sizes.wide_rounding, 2 * sizes.rounding
+    )
 
 
 def _weights(problem: AugmentedLagrangian, sizes: Sizes) -> Array:
@@ -161,7 +163,7 @@ def _final_status(
     verdict, was_restoring = old.verdict, problem.penalty.objective == 0
     # Beside a fall in f that dwarfs its start, no violation can be mended any more.
     has_plunged = (old.sizes.values[0] - sizes.values[0]) * problem.eps > old.sizes.typical[0]
-    is_apart = ~is_met & ~xp.all(are_met(problem, sizes.values, sizes.blur, None))
+    is_apart = ~is_met & ~xp.all(are_met(problem, sizes.values, sizes.wide_rounding, None))
     cases = [
         ((verdict >= 0) & is_met & ~was_restoring, verdict),
         ((verdict == Status.UNBOUNDED) & has_plunged & ~ending.strayed, verdict),

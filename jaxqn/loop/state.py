@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn.loop.stored_names import stored_name
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.pytrees import leaf_names, static
 
@@ -33,7 +34,7 @@ class State:
 
 def _named(tree: Any) -> dict[str, Any]:
     leaves, structure = jax.tree.flatten(tree)
-    return dict(zip(leaf_names(structure), leaves, strict=True))
+    return dict(zip(map(stored_name, leaf_names(structure)), leaves, strict=True))
 
 
 def capture(checkpoint: Any, method: str, variables: str) -> State:

@@ -1,18 +1,53 @@
-"""Which curvature model and step rule does a method's name stand for?"""
+"""What does each method do? Every method has a file that is named after it."""
 
 from jaxqn.methods.anderson import Anderson
-from jaxqn.methods.base import Method, along
-from jaxqn.methods.gauss_newton import GaussNewton, LevenbergMarquardt
-from jaxqn.methods.newton import LMNewton, Newton, NewtonCG, TrustRegion
-from jaxqn.methods.quasi_newton import (
+from jaxqn.methods.bfgs import BFGS
+from jaxqn.methods.broyden import Broyden, Secant
+from jaxqn.methods.custom import QuasiNewton
+from jaxqn.methods.dfp import DFP
+from jaxqn.methods.greenstadt import Greenstadt
+from jaxqn.methods.lbfgs import LBFGS
+from jaxqn.methods.levenberg_marquardt import GaussNewton, LevenbergMarquardt
+from jaxqn.methods.lm_newton import LMNewton
+from jaxqn.methods.newton import Newton
+from jaxqn.methods.newton_cg import NewtonCG
+from jaxqn.methods.self_scaled import SSBFGS, SSBroyden
+from jaxqn.methods.sr1 import SR1
+from jaxqn.methods.trust_region import TrustRegion
+from jaxqn.runtime.method import Method
+from jaxqn.task.task import Kind
+
+# A method in this list can be chosen by its name, and is tested by the conformance suite.
+METHODS: tuple[type[Method], ...] = (
+    LevenbergMarquardt,
+    GaussNewton,
+    Newton,
+    LMNewton,
+    TrustRegion,
+    NewtonCG,
     BFGS,
     DFP,
-    LBFGS,
     SR1,
-    SSBFGS,
     Broyden,
     Greenstadt,
-    QuasiNewton,
-    Secant,
+    SSBFGS,
     SSBroyden,
+    LBFGS,
+    Secant,
+    Anderson,
 )
+
+# Up to this many variables, a dense update and the verdict's eigendecomposition cost little.
+LARGEST_DENSE_DEFAULT = 300
+# Beyond that, this method is the default if a gradient costs about as much as a dense update.
+DEFAULT_IF_EXPENSIVE = SSBroyden(factored=True)
+
+
+def names(kind: Kind) -> list[str]:
+    return [method.name for method in METHODS if kind in method.kinds]
+
+
+def default_method(kind: Kind, variables: int) -> Method:
+    if kind is Kind.MINIMIZE:
+        return SSBFGS() if variables <= LARGEST_DENSE_DEFAULT else LBFGS()
+    return Newton() if kind is Kind.ROOT else LevenbergMarquardt()

@@ -1,16 +1,19 @@
-"""Anderson's method, for fixed points and roots."""
+"""Anderson's method, for fixed points and roots.
+
+It combines the last few iterates so that the same combination of their residuals is least, and
+takes a plain step from there. `loop/stages/anderson.py` has that iteration.
+"""
 
 from jaxqn.curvature.gauss_newton import GaussNewtonFactor
 from jaxqn.curvature.matrix_free import GaussNewtonProducts
-from jaxqn.curvature.model import Model
-from jaxqn.loop.opening.anderson import Accelerated
-from jaxqn.loop.opening.phase import Phase
-from jaxqn.methods.base import Method, Parts
-from jaxqn.methods.large import jacobian_model, undamped_for
+from jaxqn.curvature.model import CurvatureModel
+from jaxqn.loop.stages.anderson import AndersonStage
+from jaxqn.loop.stages.stage import Stage
+from jaxqn.methods.choice import jacobian_model, newton_stage_for
+from jaxqn.methods.lm_newton import DampingRule
 from jaxqn.numerics.checks import require
-from jaxqn.numerics.pytrees import part
-from jaxqn.runtime.job import Setting
-from jaxqn.steps.damping import Damping
+from jaxqn.numerics.pytrees import pytree_dataclass
+from jaxqn.runtime.method import Method, Parts, ProblemFacts
 from jaxqn.task.task import Kind
 
 # Up to here a Jacobian takes no more memory, and no more products, than a cycle of GMRES.
@@ -20,12 +23,26 @@ _LARGEST_DENSE = 50
 _PLAIN_STEPS_WITH_A_MAXIMUM = 300
 
 
-@part
+@pytree_dataclass
 class Anderson(Method):
-    """Anderson's acceleration of x + mixing·F(x), from the last `memory` steps.
+    """Anderson's acceleration of the iteration x ← x + βF(x).
 
-    `mixing` is 1 in `fixed_point`, and is measured at the start in `root`. Newton's
-    method confirms the answer, and takes over if the acceleration stalls.
+        x⁺ = Σ aᵢ (xᵢ + βF(xᵢ)),   where a minimises ‖Σ aᵢF(xᵢ)‖ subject to Σ aᵢ = 1
+
+    Newton's method confirms the answer, and takes over if the acceleration stalls.
+
+    Args:
+        memory: The number of past steps to combine.
+        mixing: The number β. It is 1 in `fixed_point`, and is measured at the start in `root`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxqn
+        >>> print(f"{jaxqn.fixed_point(jnp.cos, 1.0, method=jaxqn.Anderson(memory=3)).x:.4f}")
+        0.7391
+
+    References:
+        Walker and Ni, Anderson acceleration for fixed-point iterations, SIAM Journal on Numerical
+        Analysis 49, 2011.
     """
 
     memory: int = 10
@@ -41,14 +58,14 @@ class Anderson(Method):
     def gives_jacobian(self) -> bool:
         return self.mixing is None
 
-    def parts(self, setting: Setting) -> Parts:
-        if setting.jac_sparsity is not None:
-            return jacobian_model(setting), Damping()
-        is_small = setting.variables <= _LARGEST_DENSE
-        return GaussNewtonFactor() if is_small else GaussNewtonProducts(), Damping()
+    def parts(self, facts: ProblemFacts) -> Parts:
+        if facts.jac_sparsity is not None:
+            return jacobian_model(facts), DampingRule()
+        is_small = facts.variables <= _LARGEST_DENSE
+        return GaussNewtonFactor() if is_small else GaussNewtonProducts(), DampingRule()
 
-    def opening(self, setting: Setting, model: Model) -> tuple[Phase, ...]:
-        plain_steps = _PLAIN_STEPS_WITH_A_MAXIMUM * setting.takes_an_extreme()
-        return Accelerated(int(self.memory), plain_steps, self.mixing), undamped_for(
+    def first_stages(self, facts: ProblemFacts, model: CurvatureModel) -> tuple[Stage, ...]:
+        plain_steps = _PLAIN_STEPS_WITH_A_MAXIMUM * facts.takes_an_extreme()
+        return AndersonStage(int(self.memory), plain_steps, self.mixing), newton_stage_for(
             model, self.mixing
         )

@@ -1,30 +1,88 @@
-"""Methods that use the exact Hessian."""
+"""Newton's method.
 
-from collections.abc import Callable
+The step d minimises the quadratic model f + gᵀd + ½ dᵀBd, where B is the Hessian:
+
+    B d = −g.
+
+Near a minimum with a positive definite Hessian the convergence is quadratic. Further away B may be
+indefinite, and d may then point uphill. So the method adds the least multiple τ of a diagonal that
+lets the Cholesky factorisation succeed, and then searches along d.
+
+For equations F(x) = 0 the step solves Jd = −F; see `loop/stages/newton.py`.
+"""
+
 from typing import Any
 
-from jaxqn.curvature.hessian import ExactHessian
-from jaxqn.curvature.matrix_free import HessianProducts
-from jaxqn.curvature.model import Model
-from jaxqn.loop.opening.phase import Phase
-from jaxqn.methods.base import Method, Parts, along, keyword
-from jaxqn.methods.large import hessian_model, jacobian_model, undamped_for
-from jaxqn.numerics.checks import require
-from jaxqn.numerics.pytrees import part
-from jaxqn.runtime.job import Setting
-from jaxqn.steps.damping import Damping
+from jax import Array
+
+from jaxqn.curvature.hessian import ExactHessian, NewtonState
+from jaxqn.curvature.model import CurvatureModel
+from jaxqn.curvature.spectrum import flat_curvature
+from jaxqn.loop.stages.stage import Stage
+from jaxqn.methods.choice import jacobian_model, newton_stage_for, sparse_hessian_model
+from jaxqn.methods.lm_newton import DampingRule
+from jaxqn.numerics import linalg
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.pytrees import keyword, pytree_dataclass, static
+from jaxqn.problems.box import restrict_matrix
+from jaxqn.problems.problem import Point, Problem
+from jaxqn.runtime.method import Method, Parts, ProblemFacts
+from jaxqn.steps.line import line_search_rule
 from jaxqn.steps.searches import LineSearch, Wolfe
-from jaxqn.steps.trust_region import WithinRadius
 from jaxqn.task.task import Kind
 
+# The first nonzero shift, in ulps of a unit diagonal. A smaller one would be lost in rounding.
+_ULPS_OF_THE_FIRST_SHIFT = 16
 
-@part
+
+def modified_newton_step(hessian: Array, grad: Array, fallback: Array) -> Array:
+    """Solve (B + τD²) d = −g, where τ is 0 if B is positive definite and else large enough.
+
+    D² is the size of B's diagonal, with `fallback` for any zero, so τ does not depend on units.
+    """
+    scale = linalg.equilibrate(hessian, fallback)
+    scaled, no_shift = hessian / scale / scale[:, None], xp.zeros((), grad.dtype)
+    first_shift = _ULPS_OF_THE_FIRST_SHIFT * float(xp.finfo(grad.dtype).eps)
+    step, _ = linalg.solve_shifted(scaled, grad / scale, no_shift, first_shift)
+    return -step / scale
+
+
+@pytree_dataclass
+class NewtonModel(ExactHessian):
+    """Its state is the Hessian at the iterate, which `ExactHessian.update` evaluates."""
+
+    modify: bool = static(True)
+
+    def direction(self, state: NewtonState, problem: Problem, point: Point) -> Array:
+        hessian = restrict_matrix(state.hessian, problem.free(point))
+        grad = problem.free_gradient(point)
+        if self.modify:
+            return modified_newton_step(hessian, grad, flat_curvature(point))
+        return -xp.linalg.solve(hessian, grad)
+
+
+@pytree_dataclass
 class Newton(Method):
-    """Newton's method with a line search, for minima, least squares and roots.
+    """Newton's method, for minima, least squares and roots.
 
-    With `modify`, a Hessian that is not positive definite is shifted until it
-    is. `Newton(line_search=FixedStep(), modify=False)` is the pure iteration.
-    `sparsity` is the Hessian's pattern, which a large problem otherwise finds for itself.
+        x⁺ = x + αd,   (B + τD²) d = −g
+
+    `Newton(line_search=FixedStep(), modify=False)` is the pure iteration, with α = 1 and τ = 0.
+
+    Args:
+        line_search: It chooses α. The default is `Wolfe()`. For a root the default is to halve
+            the step a few times, and then to damp it.
+        modify: Whether to shift a Hessian that is not positive definite.
+        sparsity: The Hessian's pattern, which a large problem otherwise finds for itself.
+
+    Examples:
+        >>> import jaxqn
+        >>> result = jaxqn.minimize(lambda x: (x - 3) ** 2, 0.0, method=jaxqn.Newton())
+        >>> print(f"{result.x:.3f}")
+        3.000
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition, sections 3.3, 3.4 and 11.1.
     """
 
     line_search: LineSearch | None = None
@@ -33,77 +91,16 @@ class Newton(Method):
     name = "newton"
     kinds = tuple(Kind)
 
-    def parts(self, setting: Setting) -> Parts:
-        if setting.kind is not Kind.ROOT:
-            return hessian_model(setting, self.sparsity, self.modify), along(
-                self.line_search, Wolfe()
-            )
-        rule = Damping() if self._damps else along(self.line_search, Wolfe())
-        return jacobian_model(setting), rule
+    def parts(self, facts: ProblemFacts) -> Parts:
+        rule = line_search_rule(self.line_search, Wolfe())
+        if facts.kind is Kind.ROOT:
+            return jacobian_model(facts), DampingRule() if self._damps else rule
+        sparse = sparse_hessian_model(facts, self.sparsity) if self.modify else None
+        return sparse or NewtonModel(modify=self.modify), rule
 
     @property
     def _damps(self) -> bool:
         return self.line_search is None and self.modify
 
-    def opening(self, setting: Setting, model: Model) -> tuple[Phase, ...]:
-        return (undamped_for(model),) if self._damps else ()
-
-
-@part
-class LMNewton(Method):
-    """Newton's method with Levenberg-Marquardt damping: (H + μD²) d = −g.
-
-    D scales each variable by its curvature, so this is (H + μI) d = −g in
-    units of which the user's choice plays no part. μ adapts from `initial_damping`.
-    """
-
-    initial_damping: float = 1e-3
-    sparsity: Any = keyword(None)
-    name = "lm-newton"
-
-    def __post_init__(self) -> None:
-        require(lambda mu: mu > 0, "initial_damping must be positive", self.initial_damping)
-
-    def parts(self, setting: Setting) -> Parts:
-        return hessian_model(setting, self.sparsity), Damping(self.initial_damping)
-
-
-@part
-class TrustRegion(Method):
-    """Newton's method in a trust region, with the subproblem solved exactly.
-
-    By default the region is scaled by each variable's curvature. With
-    `initial_radius` it is a ball in the user's own units.
-    """
-
-    initial_radius: float | None = None
-    name = "trust-region"
-
-    def __post_init__(self) -> None:
-        require(lambda r: r > 0, "initial_radius must be positive", self.initial_radius)
-
-    def parts(self, setting: Setting) -> Parts:
-        if self.initial_radius is None:
-            return ExactHessian(), WithinRadius()
-        return ExactHessian(scaled=False), WithinRadius(self.initial_radius)
-
-
-@part
-class NewtonCG(Method):
-    """Truncated Newton, from Hessian-vector products alone.
-
-    `preconditioner(v)` applies a positive definite estimate of the inverse
-    Hessian to a pytree like x.
-    """
-
-    line_search: LineSearch | None = None
-    preconditioner: Callable[[Any], Any] | None = keyword(None)
-    name = "newton-cg"
-
-    def is_dense(self, kind: Kind) -> bool:
-        return False
-
-    def parts(self, setting: Setting) -> Parts:
-        return HessianProducts(setting.operator(self.preconditioner)), along(
-            self.line_search, Wolfe()
-        )
+    def first_stages(self, facts: ProblemFacts, model: CurvatureModel) -> tuple[Stage, ...]:
+        return (newton_stage_for(model),) if self._damps else ()

@@ -10,14 +10,19 @@ T = TypeVar("T")
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-def part(cls: type[T]) -> type[T]:
+def pytree_dataclass(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that is also a pytree."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
-    """Mark a field of a `part` as fixed at compile time."""
+    """Mark a field of a `pytree_dataclass` as fixed at compile time."""
     return dataclasses.field(default=default, metadata={"static": True})
+
+
+def keyword(default: Any) -> Any:
+    """Mark a field of a `pytree_dataclass` as one that must be passed by its name."""
+    return dataclasses.field(default=default, kw_only=True)
 
 
 @functools.lru_cache(maxsize=64)

@@ -90,7 +90,7 @@ def _place(tree: T, whole: bool) -> T:
 
 
 def averaged_to(like: Any, tree: T) -> T:
-    """Average over the `shard_map` axes along which the tree varies and `like` does not."""
+    """Average over the `shard_map` axes along which the tree varies and `x0` does not."""
     axes = tuple(sorted(varying_axes(tree) - varying_axes(like)))
     return lax.pmean(tree, axes) if axes else tree
 

@@ -152,7 +152,7 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
 
 
 def indices(like: Vector) -> Vector:
-    """Number the entries from 0, in arrays shaped and sharded as `like`."""
+    """Number the entries from 0, in arrays shaped and sharded as `x0`."""
     leaves, structure = jax.tree.flatten(like)
     numbered, start = [], 0
     for block in leaves:

@@ -15,15 +15,16 @@ import optax
 from jax import Array
 
 from jaxqn import methods
-from jaxqn.curvature.dense import InverseSecant
-from jaxqn.curvature.model import Model, Move
+from jaxqn.curvature.model import CurvatureModel, Move
+from jaxqn.loop.stored_names import StoredQuasiNewtonState
+from jaxqn.methods.bfgs import InverseHessianModel, QuasiNewtonState
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.vector import Vector, dot
 from jaxqn.optax.adapter import Adapter, Transformation, transformation
 from jaxqn.optax.differentiable import with_derivative
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.runtime import capacity
-from jaxqn.runtime.job import Setting
+from jaxqn.runtime.method import ProblemFacts
 from jaxqn.steps.searches import Wolfe
 from jaxqn.task.task import Kind
 
@@ -42,8 +43,16 @@ class CurvatureState(NamedTuple):
     memory: Any
 
 
-def _model(method: methods.Method, adapter: Adapter) -> Model:
-    return method.parts(Setting(Kind.MINIMIZE, adapter.layout.size, 0, adapter.on_vectors))[0]
+def _stored(memory: Any) -> Any:
+    return StoredQuasiNewtonState(*memory) if isinstance(memory, QuasiNewtonState) else memory
+
+
+def _loaded(memory: Any) -> Any:
+    return QuasiNewtonState(*memory) if isinstance(memory, StoredQuasiNewtonState) else memory
+
+
+def _model(method: methods.Method, adapter: Adapter) -> CurvatureModel:
+    return method.parts(ProblemFacts(Kind.MINIMIZE, adapter.layout.size, 0, adapter.on_vectors))[0]
 
 
 def _scale_by(method: methods.Method) -> Transformation:
@@ -54,13 +63,15 @@ def _scale_by(method: methods.Method) -> Transformation:
         capacity.check(method.name, dense, adapter.layout, 0)
         memory = _model(method, adapter).init(adapter.problem({}))
         zeros, zero = vector.zeros_like(adapter.x), jnp.zeros((), adapter.layout.dtype)
-        return adapter.placed(CurvatureState(jnp.int32(0), zeros, zeros, zero, memory))
+        return adapter.placed(CurvatureState(jnp.int32(0), zeros, zeros, zero, _stored(memory)))
 
     def update(updates: Any, state: CurvatureState, params: Any = None, **extras: Any) -> Any:
         adapter = Adapter(params, dense, state.last_params)
         model, problem = _model(method, adapter), adapter.problem(extras)
         is_searched = extras.get("is_searched", extras.get("value_fn") is not None)
-        is_limited = isinstance(model, InverseSecant) and model.initial is None and not is_searched
+        is_limited = (
+            isinstance(model, InverseHessianModel) and model.initial is None and not is_searched
+        )
         step = functools.partial(_step, model, problem, is_limited)
         inputs = (adapter.x, adapter.pack(updates), state)
         scaled, state = step(*inputs) if model.exact else with_derivative(step, *inputs)
@@ -83,8 +94,14 @@ def _halvings(direction: Array, old: Point, new: Point, learning_rate: Array) ->
 
 
 def _step(
-    model: Model, problem: Problem, is_limited: bool, x: Vector, grad: Vector, state: CurvatureState
+    model: CurvatureModel,
+    problem: Problem,
+    is_limited: bool,
+    x: Vector,
+    grad: Vector,
+    state: CurvatureState,
 ) -> tuple[Vector, CurvatureState]:
+    state = state._replace(memory=_loaded(state.memory))
     sound = ~jnp.isnan(dot(grad, grad) + dot(x, x)) & jnp.isfinite(vector.max_abs(grad))
     unused = jnp.zeros_like(state.last_slope)
     old, new = Point(state.last_params, unused, state.last_updates), Point(x, unused, grad)
@@ -99,23 +116,24 @@ def _step(
     )
     stuck = sound & ~is_first & (dot(step, step) == 0)
     # The scale goes too: one that rounding has shrunk would stop every later search.
-    memory = model.cap_first_step(model.without_scale(state.memory, stuck), new, sound)
-    memory = model.observe(memory, problem, Move(old, new, new, length, sound, stuck))
+    memory = model.limit_first_step(model.without_scale(state.memory, stuck), new, sound)
+    memory = model.update(memory, problem, Move(old, new, new, length, sound, stuck))
     direction = model.direction(memory, problem, new)
     slope = dot(direction, new.grad)
     if is_limited:
         # Such a matrix is never enlarged, so its count of sizings is free to hold the halvings.
-        rate = length * 2.0 ** jnp.maximum(-state.memory.sizings, 0).astype(length.dtype)
+        rate = length * 2.0 ** jnp.maximum(-state.memory.enlargements_left, 0).astype(length.dtype)
         halvings = _halvings(direction, old, new, rate)
         direction *= 0.5 ** halvings.astype(length.dtype)
         memory = memory._replace(
-            sizings=-halvings, blank=memory.blank | (halvings > _MOST_HALVINGS)
+            enlargements_left=-halvings,
+            needs_reset=memory.needs_reset | (halvings > _MOST_HALVINGS),
         )
     usable = sound & jnp.isfinite(slope)
     scaled = jax.tree.map(lambda d: jnp.where(usable, -d, 0), direction)
     count = optax.safe_increment(state.count)
     slope = jnp.where(usable, slope, 0)
-    return scaled, CurvatureState(count, new.x, new.grad, slope, memory)
+    return scaled, CurvatureState(count, new.x, new.grad, slope, _stored(memory))
 
 
 def scale_by_lbfgs(

@@ -12,16 +12,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxqn.curvature.hessian import ExactHessian
 from jaxqn.curvature.model import Move
-from jaxqn.methods import along
+from jaxqn.methods.lm_newton import DampedHessian, DampingRule, DampingState
 from jaxqn.numerics import loops, vector
 from jaxqn.optax.adapter import Adapter, Transformation, transformation
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.runtime import capacity
-from jaxqn.steps.damping import Damper, Damping
-from jaxqn.steps.line import plan_along
-from jaxqn.steps.rule import Plan, Rule, Search, Slack
+from jaxqn.steps.line import line_search_rule, plan_along
+from jaxqn.steps.rule import LineSearchState, NoiseLimits, Plan, StepRule
 from jaxqn.steps.searches import LineSearch, Wolfe
 
 # A loss is often a small difference of large terms, and no check here can tell its rounding from
@@ -45,7 +43,7 @@ class SearchState(NamedTuple):
 
 class DampedState(NamedTuple):
     count: Array  # type: ignore[assignment]  # optax's name, though a tuple has it too
-    damper: Damper
+    damper: DampingState
     scale: Array
     search: SearchState
 
@@ -54,9 +52,9 @@ class _Attempt(NamedTuple):
     """A damped step that was tried, and the damping for the next."""
 
     plan: Plan
-    search: Search
+    search: LineSearchState
     trial: Point
-    damper: Damper
+    damper: DampingState
     done: Array
 
 
@@ -72,22 +70,26 @@ def _first_state(adapter: Adapter) -> SearchState:
 
 
 def _search(
-    rule: Rule, plan: Plan, problem: Problem, point: Point, last: SearchInfo
-) -> tuple[Search, Point]:
+    rule: StepRule, plan: Plan, problem: Problem, point: Point, last: SearchInfo
+) -> tuple[LineSearchState, Point]:
     """Return the search and its last trial. If it fails, that is the start, evaluated afresh.
 
     The caller's value and gradient may be stored ones, from before the loss changed.
     """
     share = jnp.where(last.accepted, problem.eps**_SURE_DIGITS, _NOISE_AFTER_A_FAILURE)
-    slack = Slack(
+    noise_limits = NoiseLimits(
         share.astype(point.value.dtype) * jnp.abs(point.value), jnp.full_like(point.value, jnp.inf)
     )
 
-    def try_next(carry: tuple[Search, Point, Array]) -> tuple[Search, Point, Array]:
+    def try_next(
+        carry: tuple[LineSearchState, Point, Array],
+    ) -> tuple[LineSearchState, Point, Array]:
         old = carry[0]
         x = vector.select(old.done, point.x, problem.move(point.x, old.length, plan.direction))
         trial = problem.evaluate(x)
-        new = vector.select(old.done, old, rule.review(old, plan, problem, point, trial, slack))
+        new = vector.select(
+            old.done, old, rule.review(old, plan, problem, point, trial, noise_limits)
+        )
         return new, trial, old.done | (new.done & new.accepted)
 
     start = rule.start(plan)
@@ -99,7 +101,7 @@ def _finish(
     adapter: Adapter,
     state: SearchState,
     plan: Plan,
-    search: Search,
+    search: LineSearchState,
     trial: Point,
 ) -> tuple[Any, SearchState]:
     """Return the step and the state after it. A loss that is not finite is not stored."""
@@ -118,7 +120,7 @@ def _finish(
 
 def scale_by_linesearch(search: LineSearch) -> Transformation:
     """Scale a descent direction by the length that one of jaxqn's line searches picks."""
-    rule = along(search, Wolfe())
+    rule = line_search_rule(search, Wolfe())
 
     def init(params: Any) -> SearchState:
         adapter = Adapter(params, dense=False)
@@ -142,7 +144,7 @@ def scale_by_wolfe_linesearch(c1: float = 1e-4, c2: float = 0.9) -> Transformati
 
 def damped_newton(initial_damping: float) -> Transformation:
     """Return the signed step of `lm-newton`, raising the damping until the loss falls."""
-    model, rule = ExactHessian(), Damping(initial_damping)
+    model, rule = DampedHessian(), DampingRule(initial_damping)
 
     def init(params: Any) -> DampedState:
         adapter = Adapter(params, dense=True)
@@ -157,7 +159,7 @@ def damped_newton(initial_damping: float) -> Transformation:
         driven = point._replace(grad=adapter.pack(updates))
         sound = jnp.isfinite(point.value) & vector.all_finite((driven, point.grad))
         arrival = Move(point, point, point, point.value, sound, ~sound)
-        memory = model.observe(model.init(problem)._replace(scale=state.scale), problem, arrival)
+        memory = model.update(model.init(problem)._replace(scale=state.scale), problem, arrival)
 
         def try_step(previous: _Attempt) -> _Attempt:
             plan = rule.plan(previous.damper, model, memory, problem, driven)
@@ -168,7 +170,7 @@ def damped_newton(initial_damping: float) -> Transformation:
 
         zero = jnp.zeros_like(point.value)
         no_step = Plan(jnp.zeros_like(point.x), zero, zero, state.damper)
-        start = _Attempt(no_step, Search.start(zero), point, state.damper, done=~sound)
+        start = _Attempt(no_step, LineSearchState.start(zero), point, state.damper, done=~sound)
         last = loops.while_loop(lambda attempt: ~attempt.done, try_step, start)
         step, searched = _finish(adapter, state.search, last.plan, last.search, last.trial)
         damper = vector.select(last.search.accepted, last.damper, state.damper)

@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.pytrees import part
+from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.numerics.vector import Vector
 
 
-@part
+@pytree_dataclass
 class Box:
     """Bounds shaped like the variables; `Box()` has none and costs nothing."""
 

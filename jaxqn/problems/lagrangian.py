@@ -53,13 +53,13 @@ class AugmentedLagrangian(Problem):
     def __init__(
         self,
         values: Callable[[Array], Array],
-        like: Array,
+        x0: Array,
         box: Box,
         eps: float,
         range_: Box,
         penalty: Penalty | None,
     ):
-        super().__init__(values, like, box, eps)
+        super().__init__(values, x0, box, eps)
         penalty = penalty or Penalty.none(range_.lower)
         self.range = range_
         self.penalty = penalty._replace(multipliers=penalty.objective * penalty.multipliers)
@@ -104,7 +104,7 @@ class AugmentedLagrangian(Problem):
         return other
 
     def with_penalty(self, penalty: Penalty) -> "AugmentedLagrangian":
-        posed = (self.function, self.like, self.box, self.eps, self.range)
+        posed = (self.function, self.x0, self.box, self.eps, self.range)
         return self._with_guard(AugmentedLagrangian(*posed, penalty))
 
     def _weighted(self, weights: Array) -> Problem:
@@ -113,11 +113,11 @@ class AugmentedLagrangian(Problem):
         def total(x: Array) -> Array:
             return xp.sum(weights * self.function(x))
 
-        return self._with_guard(Problem(total, self.like, self.box, self.eps))
+        return self._with_guard(Problem(total, self.x0, self.box, self.eps))
 
     def _stacked(self) -> LeastSquares:
         count = 1 + len(self.range.lower)
-        return self._with_guard(LeastSquares(self.function, self.like, self.box, self.eps, count))
+        return self._with_guard(LeastSquares(self.function, self.x0, self.box, self.eps, count))
 
     def dense_derivatives(self, x: Array, weights: Array) -> tuple[Array, Array]:
         """Return the gradients of f and each constraint as columns, and the weighted Hessian."""
@@ -138,11 +138,11 @@ class AugmentedLagrangian(Problem):
         values = self.function(x)
         return self.merit(values), values
 
-    def blank_values(self) -> Array:
-        return xp.zeros(1 + len(self.range.lower), self.like.dtype)
+    def zero_values(self) -> Array:
+        return xp.zeros(1 + len(self.range.lower), self.x0.dtype)
 
-    def blank_point(self, x: Array, value: Array) -> Point:
-        return super().blank_point(x, value)._replace(residuals=self.blank_values())
+    def unevaluated_point(self, x: Array, value: Array) -> Point:
+        return super().unevaluated_point(x, value)._replace(residuals=self.zero_values())
 
     def product_without(self, x: Array, v: Array, rows: Array) -> Array:
         """Return the Hessian times v, with no weight on the constraints that `rows` flags."""

@@ -35,7 +35,7 @@ class Point(NamedTuple):
     residuals: Array | None = None
 
 
-class Look(NamedTuple):
+class LazyPoint(NamedTuple):
     """f at a point. Its derivatives there cost nothing unless asked for, and no second f if so."""
 
     value: Array
@@ -75,7 +75,7 @@ def size_of_terms(x: Vector, curvature: Vector) -> Array:
 
 
 class Problem:
-    """A scalar function on a box. `like` is the start, or any vector of its shapes.
+    """A scalar function on a box. `x0` is the start, or any vector of its shapes.
 
     `eps` is the coarsest precision among the user's variables and values,
     which can be coarser than that of the packed vector.
@@ -92,8 +92,8 @@ class Problem:
     digits_of_f = 1.75
     sure_digits = 0.8  # the share of the digits of f that rounding cannot touch
 
-    def __init__(self, function: Callable[[Vector], Array], like: Vector, box: Box, eps: float):
-        self.function, self.like, self.box, self.eps = function, like, box, eps
+    def __init__(self, function: Callable[[Vector], Array], x0: Vector, box: Box, eps: float):
+        self.function, self.x0, self.box, self.eps = function, x0, box, eps
 
     def guarded(self, derivative: Callable[..., Any]) -> Callable[..., Any]:
         """The derivative's arguments must be tangents or cotangents, and never x."""
@@ -128,7 +128,7 @@ class Problem:
         # On the host, a gradient that goes unused costs less than one more compilation.
         return self.evaluate(x).value if is_host() else self._value_and_residuals(x)[0]
 
-    def blank_point(self, x: Vector, value: Array) -> Point:
+    def unevaluated_point(self, x: Vector, value: Array) -> Point:
         """Return a point that has not been evaluated, with the shapes of one that has."""
         return Point(x, value, vector.zeros_like(x))
 
@@ -146,11 +146,11 @@ class Problem:
             value, residuals = self._value_and_residuals(x)
             return Point(x, value, forward_gradient(self.value, x, seed, guard), residuals)
 
-        return first_supported([reverse, forward], self.like, self.unit_seed)
+        return first_supported([reverse, forward], self.x0, self.unit_seed)
 
     @property
     def unit_seed(self) -> Any:
-        return vector.dtype(self.like).type(1)
+        return vector.dtype(self.x0).type(1)
 
     @functools.cached_property
     def _plain_point(self) -> Traced:
@@ -169,23 +169,23 @@ class Problem:
 
     @functools.cached_property
     def _has_reverse_mode(self) -> bool:
-        return is_supported(jax.grad(self.value), self.like)
+        return is_supported(jax.grad(self.value), self.x0)
 
-    def look(self, x: Vector) -> Look:
+    def evaluate_lazily(self, x: Vector) -> LazyPoint:
         if is_host() or not self._has_reverse_mode:
             point = self.evaluate(x)
-            return Look(point.value, point.residuals, lambda: point)
+            return LazyPoint(point.value, point.residuals, lambda: point)
         value, pull_back, residuals = jax.vjp(self._value_and_residuals, x, has_aux=True)
 
         def with_gradient() -> Point:
             (grad,) = self.guarded(pull_back)(jnp.ones_like(value))
             return Point(x, value, self._with_finite_pressure(x, grad), residuals)
 
-        return Look(value, residuals, with_gradient)
+        return LazyPoint(value, residuals, with_gradient)
 
-    def look_for_columns(self, x: Vector) -> Look:
+    def evaluate_with_jacobian(self, x: Vector) -> LazyPoint:
         """The same, for a method that will ask for the Jacobian at most of its trials."""
-        return self.look(x)
+        return self.evaluate_lazily(x)
 
     def gradient(self, x: Vector, seed: Any = None) -> Vector:
         """Return the gradient as autodiff gives it, for differentiating again.
@@ -277,7 +277,7 @@ class Problem:
 
     def magnitudes(self, x: Vector) -> Vector:
         """Return each variable's own scale, which is 0 if it is 0 and was so at the start."""
-        return vector.each(lambda v, v0: xp.maximum(xp.abs(v), xp.abs(v0)), x, self.like)
+        return vector.each(lambda v, v0: xp.maximum(xp.abs(v), xp.abs(v0)), x, self.x0)
 
     def move(self, x: Vector, length: Array, direction: Vector) -> Vector:
         return self.box.project(vector.add_scaled(x, length, direction))
@@ -303,9 +303,7 @@ class Problem:
             change = vector.subtract(self.gradient(self.move(x, h, v)), self.gradient(x))
             return vector.scale(1 / h, change)
 
-        return first_supported(
-            [guarded(forward), guarded(reverse), differences], self.like, self.like
-        )
+        return first_supported([guarded(forward), guarded(reverse), differences], self.x0, self.x0)
 
     def hessian_products(self, x: Array, rows: Array) -> Array:
         return stack_products(functools.partial(self.hessian_product, x), x, rows)

@@ -11,7 +11,7 @@ from jaxqn.numerics import linalg, loops, sharding, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import Box
-from jaxqn.problems.problem import Look, Point, Problem, forward_gradient, stack_products
+from jaxqn.problems.problem import LazyPoint, Point, Problem, forward_gradient, stack_products
 from jaxqn.tracing.traced import Traced, first_supported, is_supported
 
 _LEAST_CHANGE_OF_UNIT = 256  # less would be a unit at the end of its own range
@@ -70,7 +70,7 @@ class LeastSquares(Problem):
         "residuals_and_columns",
         "jacobian_product",
         "normal_product",
-        "bend_gradient",
+        "acceleration_gradient",
     )
     # Convergence is only linear here, and this leaves x within 1e-11 of a standard error.
     digits_of_f = 1.5
@@ -80,7 +80,7 @@ class LeastSquares(Problem):
     def __init__(
         self,
         function: Callable[[Vector], Array],
-        like: Vector,
+        x0: Vector,
         box: Box,
         eps: float,
         residual_count: int,
@@ -90,16 +90,14 @@ class LeastSquares(Problem):
         unit: Any = None,
     ):
         super().__init__(
-            function if unit is None else lambda x: function(x) * (1 / unit), like, box, eps
+            function if unit is None else lambda x: function(x) * (1 / unit), x0, box, eps
         )
         self.unit = 1.0 if unit is None else unit
         self.residual_count = residual_count
         self.loss, self.is_complex = LOSSES[loss] if isinstance(loss, str) else loss, is_complex
         self.is_robust = loss != "linear"
         # Beyond this every residual in range is an inlier, and the square would overflow.
-        self.f_scale = xp.minimum(
-            f_scale / self.unit, float(xp.finfo(vector.dtype(like)).max) ** 0.4
-        )
+        self.f_scale = xp.minimum(f_scale / self.unit, float(xp.finfo(vector.dtype(x0)).max) ** 0.4)
 
     def in_users_unit(self, quantity: Any) -> Any:
         return vector.each(lambda block: block * self.unit * self.unit, quantity)
@@ -142,13 +140,13 @@ class LeastSquares(Problem):
             return xp.sum(residuals * residuals) / 2
         return self.f_scale**2 * xp.sum(self.loss.value(self._scaled_squares(residuals))) / 2
 
-    def blank_point(self, x: Vector, value: Array) -> Point:
+    def unevaluated_point(self, x: Vector, value: Array) -> Point:
         if is_host():
             residuals = xp.zeros(self.residual_count, value.dtype)
         else:  # with their sharding
             kind = jax.eval_shape(self.function, x)
             residuals = sharding.zeros_of(kind, sharding.varying_axes(x))
-        return super().blank_point(x, value)._replace(residuals=residuals)
+        return super().unevaluated_point(x, value)._replace(residuals=residuals)
 
     def _value_and_residuals(self, x: Vector) -> tuple[Array, Array]:
         residuals = self.function(x)
@@ -203,14 +201,14 @@ class LeastSquares(Problem):
                 xp.arange(len(residuals)),
             )
 
-        return first_supported([forward, transposed_reverse, row_by_row], self.like, self.like)
+        return first_supported([forward, transposed_reverse, row_by_row], self.x0, self.x0)
 
     def jacobian_product(self, x: Vector, v: Vector) -> Array:
         return self.guarded(functools.partial(self.plain_jacobian_product, x))(v)
 
     @functools.cached_property
     def _has_forward_mode(self) -> bool:
-        return is_supported(lambda x: jax.linearize(self.function, x)[1](x), self.like)
+        return is_supported(lambda x: jax.linearize(self.function, x)[1](x), self.x0)
 
     def _linearised(self, x: Vector) -> tuple[Array, Callable[[Vector], Array]]:
         if self._has_forward_mode:
@@ -237,24 +235,24 @@ class LeastSquares(Problem):
         pull_back = self.guarded(jax.linear_transpose(product, x))
         return self._with_finite_pressure(x, pull_back(jax.grad(self.cost)(residuals))[0])
 
-    def look(self, x: Vector) -> Look:
+    def evaluate_lazily(self, x: Vector) -> LazyPoint:
         if is_host() or not self._has_both_modes:
-            return super().look(x)._replace(columns=lambda: self.jacobian_columns(x))
+            return super().evaluate_lazily(x)._replace(columns=lambda: self.jacobian_columns(x))
         residuals, product = self._linearised(x)
         value = self.cost(residuals)
 
         def with_gradient() -> Point:
             return Point(x, value, self._pulled_back(product, x, residuals), residuals)
 
-        return Look(value, residuals, with_gradient, lambda: self._columns(product, x))
+        return LazyPoint(value, residuals, with_gradient, lambda: self._columns(product, x))
 
-    def look_for_columns(self, x: Vector) -> Look:
+    def evaluate_with_jacobian(self, x: Vector) -> LazyPoint:
         """Take the gradient as Jᵀr, if so few columns are no great loss at a rejected trial.
 
         At an infinite slope that adds up infinities of both signs, so reverse mode takes over.
         """
         if self.is_robust or vector.size(x) > linalg.SMALL:
-            return self.look(x)
+            return self.evaluate_lazily(x)
         if is_host():
             residuals, columns = self.residuals_and_columns(x)
             grad = linalg.row_products(columns, residuals)
@@ -270,15 +268,15 @@ class LeastSquares(Problem):
 
             columns, grad = self.guarded_if_need_be(derivatives, telling=lambda pair: pair[1])
         else:
-            return self.look(x)
+            return self.evaluate_lazily(x)
         point = Point(x, self.cost(residuals), grad, residuals)
-        return Look(point.value, residuals, lambda: point, lambda: columns)
+        return LazyPoint(point.value, residuals, lambda: point, lambda: columns)
 
     def normal_product(self, x: Vector, v: Vector, weights: Array | float) -> Vector:
         """Return JᵀW²Jv."""
         return self.transposed_product(x, weights**2 * self.jacobian_product(x, v))
 
-    def bend_gradient(self, x: Vector, v: Vector, weights: Array | float) -> Vector:
+    def acceleration_gradient(self, x: Vector, v: Vector, weights: Array | float) -> Vector:
         """Return JᵀW² times the residuals' second derivative along v; zeros if there is none."""
 
         def with_bend(x: Vector) -> tuple[Array, Array]:
@@ -319,7 +317,7 @@ class Equations(LeastSquares):
     def has_grown(self, x: Array) -> Array:
         """Tell whether x has outgrown its start by a third of the digits, as a drifting one has."""
         return vector.max_abs(x) * self.eps ** (1 / 3) > linalg.positive_or(
-            vector.max_abs(self.like), 1
+            vector.max_abs(self.x0), 1
         )
 
     def aligned(self, residuals: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 from jaxqn.numerics import linalg, loops, rows, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.problems.lagrangian import AugmentedLagrangian
-from jaxqn.problems.nudging import nudges
+from jaxqn.problems.perturbations import nudges
 from jaxqn.problems.problem import Problem
 
 _DIRECTIONS = 3  # random ones; one alone could run along a constraint
@@ -27,7 +27,9 @@ class Sizes(NamedTuple):
     values: Array
     typical: Array  # the change when each variable moves by its own scale
     rounding: Array  # what x's last digit and the function's own noise can change
-    blur: Array  # the same, with room for the rounding that reaches x through other constraints
+    wide_rounding: (
+        Array  # the same, with room for the rounding that reaches x through other constraints
+    )
 
 
 def of_a_start(x0: Array, eps: float) -> Array:
@@ -42,7 +44,7 @@ def of_a_start(x0: Array, eps: float) -> Array:
 
 def scales(problem: Problem, x: Array) -> Array:
     """A variable near zero keeps the scale of its start."""
-    return xp.maximum(xp.abs(x), of_a_start(problem.like, problem.eps))
+    return xp.maximum(xp.abs(x), of_a_start(problem.x0, problem.eps))
 
 
 def measure(problem: AugmentedLagrangian, x: Array, step: Array) -> tuple[Sizes, Array]:
@@ -63,12 +65,14 @@ def measure(problem: AugmentedLagrangian, x: Array, step: Array) -> tuple[Sizes,
     def sample(k: Array, table: Array) -> Array:
         return rows.write(table, k, problem.plain_values(box.project(x + vector.at(offsets, k))))
 
-    table = loops.repeat(SAMPLES, sample, rows.zeros(SAMPLES, problem.blank_values()))
+    table = loops.repeat(SAMPLES, sample, rows.zeros(SAMPLES, problem.zero_values()))
     values, changes = table[0], vector.finite_or_zero(table[1:] - table[0])
     once, twice, far = changes[1:].reshape(3, _DIRECTIONS, -1)
     terms = xp.max(xp.abs(once), axis=0) / near + xp.abs(values)
     rounding = _ULPS * (eps * terms + xp.max(xp.abs(twice - 2 * once), axis=0))
     typical = linalg.norm(far) / (_FAR * _DIRECTIONS**0.5)
-    blur = rounding + eps**problem.sure_digits * (terms + typical)
+    wide_rounding = rounding + eps**problem.sure_digits * (terms + typical)
     typical = linalg.positive_or(typical, linalg.positive_or(xp.abs(values), 1))
-    return Sizes(values, typical, rounding, blur), changes[0] / linalg.positive_or(stretch, 1)
+    return Sizes(values, typical, rounding, wide_rounding), changes[0] / linalg.positive_or(
+        stretch, 1
+    )

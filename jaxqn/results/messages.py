@@ -131,7 +131,7 @@ _WITHIN_BOUNDS = (
     "There may be none within the bounds. Widen them, or try another start; with one unknown, "
     "choose bounds at which F has opposite signs."
 )
-_NO_FALL = "no step gains more than rounding error"
+_NO_DECREASE = "no step gains more than rounding error"
 
 
 class Facts(NamedTuple):
@@ -211,7 +211,7 @@ def explain(facts: Facts) -> str:
         error=error,
         violation=facts.violation,
         unmet=_flagged(facts.unmet, "constraints"),
-        evidence=f"; {_EVIDENCE.get(facts.cause, _NO_FALL)}"
+        evidence=f"; {_EVIDENCE.get(facts.cause, _NO_DECREASE)}"
         if tol is None
         else f" <= tol = {tol:.3g}",
         target="" if tol is None else f" (tol = {tol:.3g})",

@@ -18,7 +18,7 @@ from jax.sharding import PartitionSpec
 
 from jaxqn.loop.bar import Bar
 from jaxqn.numerics import loops, sharding
-from jaxqn.tracing.fusion import fused
+from jaxqn.tracing.lowering.fusion import fused
 from jaxqn.tracing.modes import usual_rules
 from jaxqn.tracing.ordering import in_one_order
 from jaxqn.tracing.rarely import member_of

@@ -10,16 +10,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.loop.run import Run
+from jaxqn.loop.solver_state import SolverState
 from jaxqn.loop.state import State
 from jaxqn.results.result import Result
 from jaxqn.runtime.job import Job
 from jaxqn.runtime.outcome import assemble
-from jaxqn.runtime.stages import Stages
+from jaxqn.runtime.solver import Solver
 from jaxqn.tracing import cache
-from jaxqn.tracing.compiler import quickest_options
 from jaxqn.tracing.cost import cost_of, most_work
-from jaxqn.tracing.fusion import fused
+from jaxqn.tracing.lowering.compiler import quickest_options
+from jaxqn.tracing.lowering.fusion import fused
 
 # Host work is counted in calls of a small function, each of which takes about 0.6 ms with the
 # solver's own arithmetic. Compiling takes 2 to 3 s, which is three times this much work.
@@ -67,7 +67,7 @@ def _price(job: Job) -> float:
     return times * WORK_BEFORE_COMPILING
 
 
-def _strongly_typed(run: Run) -> Run:
+def _strongly_typed(run: SolverState) -> SolverState:
     return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), run)
 
 
@@ -75,24 +75,24 @@ def _jitted(function: Callable[..., Any], **options: Any) -> Any:
     return jax.jit(cache.one_at_a_time(function), **options)
 
 
-def _advanced(job: Job, run: Run, until: Any, defers: bool) -> Run:
-    advance = fused(lambda inputs: Stages(inputs[0]).advance(inputs[1], inputs[2], defers))
+def _advanced(job: Job, run: SolverState, until: Any, defers: bool) -> SolverState:
+    advance = fused(lambda inputs: Solver(inputs[0]).advance(inputs[1], inputs[2], defers))
     return _strongly_typed(advance((job, run, until)))
 
 
-def _finished(job: Job, run: Run) -> Result:
-    stages = Stages(job)
-    result = assemble(job, stages.problem(run.tuning), job.task.outputs, stages.finish(run))
+def _finished(job: Job, run: SolverState) -> Result:
+    solver = Solver(job)
+    result = assemble(job, solver.problem(run.formulation), job.task.outputs, solver.finish(run))
     # The state is the run's own arrays, which would be copied on their way out.
     return dataclasses.replace(result, state=State({}, job.label, job.variables))
 
 
-def _solved_in_one_call(steps: int, job: Job) -> tuple[Run, Result]:
-    stages = Stages(job)
-    if job.has_opening:
-        run = stages.after(stages.opened(steps))
+def _solved_in_one_call(steps: int, job: Job) -> tuple[SolverState, Result]:
+    solver = Solver(job)
+    if job.has_first_stages:
+        run = solver.after(solver.run_first_stages(steps))
     else:
-        run = stages.advance(stages.begin(), steps, defers=True)
+        run = solver.advance(solver.begin(), steps, defers=True)
     return _strongly_typed(run), _finished(dataclasses.replace(job, is_quick=True), run)
 
 
@@ -102,7 +102,7 @@ class CompiledParts:
     def __init__(self, job: Job):
         self.price, self.host_work, self.has_iterated = _price(job), 0.0, False
         self.stretch = 1  # iterations
-        self.begin = _jitted(fused(lambda job: _strongly_typed(Stages(job).begin())))
+        self.begin = _jitted(fused(lambda job: _strongly_typed(Solver(job).begin())))
         self._advance = _jitted(_advanced, donate_argnums=1, static_argnums=3)
         self.finish = _jitted(fused(lambda pair: _finished(*pair)))
 
@@ -115,7 +115,7 @@ class CompiledParts:
                 compiler_options=quickest_options(_WORK_OF_A_SHORT_SOLVE * work_of_a_step),
             )
 
-    def take_stretch(self, job: Job, run: Run, length: int, defers: bool) -> Run:
+    def take_stretch(self, job: Job, run: SolverState, length: int, defers: bool) -> SolverState:
         began, nit, self.has_iterated = time.perf_counter(), int(run.nit), True
         until = np.int32(min(nit + length, np.iinfo(np.int32).max))
         with jax.debug_nans(False):  # A run marks with NaN what it has not yet evaluated.

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.curvature.model import Model
+from jaxqn.curvature.model import CurvatureModel
 from jaxqn.implicit import attach
-from jaxqn.implicit.saddle import Saddle
+from jaxqn.implicit.kkt import KKTTask
 from jaxqn.implicit.tangent import Solved
 from jaxqn.loop.constrained import Duals
 from jaxqn.numerics import vector
@@ -30,7 +30,7 @@ _WITH_DERIVATIVES = (
 
 def _with_multipliers(
     report_at: attach.Report,
-    model: Model,
+    model: CurvatureModel,
     task: Task,
     outcome: Outcome,
     reported: tuple[Report, Any],
@@ -38,34 +38,34 @@ def _with_multipliers(
 ) -> tuple[Vector, Duals, Report, Any]:
     """Differentiate x and the multipliers together, as a saddle point of the Lagrangian."""
     assert outcome.duals is not None
-    saddle, penalty = Saddle(task), outcome.tuning
+    kkt, penalty = KKTTask(task), outcome.formulation
     solved &= penalty.objective > 0  # or else x has only been made feasible
     if model.dense:  # a direct solve is the more accurate without the high levels
         penalty = penalty._replace(weights=penalty.weights / outcome.checkpoint.schedule.levels)
 
-    def report_of_x(saddle: Saddle, penalty: Any, joined: Array) -> Report:
-        return report_at(saddle.task, None, saddle.split(joined, penalty)[0])
+    def report_of_x(kkt: KKTTask, penalty: Any, joined: Array) -> Report:
+        return report_at(kkt.task, None, kkt.split(joined, penalty)[0])
 
-    joined = saddle.join(outcome.point.x, outcome.duals.multipliers, penalty)
+    joined = kkt.join(outcome.point.x, outcome.duals.multipliers, penalty)
     joined, (report, rest) = attach.differentiable(
-        report_of_x, model, saddle, Solved(joined, penalty), reported, solved
+        report_of_x, model, kkt, Solved(joined, penalty), reported, solved
     )
-    x, multipliers = saddle.split(joined, penalty)
+    x, multipliers = kkt.split(joined, penalty)
     return x, outcome.duals._replace(multipliers=multipliers), report, rest
 
 
 def with_derivatives(
-    task: Task, model: Model, outcome: Outcome, report: Report, rest: Any
+    task: Task, model: CurvatureModel, outcome: Outcome, report: Report, rest: Any
 ) -> tuple[Vector, Duals | None, Report, Any]:
     """Attach derivatives to x and to all that follows smoothly from it; the rest get NaN."""
     # The derivative of a root's Jacobian would need more smoothness than the root's own.
     has_smooth_jac = report.jac is not None and task.kind is not Kind.ROOT
 
-    def report_at(task: Task, tuning: Any, x: Vector) -> Report:
-        problem = task.problem(x, tuning, guarded=False)
+    def report_at(task: Task, formulation: Any, x: Vector) -> Report:
+        problem = task.problem(x, formulation, guarded=False)
         point = problem.evaluate(x)
         if has_smooth_jac:
-            problem = task.problem(x, tuning)
+            problem = task.problem(x, formulation)
         task = dataclasses.replace(task, summary=task.summary and task.summary.smooth())
         return report_of(task, has_smooth_jac, problem, task.outputs, point)[0]
 
@@ -77,7 +77,7 @@ def with_derivatives(
     smooth, rough_jac = (
         (report, None) if has_smooth_jac else (report._replace(jac=None), report.jac)
     )
-    found = Solved(outcome.point.x, outcome.tuning, outcome.factor)
+    found = Solved(outcome.point.x, outcome.formulation, outcome.factor)
     if task.kind is Kind.MINIMIZE:
         # As some variables run off, f and the other variables tend to limits that are smooth.
         has_run_off = (outcome.status == Status.UNDETERMINED) & (outcome.cause == Cause.RAN_OFF)

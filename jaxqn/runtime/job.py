@@ -3,27 +3,28 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqn.curvature.model import Model
+from jaxqn.curvature.model import CurvatureModel
 from jaxqn.loop import state as states
 from jaxqn.loop.callback import Callback
-from jaxqn.loop.opening.anderson import Accelerated
-from jaxqn.loop.opening.bracket import Bracket
-from jaxqn.loop.opening.phase import Phase
+from jaxqn.loop.stages.anderson import AndersonStage
+from jaxqn.loop.stages.bracket import BracketStage
+from jaxqn.loop.stages.stage import Stage
 from jaxqn.numerics import devices, sharding
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import Box
 from jaxqn.runtime import capacity, shards
 from jaxqn.runtime.kernels import Kernels, to_numpy
+from jaxqn.runtime.method import Method, ProblemFacts
 from jaxqn.runtime.patterns import find_constrained_factoriser, find_factoriser
-from jaxqn.steps.rule import Rule
+from jaxqn.steps.rule import StepRule
 from jaxqn.task.call import Call, trace_helper
 from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout, blocks_kept_in, blocks_to_keep
@@ -40,45 +41,15 @@ _GRADIENTS_PER_UPDATE = 4
 _LEAST_WORK_PER_VARIABLE = 200
 
 
-class Setting(NamedTuple):
-    """What a method may consult to choose its parts."""
-
-    kind: Kind
-    variables: int
-    residuals: int
-    operator: Callable[[Any], Any]  # turns a user's map of pytrees into one of packed vectors
-    update: Callable[[Any], Any] = jax.tree_util.Partial  # a user's secant update into a pytree
-    find_factoriser: Callable[[bool, Any], Any] = lambda symmetric, pattern: None
-    find_constrained_factoriser: Callable[[], Any] = lambda: None
-    jac_sparsity: Any = None
-    may_be_sparse: bool = False  # unless a covariance or a stored state needs the dense model
-    dense_fits: bool = True
-    is_default: bool = False  # no method was named
-    constraints: int = 0
-    takes_an_extreme: Callable[[], bool] = lambda: False
-
-
-class Method(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def gives_jacobian(self) -> bool: ...
-
-    def is_dense(self, kind: Kind) -> bool: ...
-
-    def parts(self, setting: Setting) -> tuple[Model, Rule]: ...
-
-    def opening(self, setting: Setting, model: Model) -> tuple[Phase, ...]: ...
-
-
 class Request(NamedTuple):
     """The arguments of an entry point, read and checked."""
 
     call: Call
     x0: list[Array]
     method: Method
-    method_if_dear: Method | None  # a dense one, which takes its place if a gradient costs more
+    method_if_expensive: (
+        Method | None
+    )  # a dense one, which takes its place if a gradient costs more
     bounds: tuple[list[Array], list[Array]] | None
     loss: str | Callable[[Array], Array]  # a name, or a map from z to the rows ρ, ρ′ and ρ″
     f_scale: Any
@@ -101,12 +72,12 @@ class Request(NamedTuple):
     constraints: tuple[Call, Callable[..., tuple[Box, list[Any]]]] | None
 
 
-@part
+@pytree_dataclass
 class Job:
     task: Task
     model: Packed
     rule: Packed
-    phases: Packed  # of the opening
+    stages: Packed  # of the opening
     x0: list[Array]
     state: states.State | None
     tol: Any
@@ -125,15 +96,15 @@ class Job:
         return None if self.tol is None else xp.asarray(self.tol, self.task.layout.dtype)
 
     @property
-    def has_opening(self) -> bool:
-        return bool(self.phases.open())
+    def has_first_stages(self) -> bool:
+        return bool(self.stages.open())
 
     @property
     def label(self) -> str:
         return f"{self.task.kind.value} by {self.method}"
 
 
-@part
+@pytree_dataclass
 class _OnVectors:
     """A map of the user's arrays, applied to packed vectors."""
 
@@ -166,25 +137,25 @@ def _with_loss(task: Task, loss: str | Callable[[Array], Array], reuse: bool) ->
     return dataclasses.replace(task, own_loss=trace_helper(loss, reuse, squares))
 
 
-def _opening(
-    method: Method, setting: Setting, model: Model, rule: Rule, is_bounded: bool
-) -> tuple[Phase, ...]:
-    if setting.constraints:
-        return method.opening(setting, model)
-    if setting.kind is not Kind.ROOT or setting.residuals != setting.variables:
+def _first_stages(
+    method: Method, facts: ProblemFacts, model: CurvatureModel, rule: StepRule, is_bounded: bool
+) -> tuple[Stage, ...]:
+    if facts.constraints:
+        return method.first_stages(facts, model)
+    if facts.kind is not Kind.ROOT or facts.residuals != facts.variables:
         return ()
-    if setting.variables == 1 and is_bounded and rule.descends and model.dense:
+    if facts.variables == 1 and is_bounded and rule.descends and model.dense:
         # A fixed point is first sought where plain iteration leads, and only then in a bracket.
-        first = method.opening(setting, model)[:1]
-        if first and isinstance(first[0], Accelerated) and first[0].mixing is not None:
-            return first[0], Bracket(is_stored=False)
-        return (Bracket(),)
-    return method.opening(setting, model)
+        first = method.first_stages(facts, model)[:1]
+        if first and isinstance(first[0], AndersonStage) and first[0].mixing is not None:
+            return first[0], BracketStage(is_stored=False)
+        return (BracketStage(),)
+    return method.first_stages(facts, model)
 
 
 def _chosen_method(request: Request, function: Traced, x0: list[Array]) -> Method:
     """A state goes on with the method that left it, whatever the function costs by now."""
-    if (dense := request.method_if_dear) is None:
+    if (dense := request.method_if_expensive) is None:
         return request.method
     if request.state is not None:
         return dense if states.holds_a_factor(request.state) else request.method
@@ -192,8 +163,8 @@ def _chosen_method(request: Request, function: Traced, x0: list[Array]) -> Metho
     if not capacity.is_modest(layout, 0) or any(map(sharding.spans_devices, x0)):
         return request.method
     least = layout.size * max(layout.size / _GRADIENTS_PER_UPDATE, _LEAST_WORK_PER_VARIABLE)
-    is_dear = least <= cost_of(function).of_a_gradient < math.inf
-    return dense if is_dear else request.method
+    is_expensive = least <= cost_of(function).of_a_gradient < math.inf
+    return dense if is_expensive else request.method
 
 
 def prepare(request: Request, reuse: bool) -> Job:
@@ -251,7 +222,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         is_wanted = seeks or (given is not None and request.sparse is None)
         return find_factoriser(task, x0, symmetric, given) if is_wanted else None
 
-    setting = Setting(
+    facts = ProblemFacts(
         kind=kind,
         variables=layout.size,
         residuals=task.residual_count,
@@ -266,7 +237,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         takes_an_extreme=lambda: takes_an_extreme(function),
         constraints=task.constraints.layout.size if task.constraints else 0,
     )
-    model, rule = method.parts(setting)
+    model, rule = method.parts(facts)
     capacity.check(
         method.name,
         model.holds_a_matrix,
@@ -278,7 +249,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         task=task,
         model=Packed.of(model),
         rule=Packed.of(rule),
-        phases=Packed.of(_opening(method, setting, model, rule, sides.bounded)),
+        stages=Packed.of(_first_stages(method, facts, model, rule, sides.bounded)),
         x0=x0,
         state=state,
         tol=request.tol,
@@ -289,7 +260,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         true_inverse=request.true_inverse,
         is_quick=request.is_quick,
         may_take_over=request.is_default and kind is Kind.MINIMIZE and not dense and may_go_sparse,
-        gives_jacobian=model.dense or (dense and setting.dense_fits and method.gives_jacobian),
+        gives_jacobian=model.dense or (dense and facts.dense_fits and method.gives_jacobian),
         method=method.name,
         variables=variables,
     )

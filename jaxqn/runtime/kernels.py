@@ -14,9 +14,9 @@ from jaxqn.problems.problem import Point, Problem
 from jaxqn.runtime.differences import HessianByDifferences
 from jaxqn.task.task import Task
 from jaxqn.tracing import cache
-from jaxqn.tracing.compiler import quickest_options
 from jaxqn.tracing.contents import has_loop
 from jaxqn.tracing.cost import cost_of, most_work
+from jaxqn.tracing.lowering.compiler import quickest_options
 
 # Above this work, in the units of `tracing/cost.py`, a value takes about a millisecond. Then the
 # gradients that the verdict does not need cost more than compiling the value alone.
@@ -71,9 +71,9 @@ class Kernels:
 
 
 def _problem_method(
-    task: Task, name: str, guarded: bool, tuning: Any, x: Vector, *others: Any
+    task: Task, name: str, guarded: bool, formulation: Any, x: Vector, *others: Any
 ) -> Any:
-    return getattr(task.problem(x, tuning, guarded), name)(x, *others)
+    return getattr(task.problem(x, formulation, guarded), name)(x, *others)
 
 
 def _may_be_mended(output: Any) -> bool:
@@ -89,7 +89,7 @@ def _is_expensive(task: Task) -> bool:
     return has_loop(task.function) or cost_of(task).work > _WORK_OF_AN_EXPENSIVE_VALUE
 
 
-def host_problem(task: Task, kernels: Kernels, like: Vector, tuning: Any) -> Problem:
+def host_problem(task: Task, kernels: Kernels, like: Vector, formulation: Any) -> Problem:
     """Return the task's problem, for NumPy. `kernels` must be those of the task."""
 
     def method(name: str) -> Callable[..., Any]:
@@ -98,25 +98,27 @@ def host_problem(task: Task, kernels: Kernels, like: Vector, tuning: Any) -> Pro
         # Guarded derivatives take longer to compile, so they wait until one is needed.
         def call(*arguments: Any) -> Any:
             if name not in kernels.guarded:
-                output = plain(tuning, *arguments)
+                output = plain(formulation, *arguments)
                 if not (_may_be_mended(output) and task.has_singularities()):
                     return output
                 kernels.guarded.add(name)
-            return guarded(tuning, *arguments)
+            return guarded(formulation, *arguments)
 
         return call
 
-    problem = task.problem(like, tuning, guarded=False)
+    problem = task.problem(like, formulation, guarded=False)
     for name in problem.KERNELS:
         setattr(problem, name, method(name))
     beside = kernels.of(_problem_method, "beside_a_singularity", False)
-    vars(problem)["beside_a_singularity"] = lambda x: beside(tuning, x) if kernels.guarded else x
+    vars(problem)["beside_a_singularity"] = lambda x: (
+        beside(formulation, x) if kernels.guarded else x
+    )
     if task.constraints is None and _is_expensive(task):
         # A Newton method's own steps keep the exact Hessian.
         exact = copy.copy(problem)
         value = kernels.of(_problem_method, "value", False)
         vars(problem).update(
-            value=functools.partial(value, tuning),
+            value=functools.partial(value, formulation),
             hessian=exact.hessian,
             hessian_products=functools.partial(kernels.differences.products, exact),
         )

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxqn.loop.monitor import History
-from jaxqn.loop.run import Run
+from jaxqn.loop.solver_state import SolverState
 from jaxqn.numerics import arrays
 from jaxqn.results.result import Result
 from jaxqn.runtime.job import Job
@@ -26,13 +26,13 @@ class LongHistory:
         self._can_fill = job.history_rows > rows
         self._earlier: list[Any] = []
 
-    def room(self, run: Run) -> float:
+    def room(self, run: SolverState) -> float:
         """Return the number of iterations that the buffer can still take."""
         if not self._can_fill:
             return np.inf
         return self.job.history_rows - max(int(run.log.history.length), 1)
 
-    def with_room(self, run: Run) -> Run:
+    def with_room(self, run: SolverState) -> SolverState:
         """Empty a full buffer, except for its last row, which marks the start as recorded."""
         if self.room(run) > 0:
             return run
@@ -40,10 +40,10 @@ class LongHistory:
         self._earlier.append(jax.tree.map(lambda column: column[:-1], columns))
         rolled = jax.tree.map(lambda column: np.roll(column, 1, axis=0), columns)
         log = run.log._replace(history=History._make([*rolled, np.int32(1)]))
-        if run.opening is None:
+        if run.first_stages is None:
             return run._replace(log=log)
-        tally = run.opening.tally._replace(log=log)
-        return run._replace(log=log, opening=run.opening._replace(tally=tally))
+        counters = run.first_stages.counters._replace(log=log)
+        return run._replace(log=log, first_stages=run.first_stages._replace(counters=counters))
 
     def completed(self, result: Result) -> Result:
         """Put the rows that were taken out in front of the result's own."""

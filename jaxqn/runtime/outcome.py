@@ -7,12 +7,12 @@ import jax
 from jax import Array
 
 from jaxqn.curvature import inverse
-from jaxqn.curvature.bowl import Factor
-from jaxqn.curvature.model import Model
+from jaxqn.curvature.local_quadratic import Factor
+from jaxqn.curvature.model import CurvatureModel
 from jaxqn.loop import state as states
 from jaxqn.loop.constrained import Duals
 from jaxqn.loop.monitor import History
-from jaxqn.loop.run import Checkpoint
+from jaxqn.loop.solver_state import Checkpoint
 from jaxqn.numerics import linalg, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
@@ -29,7 +29,7 @@ from jaxqn.verdict.status import Diagnosis, Status
 
 class Outcome(NamedTuple):
     point: Point
-    tuning: Any
+    formulation: Any
     error: Array
     status: Array
     cause: Array
@@ -118,7 +118,7 @@ def assemble(
     attach: Attach | None = None,
 ) -> Result:
     point, checkpoint, layout = outcome.point, outcome.checkpoint, job.task.layout
-    model: Model = job.model.open()
+    model: CurvatureModel = job.model.open()
     x, (report, spoilt) = (
         point.x,
         report_of(job.task, job.gives_jacobian, problem, outputs, point, outcome.upper),

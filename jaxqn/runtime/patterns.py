@@ -13,7 +13,7 @@ from jaxqn.numerics import arrays, sharding, vector
 from jaxqn.numerics.checks import is_traced
 from jaxqn.numerics.sparse import sparsity
 from jaxqn.numerics.sparse.definite import Factoriser
-from jaxqn.numerics.sparse.saddle import SparseSaddle
+from jaxqn.numerics.sparse.kkt import SparseKKT
 from jaxqn.numerics.sparse.sparsity import Pattern
 from jaxqn.problems.box import Box
 from jaxqn.problems.lagrangian import Penalty
@@ -52,13 +52,13 @@ def _shape(task: Task, symmetric: bool) -> tuple[int, int]:
 
 
 def _pattern(
-    task: Task, x0: list[Any], symmetric: bool, known: Pattern | None, tuning: Any = None
+    task: Task, x0: list[Any], symmetric: bool, known: Pattern | None, formulation: Any = None
 ) -> Pattern | None:
     """Return the `known` pattern if it fits the present arguments, or else find one."""
     with cache.untransformed(), arrays.on_host():
         task, x0 = _with_stand_ins((task, x0))
         x = task.layout.pack(x0)
-        problem = kernels.host_problem(task, kernels.Kernels(task), x, tuning)
+        problem = kernels.host_problem(task, kernels.Kernels(task), x, formulation)
         nudges = vector.each(lambda v, r: r * (abs(v) + (v == 0)), x, vector.random_entries(0, x))
         point = problem.evaluate(problem.box.project(vector.add_scaled(x, _NUDGE, nudges)))
         product = flat_product(problem, point, symmetric)
@@ -77,11 +77,11 @@ def _last_found(task: Task, x0: list[Any], symmetric: bool) -> dict[str, Any] | 
 
 
 def _factoriser(
-    task: Task, x0: list[Any], symmetric: bool, slot: dict[str, Any], tuning: Any = None
+    task: Task, x0: list[Any], symmetric: bool, slot: dict[str, Any], formulation: Any = None
 ) -> Factoriser | None:
     """The same one serves while its pattern fits, and with it the programs that call it."""
     known, factoriser = slot.get("factoriser", (None, None))
-    if (pattern := _pattern(task, x0, symmetric, known, tuning)) is not known:
+    if (pattern := _pattern(task, x0, symmetric, known, formulation)) is not known:
         slot["factoriser"] = pattern, (factoriser := pattern and Factoriser.of(pattern))
     return factoriser
 
@@ -111,19 +111,17 @@ def find_factoriser(
     return kept["given"]
 
 
-def find_constrained_factoriser(
-    task: Task, x0: list[Any]
-) -> tuple[Factoriser, SparseSaddle] | None:
+def find_constrained_factoriser(task: Task, x0: list[Any]) -> tuple[Factoriser, SparseKKT] | None:
     """Return one that suits any active set, and the primal-dual matrix with the same pattern."""
     constraints = task.constraints
     assert constraints is not None
     if (slot := _last_found(task, x0, True)) is None:
         return None
-    count, dtype, saddle = constraints.layout.size, task.layout.dtype, slot.get("saddle")
+    count, dtype, kkt = constraints.layout.size, task.layout.dtype, slot.get("kkt")
     alone = dataclasses.replace(
         task, function=constraints.function, kind=Kind.ROOT, residual_count=count, constraints=None
     )
-    if (jacobian := _pattern(alone, x0, False, saddle and saddle.jacobian)) is None:
+    if (jacobian := _pattern(alone, x0, False, kkt and kkt.jacobian)) is None:
         return None
     zeros = [dtype.type(0)] * len(constraints.layout.shapes)
     all_active = dataclasses.replace(constraints, sides=Box(zeros, zeros))
@@ -133,6 +131,6 @@ def find_constrained_factoriser(
     lagrangian = dataclasses.replace(task, constraints=all_active)
     if (factoriser := _factoriser(lagrangian, x0, True, slot, penalty)) is None:
         return None
-    if not (saddle and saddle.jacobian is jacobian and saddle.hessian is factoriser.pattern):
-        slot["saddle"] = saddle = SparseSaddle(jacobian, factoriser.pattern)
-    return factoriser, saddle
+    if not (kkt and kkt.jacobian is jacobian and kkt.hessian is factoriser.pattern):
+        slot["kkt"] = kkt = SparseKKT(jacobian, factoriser.pattern)
+    return factoriser, kkt

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxqn.curvature.sparse import SparseTakeover
 from jaxqn.loop.callback import Callback
-from jaxqn.loop.run import Run
+from jaxqn.loop.solver_state import SolverState
 from jaxqn.loop.state import capture
 from jaxqn.numerics import arrays, devices
 from jaxqn.results.result import Result
@@ -24,11 +24,11 @@ from jaxqn.runtime.kernels import Kernels, host_problem, to_numpy
 from jaxqn.runtime.long_history import LongHistory
 from jaxqn.runtime.outcome import assemble, is_accurate
 from jaxqn.runtime.patterns import find_factoriser
-from jaxqn.runtime.stages import Stages
+from jaxqn.runtime.solver import Solver
 from jaxqn.runtime.watchers import Watchers
 from jaxqn.task.task import Task
 from jaxqn.tracing.partition import Packed
-from jaxqn.verdict.status import CHECKUP, Status
+from jaxqn.verdict.status import PERIODIC_CHECK, Status
 
 # Most large problems that L-BFGS solves at all take fewer iterations than this. They cost about as
 # much as finding a pattern does.
@@ -36,15 +36,15 @@ ITERATIONS_BEFORE_TAKEOVER = 300
 _HOST_STRETCH = 10  # The work done is reviewed after this many iterations.
 
 
-def _with_state(result: Result, run: Run, job: Job) -> Result:
+def _with_state(result: Result, run: SolverState, job: Job) -> Result:
     return dataclasses.replace(result, state=capture(run.checkpoint(), job.label, job.variables))
 
 
-def _on_host(run: Run) -> Run:
+def _on_host(run: SolverState) -> SolverState:
     return jax.tree.map(lambda leaf: np.array(leaf)[()], run)
 
 
-def _has_its_inverse(job: Job, run: Run, result: Result) -> bool:
+def _has_its_inverse(job: Job, run: SolverState, result: Result) -> bool:
     """Tell whether the certificate's factor has given as good a `hess_inv` as the host would."""
     if not (job.true_inverse and run.factor) or job.is_quick:
         return True
@@ -63,7 +63,7 @@ class _Solve:
         self._parts = compiled_parts.parts_for(job)
         self.is_compiled = self._should_compile()
         # An opening has loops of its own, and the method of multipliers pauses every few steps.
-        self._defers = devices.is_cpu() and not (compiled or job.has_opening)
+        self._defers = devices.is_cpu() and not (compiled or job.has_first_stages)
 
     @functools.cached_property
     def _job_on_device(self) -> Job:
@@ -76,10 +76,10 @@ class _Solve:
         return Kernels(dataclasses.replace(self.job.task, summary=None))
 
     @functools.cached_property
-    def stages(self) -> Stages:
+    def solver(self) -> Solver:
         make_problem = functools.partial(host_problem, self.job.task, self._kernels)
         with arrays.on_host():
-            return Stages(for_host(self.job), make_problem)
+            return Solver(for_host(self.job), make_problem)
 
     def _should_compile(self) -> bool:
         # A sparse solve spends its time in the factorisation, which runs on the host either way.
@@ -90,7 +90,7 @@ class _Solve:
         work = self._work if parts.solve and not self._is_watched else parts.host_work
         return parts.has_iterated or work >= parts.price or not devices.is_cpu()
 
-    def begin(self) -> tuple[Run, Result | None]:
+    def begin(self) -> tuple[SolverState, Result | None]:
         """Return the first run, with its result if one compiled call has solved the problem."""
         parts, job = self._parts, self.job
         if self.is_compiled and not self._defers:
@@ -102,22 +102,22 @@ class _Solve:
             if int(run.status) == Status.CONVERGED and _has_its_inverse(job, run, result):
                 return run, _with_state(result, run, job)
             return _on_host(run), None
-        stages = self.stages
+        solver = self.solver
         with arrays.on_host():
-            return stages.begin(), None
+            return solver.begin(), None
 
-    def advance(self, run: Run, most: float) -> Run:
+    def advance(self, run: SolverState, most: float) -> SolverState:
         """Take a stretch of at most so many iterations."""
         nit, calls = int(run.nit), self._kernels.calls
-        if self.is_compiled and not (self._defers and run.is_paused):
+        if self.is_compiled and not (self._defers and run.needs_check):
             if self._may_take_over:
                 most = min(most, max(ITERATIONS_BEFORE_TAKEOVER - nit, 1))
             length = int(min(self._parts.stretch, most))
             return self._parts.take_stretch(self._job_on_device, run, length, self._defers)
         length = 1 if self.is_compiled else int(min(_HOST_STRETCH - nit % _HOST_STRETCH, most))
-        stages, run = self.stages, _on_host(run) if self.is_compiled else run
+        solver, run = self.solver, _on_host(run) if self.is_compiled else run
         with arrays.on_host():
-            run = stages.advance(run, nit + length)
+            run = solver.advance(run, nit + length)
         self._count_work(calls)
         return run
 
@@ -126,7 +126,7 @@ class _Solve:
         self._work += work
         self._parts.host_work += work
 
-    def _taken_over(self, run: Run) -> Run:
+    def _taken_over(self, run: SolverState) -> SolverState:
         """Hand a slow L-BFGS solve to sparse Newton, if its Hessian has a pattern worth using."""
         self._may_take_over = False
         with arrays.on_host():
@@ -136,12 +136,12 @@ class _Solve:
         model = Packed.of(SparseTakeover(factoriser=factoriser))
         self.job = dataclasses.replace(self.job, model=model)
         self._parts, self.is_compiled = compiled_parts.parts_for(self.job), bool(self._forced)
-        for stale in ("stages", "_job_on_device"):
+        for stale in ("solver", "_job_on_device"):
             vars(self).pop(stale, None)
-        checkup: Any = np.int32(CHECKUP)
-        return (run if self.is_compiled else _on_host(run))._replace(status=checkup)
+        periodic_check: Any = np.int32(PERIODIC_CHECK)
+        return (run if self.is_compiled else _on_host(run))._replace(status=periodic_check)
 
-    def reconsider(self, run: Run) -> Run:
+    def reconsider(self, run: SolverState) -> SolverState:
         """Change the model or the way of running, if the counts so far call for it."""
         nit, status = int(run.nit), int(run.status)
         is_slow = nit >= ITERATIONS_BEFORE_TAKEOVER
@@ -153,13 +153,15 @@ class _Solve:
             self.is_compiled = self._should_compile()
         return run
 
-    def finish(self, run: Run) -> Result:
+    def finish(self, run: SolverState) -> Result:
         if self.is_compiled and not self._defers:
             return _with_state(self._parts.finish((self._job_on_device, run)), run, self.job)
         run = _on_host(run) if self.is_compiled else run
-        stages, outputs, calls = self.stages, self._kernels.of(Task.outputs), self._kernels.calls
+        solver, outputs, calls = self.solver, self._kernels.of(Task.outputs), self._kernels.calls
         with arrays.on_host():
-            result = assemble(stages.job, stages.problem(run.tuning), outputs, stages.finish(run))
+            result = assemble(
+                solver.job, solver.problem(run.formulation), outputs, solver.finish(run)
+            )
         self._count_work(calls)
         return jax.device_put(result)
 
@@ -170,7 +172,7 @@ def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | 
     run, result = call.begin()
     if result is not None:
         return result
-    watchers = Watchers(call.stages, callback, progress) if is_watched else None
+    watchers = Watchers(call.solver, callback, progress) if is_watched else None
     try:
         while int(run.status) < 0:
             nit, run = int(run.nit), history.with_room(run)

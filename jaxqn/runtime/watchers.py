@@ -6,29 +6,29 @@ import numpy as np
 
 from jaxqn.loop.bar import Bar
 from jaxqn.loop.callback import Callback
-from jaxqn.loop.run import Run
+from jaxqn.loop.solver_state import SolverState
 from jaxqn.numerics import arrays
 from jaxqn.runtime.kernels import to_numpy
-from jaxqn.runtime.stages import Stages
+from jaxqn.runtime.solver import Solver
 from jaxqn.verdict.status import Status
 
 
 class Watchers:
     """The callback and the progress bar, called from Python."""
 
-    def __init__(self, stages: Stages, callback: Callback | None, progress: bool):
-        self._stages, self._callback = stages, callback
-        self._bar = Bar(stages.job.task.kind.error_name) if progress else None
+    def __init__(self, solver: Solver, callback: Callback | None, progress: bool):
+        self._solver, self._callback = solver, callback
+        self._bar = Bar(solver.job.task.kind.error_name) if progress else None
         self._news: tuple | None = None
 
-    def see(self, run: Run, previous_nit: int) -> Run:
+    def see(self, run: SolverState, previous_nit: int) -> SolverState:
         if self._bar is None and self._callback is None:
             return run
-        point, nit, tuning = to_numpy((run.point, run.nit, run.tuning))
+        point, nit, formulation = to_numpy((run.point, run.nit, run.formulation))
         with arrays.on_host():
-            problem = self._stages.problem(tuning)
+            problem = self._solver.problem(formulation)
             error, (_, value, _, residuals) = problem.error(point), problem.shown(point)
-            x = self._stages.job.task.layout.unpack(point.x)
+            x = self._solver.job.task.layout.unpack(point.x)
         if self._bar is not None:
             if self._news is None:
                 self._bar.start(previous_nit)

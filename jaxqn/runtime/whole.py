@@ -10,20 +10,20 @@ from typing import Any
 import jax
 from jax import lax
 
-from jaxqn.curvature.model import Model
+from jaxqn.curvature.model import CurvatureModel
 from jaxqn.loop.bar import Bar
 from jaxqn.loop.callback import Callback
-from jaxqn.loop.opening.sequence import Opening
+from jaxqn.loop.stages.sequence import FirstStagesState
 from jaxqn.numerics import elimination, loops, sharding
 from jaxqn.results.result import Result
 from jaxqn.runtime import batching, capacity
 from jaxqn.runtime.derivatives import with_derivatives
 from jaxqn.runtime.job import Job
 from jaxqn.runtime.outcome import Outcome, assemble
-from jaxqn.runtime.stages import Stages
+from jaxqn.runtime.solver import Solver
 from jaxqn.tracing import cache
 from jaxqn.tracing.contents import can_batch, has_loop
-from jaxqn.tracing.fusion import fused
+from jaxqn.tracing.lowering.fusion import fused
 from jaxqn.tracing.modes import usual_rules
 from jaxqn.tracing.ordering import in_one_order
 from jaxqn.tracing.rarely import forms_groups, rarely
@@ -39,9 +39,9 @@ _FEWEST_SCALARS, _MOST_SCALARS, _ENTRIES_OF_A_SCALAR = 2**14, 2**15, 8
 _FEWEST_GROUPS, _ENTRIES_TO_FILL_A_GPU, _MOST_ENTRIES_ON_A_GPU = 3, 2**21, 2**26
 
 
-def _static_part(job: Job) -> Model:
+def _static_part(job: Job) -> CurvatureModel:
     """Return the model if it can precondition a derivative. Such a one holds no arrays."""
-    return Model() if job.model.arrays else job.model.open()
+    return CurvatureModel() if job.model.arrays else job.model.open()
 
 
 def _members_at_once(job: Job, size: int) -> int:
@@ -74,46 +74,49 @@ def _members_in_lockstep(job: Job, size: int) -> int:
 def _in_two_rounds(job: Job) -> Outcome:
     """Take the opening for all of a batch, and then the driver for the members that need it."""
 
-    def first_round(job: Job, members: Any, progress: bool) -> Opening:
-        return Stages(job).opened().stripped()
+    def first_round(job: Job, members: Any, progress: bool) -> FirstStagesState:
+        return Solver(job).run_first_stages().stripped()
 
-    def second_round(inputs: tuple[Job, Opening]) -> Outcome:
-        stages = Stages(inputs[0])
-        return stages.finish(stages.driver.advance(stages.after(inputs[1])))
+    def second_round(inputs: tuple[Job, FirstStagesState]) -> Outcome:
+        solver = Solver(inputs[0])
+        return solver.finish(solver.driver.advance(solver.after(inputs[1])))
 
-    opening = batching.batchable(
+    first_stages = batching.batchable(
         first_round, False, None, _members_at_once, in_lockstep=_members_in_lockstep
     )(job)
-    stages = Stages(job)
-    outcome = stages.finish(stages.after(opening))
+    solver = Solver(job)
+    outcome = solver.finish(solver.after(first_stages))
     if job.is_quick:
         return outcome
     return rarely(
-        opening.tally.status == RUNNING, in_one_order(fused(second_round)), (job, opening), outcome
+        first_stages.counters.status == RUNNING,
+        in_one_order(fused(second_round)),
+        (job, first_stages),
+        outcome,
     )
 
 
 @cache.one_at_a_time
 @usual_rules()
-def _solve(callback: Callback | None, progress: bool, stands: bool, job: Job) -> Result:
+def _solve(callback: Callback | None, progress: bool, takes_no_step: bool, job: Job) -> Result:
     open_bar = functools.partial(Bar, job.task.kind.error_name)
 
     def run(job: Job, members: Any, progress: bool) -> Outcome:
-        stages = Stages(job, callback=callback, bar=open_bar() if progress else None)
+        solver = Solver(job, callback=callback, bar=open_bar() if progress else None)
         if not forms_groups(members):
-            return stages.finish(stages.advance(stages.begin()))
+            return solver.finish(solver.advance(solver.begin()))
         # The few members that are slow, or that need the full verdict, go on by themselves.
-        most = stages.advance(stages.begin(), defers=True)
-        rest = rarely(most.is_unfinished, lambda a: Stages(a[0]).advance(a[1]), (job, most), most)
-        return stages.finish(rest)
+        most = solver.advance(solver.begin(), defers=True)
+        rest = rarely(most.is_unfinished, lambda a: Solver(a[0]).advance(a[1]), (job, most), most)
+        return solver.finish(rest)
 
     with sharding.explicit_mesh_of(job):
         job = sharding.on_current_mesh(job)
         fixed = lax.stop_gradient(job)
-        if stands:
+        if takes_no_step:
             fixed = dataclasses.replace(fixed, is_quick=True)
-            outcome = Stages(fixed).stand()
-        elif job.has_opening and callback is None and not progress:
+            outcome = Solver(fixed).describe_start()
+        elif job.has_first_stages and callback is None and not progress:
             outcome = _in_two_rounds(fixed)
         else:
             outcome = batching.batchable(
@@ -122,14 +125,16 @@ def _solve(callback: Callback | None, progress: bool, stands: bool, job: Job) ->
                 open_bar if progress else None,
                 in_lockstep=_members_in_lockstep,
             )(fixed)
-        problem = fixed.task.problem(outcome.point.x, outcome.tuning)
+        problem = fixed.task.problem(outcome.point.x, outcome.formulation)
         attach = functools.partial(with_derivatives, job.task, _static_part(job))
-        with loops.mode("unrolled") if stands else contextlib.nullcontext():
+        with loops.mode("unrolled") if takes_no_step else contextlib.nullcontext():
             return assemble(fixed, problem, fixed.task.outputs, outcome, attach)
 
 
-def _program(callback: Callback | None, progress: bool, stands: bool) -> Callable[..., Result]:
-    program = jax.jit(functools.partial(_solve, callback, progress, stands))
+def _program(
+    callback: Callback | None, progress: bool, takes_no_step: bool
+) -> Callable[..., Result]:
+    program = jax.jit(functools.partial(_solve, callback, progress, takes_no_step))
 
     def run(job: Job) -> Result:
         try:

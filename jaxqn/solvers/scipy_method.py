@@ -11,8 +11,7 @@ from jaxqn.inputs.bounds import Bounds
 from jaxqn.inputs.method import find_method, option_names
 from jaxqn.inputs.scipy_names import bounds_no_gradient
 from jaxqn.loop.callback import wants_result
-from jaxqn.methods import Method
-from jaxqn.methods.catalogue import default_method
+from jaxqn.methods import Method, default_method
 from jaxqn.solvers.minimize import minimize
 from jaxqn.task.task import Kind
 

@@ -6,10 +6,17 @@ from jax import Array
 
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.pytrees import part
+from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.numerics.vector import Vector, dot
 from jaxqn.problems.problem import Point, Problem
-from jaxqn.steps.rule import Plan, Rule, Sample, Search, Slack, measured_change
+from jaxqn.steps.rule import (
+    LinePoint,
+    LineSearchState,
+    NoiseLimits,
+    Plan,
+    StepRule,
+    measured_change,
+)
 from jaxqn.steps.searches import Line, LineSearch
 
 # A convex function falls by less than its slope predicts, and others seldom by twice as much.
@@ -43,8 +50,8 @@ def _is_rounding_error(
     return loops.replace_if(is_surprising, is_explained, xp.array(False), cheap=True)
 
 
-@part
-class AlongLine(Rule):
+@pytree_dataclass
+class LineSearchRule(StepRule):
     search: LineSearch
 
     @property
@@ -54,13 +61,19 @@ class AlongLine(Rule):
     def plan(self, control: Any, model: Any, memory: Any, problem: Problem, point: Point) -> Plan:
         return plan_along(model.direction(memory, problem, point), problem, point)
 
-    def start(self, plan: Plan) -> Search:
+    def start(self, plan: Plan) -> LineSearchState:
         sound = xp.isfinite(plan.slope) & ((plan.slope < 0) | (not self.descends))
-        return Search.start(plan.slope, self.search.first_length())._replace(done=~sound)
+        return LineSearchState.start(plan.slope, self.search.first_length())._replace(done=~sound)
 
     def review(
-        self, search: Search, plan: Plan, problem: Problem, point: Point, trial: Point, slack: Slack
-    ) -> Search:
+        self,
+        search: LineSearchState,
+        plan: Plan,
+        problem: Problem,
+        point: Point,
+        trial: Point,
+        noise_limits: NoiseLimits,
+    ) -> LineSearchState:
         box, length = problem.box, search.length
         slope = dot(box.inward(trial.x, plan.direction), trial.grad)
         if box.bounded:
@@ -68,11 +81,21 @@ class AlongLine(Rule):
             linear, linear_after = dot(step, point.grad), dot(step, trial.grad)
         else:
             linear, linear_after = length * plan.slope, length * slope
-        change = measured_change(point.value, trial.value, linear, linear_after, slack)
+        change = measured_change(point.value, trial.value, linear, linear_after, noise_limits)
         if box.bounded:
             is_false = _is_rounding_error(change, linear, problem, point, trial)
             change = xp.where(is_false, xp.inf, change)
         unmoved = (trial.value == point.value) & (slope == plan.slope)
         contact = box.first_contact(point.x, plan.direction)
-        line = Line(plan.slope, linear, slack.noise, unmoved, contact)
-        return self.search.review(search, Sample(length, change, slope), line)
+        line = Line(plan.slope, linear, noise_limits.noise, unmoved, contact)
+        return self.search.review(search, LinePoint(length, change, slope), line)
+
+
+def line_search_rule(search: Any, default: LineSearch) -> LineSearchRule:
+    """Return the rule for the `line_search` option of a method, which may be None."""
+    if search is not None and not isinstance(search, LineSearch):
+        raise TypeError(
+            "line_search must be jaxqn.Wolfe(), Backtracking(), ExactSearch() or FixedStep(); "
+            f"got {search!r}."
+        )
+    return LineSearchRule(search or default)

@@ -8,10 +8,17 @@ from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector, dot
 from jaxqn.problems.problem import Point, Problem
-from jaxqn.steps.rule import Plan, Rule, Sample, Search, Slack, measured_change
+from jaxqn.steps.rule import (
+    LinePoint,
+    LineSearchState,
+    NoiseLimits,
+    Plan,
+    StepRule,
+    measured_change,
+)
 
 
-class ByRatio(Rule):
+class RatioRule(StepRule):
     searches = False
 
     @staticmethod
@@ -29,29 +36,37 @@ class ByRatio(Rule):
             step, slope, -slope - model.curvature(memory, problem, point, taken) / 2, control
         )
 
-    def start(self, plan: Plan) -> Search:
-        return Search.start(plan.slope)._replace(done=~(plan.predicted > 0))
+    def start(self, plan: Plan) -> LineSearchState:
+        return LineSearchState.start(plan.slope)._replace(done=~(plan.predicted > 0))
 
     def review(
-        self, search: Search, plan: Plan, problem: Problem, point: Point, trial: Point, slack: Slack
-    ) -> Search:
+        self,
+        search: LineSearchState,
+        plan: Plan,
+        problem: Problem,
+        point: Point,
+        trial: Point,
+        noise_limits: NoiseLimits,
+    ) -> LineSearchState:
         step = vector.subtract(trial.x, point.x)
         slope = dot(step, trial.grad)
-        change = measured_change(point.value, trial.value, dot(step, point.grad), slope, slack)
+        change = measured_change(
+            point.value, trial.value, dot(step, point.grad), slope, noise_limits
+        )
         return search._replace(
-            low=Sample(search.length, change, slope),
+            low=LinePoint(search.length, change, slope),
             trials=search.trials + 1,
             done=xp.array(True),
             accepted=-change > 1e-4 * plan.predicted,
         )
 
     @staticmethod
-    def ratio(plan: Plan, search: Search) -> Array:
+    def ratio(plan: Plan, search: LineSearchState) -> Array:
         """Return the actual decrease over the predicted one, or 0 for a rejected step."""
         return xp.where(search.accepted, -search.low.change / plan.predicted, 0)
 
     @staticmethod
-    def is_spent(plan: Plan, search: Search, noise: Array) -> Array:
+    def is_spent(plan: Plan, search: LineSearchState, noise: Array) -> Array:
         """Tell whether a rejected step was already too small to show in f."""
         invisible = (search.trials > 0) & ((plan.predicted <= noise) | (search.low.change == 0))
         return ~search.accepted & invisible

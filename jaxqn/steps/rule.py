@@ -18,7 +18,7 @@ class Plan(NamedTuple):
     control: Any  # the rule's own state, as this step used it
 
 
-class Sample(NamedTuple):
+class LinePoint(NamedTuple):
     """The function at one length along the direction."""
 
     length: Array
@@ -26,24 +26,26 @@ class Sample(NamedTuple):
     slope: Array
 
 
-class Search(NamedTuple):
+class LineSearchState(NamedTuple):
     """The progress of the trials along one direction."""
 
     length: Array  # to try next, or the last one tried once done
-    low: Sample  # the best acceptable sample so far
-    high: Sample  # a minimum lies between low and this; of infinite length if none is known
+    low: LinePoint  # the best acceptable sample so far
+    high: LinePoint  # a minimum lies between low and this; of infinite length if none is known
     trials: Array
     done: Array
     accepted: Array
 
     @staticmethod
-    def start(slope: Array, length: Any = 1.0) -> "Search":
+    def start(slope: Array, length: Any = 1.0) -> "LineSearchState":
         zero, no = xp.zeros_like(slope), xp.array(False)
-        origin = Sample(zero, zero, slope)
-        return Search(zero + length, origin, Sample(zero + xp.inf, zero, zero), xp.int32(0), no, no)
+        origin = LinePoint(zero, zero, slope)
+        return LineSearchState(
+            zero + length, origin, LinePoint(zero + xp.inf, zero, zero), xp.int32(0), no, no
+        )
 
 
-class Rule:
+class StepRule:
     """A rule is fixed settings; its `control` is what it carries between iterations."""
 
     searches = True  # it may make several trials along one direction
@@ -59,21 +61,27 @@ class Rule:
     def plan(self, control: Any, model: Any, memory: Any, problem: Problem, point: Point) -> Plan:
         raise NotImplementedError
 
-    def start(self, plan: Plan) -> Search:
-        return Search.start(plan.slope)
+    def start(self, plan: Plan) -> LineSearchState:
+        return LineSearchState.start(plan.slope)
 
     def review(
-        self, search: Search, plan: Plan, problem: Problem, point: Point, trial: Point, slack: Any
-    ) -> Search:
+        self,
+        search: LineSearchState,
+        plan: Plan,
+        problem: Problem,
+        point: Point,
+        trial: Point,
+        noise_limits: Any,
+    ) -> LineSearchState:
         """Judge a trial, and either finish or choose the next length."""
         raise NotImplementedError
 
-    def adapt(self, plan: Plan, search: Search, noise: Array) -> tuple[Any, Array]:
+    def adapt(self, plan: Plan, search: LineSearchState, noise: Array) -> tuple[Any, Array]:
         """Return the next control, and whether the rule has run out of things to try."""
         return plan.control, ~search.accepted
 
 
-class Slack(NamedTuple):
+class NoiseLimits(NamedTuple):
     """How far a computed value of f can be believed."""
 
     noise: Array  # smaller changes may be rounding
@@ -81,7 +89,11 @@ class Slack(NamedTuple):
 
 
 def measured_change(
-    before: Array, after: Array, linear_before: Array, linear_after: Array, slack: Slack
+    before: Array,
+    after: Array,
+    linear_before: Array,
+    linear_after: Array,
+    noise_limits: NoiseLimits,
 ) -> Array:
     """Return the change in f over a step, or infinity if its end is not finite.
 
@@ -90,6 +102,6 @@ def measured_change(
     accurate, and there the trapezoid rule on the slopes measures the change.
     """
     change = after - before
-    flat = (xp.abs(change) <= slack.noise) & (after <= slack.ceiling)
+    flat = (xp.abs(change) <= noise_limits.noise) & (after <= noise_limits.ceiling)
     change = xp.where(flat, (linear_before + linear_after) / 2, change)
     return xp.where(xp.isfinite(after) & xp.isfinite(linear_after), change, xp.inf)

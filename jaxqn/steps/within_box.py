@@ -11,17 +11,17 @@ from jax import Array
 
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.pytrees import part
+from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.problems.box import Box
 from jaxqn.problems.problem import Point, Problem
-from jaxqn.steps.line import AlongLine, plan_along
+from jaxqn.steps.line import LineSearchRule, plan_along
 from jaxqn.steps.rule import Plan
 
 # Each costs a factorisation. Most steps need one or two.
 _MOST_SOLVES = 6
 
 
-class _Attempt(NamedTuple):
+class _BoundedStep(NamedTuple):
     held: Array  # flags
     to_bounds: Array  # the step of those variables
     image: Array  # the Hessian times that
@@ -31,14 +31,14 @@ class _Attempt(NamedTuple):
     done: Array
 
 
-@part
-class WithinBox(AlongLine):
+@pytree_dataclass
+class BoundedLineSearchRule(LineSearchRule):
     def plan(self, control: Any, model: Any, memory: Any, problem: Problem, point: Point) -> Plan:
         box, x = problem.box, point.x
         if not box.bounded:
             return super().plan(control, model, memory, problem, point)
 
-        def solve_again(last: _Attempt) -> _Attempt:
+        def solve_again(last: _BoundedStep) -> _BoundedStep:
             narrowed = copy.copy(problem)
             narrowed.box = Box(xp.where(last.held, x, -xp.inf), xp.where(last.held, x, xp.inf))
             shifted = point._replace(grad=point.grad + last.image)
@@ -54,7 +54,7 @@ class WithinBox(AlongLine):
             slope = vector.dot(taken, point.grad)
             gain = -slope - model.curvature(memory, problem, point, taken) / 2
             is_better = (last.solves == 0) | ((gain > last.gain) & (slope < 0))
-            return _Attempt(
+            return _BoundedStep(
                 held=last.held | newly_held,
                 to_bounds=to_bounds,
                 image=model.product(memory, problem, point, to_bounds),
@@ -65,6 +65,6 @@ class WithinBox(AlongLine):
             )
 
         held, zeros, none = ~problem.free(point), xp.zeros_like(x), xp.zeros_like(point.value)
-        start = _Attempt(held, zeros, zeros, zeros, none, xp.int32(0), xp.array(False))
+        start = _BoundedStep(held, zeros, zeros, zeros, none, xp.int32(0), xp.array(False))
         last = loops.while_loop(lambda attempt: ~attempt.done, solve_again, start)
         return plan_along(last.best, problem, point)

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.problems.box import Box
 from jaxqn.task.layout import Layout
 from jaxqn.tracing.traced import Traced
 
 
-@part
+@pytree_dataclass
 class Constraints:
     function: Traced
     sides: Box  # for each of the function's arrays, bounds that broadcast to it

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import Box
 from jaxqn.problems.lagrangian import AugmentedLagrangian
@@ -38,7 +38,7 @@ def coarsest_eps(eps: float, shapes: Any) -> float:
     return max([eps, *(float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.inexact))])
 
 
-@part
+@pytree_dataclass
 class Task:
     """Everything that the solution depends on, as one pytree."""
 
@@ -101,25 +101,25 @@ class Task:
         values = self.constraints.values(self.layout.unpack(x))
         return jnp.concatenate([self._flat_output(x)[None], values.astype(self.layout.dtype)])
 
-    def problem(self, like: Vector, tuning: Any = None, guarded: bool = True) -> Problem:
+    def problem(self, like: Vector, formulation: Any = None, guarded: bool = True) -> Problem:
         shared = (self._flat_output, like, self.box(like), self.eps)
         problem: Problem
         if (constraints := self.constraints) is not None:
             problem = AugmentedLagrangian(
-                self._objective_and_constraints, *shared[1:], constraints.range(), tuning
+                self._objective_and_constraints, *shared[1:], constraints.range(), formulation
             )
             problem.keeps_feasible = constraints.keeps_feasible()
         elif self.kind is Kind.MINIMIZE:
             problem = Problem(*shared)
         elif self.kind is Kind.ROOT:
             problem = Equations(
-                *shared, self.residual_count, is_complex=self.is_complex, unit=tuning
+                *shared, self.residual_count, is_complex=self.is_complex, unit=formulation
             )
         else:
             f_scale = xp.asarray(self.f_scale, self.layout.dtype)
             loss = Loss.from_rows(self.own_loss) if self.own_loss else self.loss
             problem = LeastSquares(
-                *shared, self.residual_count, loss, f_scale, self.is_complex, tuning
+                *shared, self.residual_count, loss, f_scale, self.is_complex, formulation
             )
         problem.has_singularities = guarded and self.has_singularities()
         problem.takes_a_root = self.kind is not Kind.ROOT and self.takes_a_root()

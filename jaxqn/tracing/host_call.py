@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqn.numerics import arrays
-from jaxqn.tracing.target import only_here
+from jaxqn.tracing.lowering.target import only_here
 
 
 def _as_words(array: Array) -> Array:
@@ -22,7 +22,7 @@ def _from_words(words: Any, dtype: Any) -> np.ndarray:
 
 
 def call_host(function: Callable[..., Any], like: Any, remedy: str, *inputs: Array) -> Array:
-    """Return `function(*inputs)`, which is like `like`. A program that cannot says `remedy`."""
+    """Return `function(*inputs)`, which is like `x0`. A program that cannot says `remedy`."""
     dtypes, is_wide = [array.dtype for array in inputs], like.dtype == np.float64
     shape, has_x64 = like.shape, jax.dtypes.canonicalize_dtype(float) == np.float64
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.numerics.pytrees import leaf_names, part, static
+from jaxqn.numerics.pytrees import leaf_names, pytree_dataclass, static
 
 
 def is_array(leaf: Any) -> bool:
@@ -101,7 +101,7 @@ def split_leaves(
     )
 
 
-@part
+@pytree_dataclass
 class Packed:
     """Any pytree, in a form that can enter or leave `jit`."""
 

@@ -9,10 +9,10 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from jaxqn.numerics import lockstep
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 
 
-@part
+@pytree_dataclass
 class Traced:
     """A function as a pytree whose leaves are all the values it closed over.
 

@@ -15,7 +15,7 @@ from jaxqn.verdict.status import Cause, first_case
 _ULPS_OF_A_MULTIPLIER = 4
 # Of f's typical change. On CUTEst, smooth minima leave 1e-4 of it in float32, and kinks over 0.1.
 _SHARE_OF_A_SLOPE = 0.01
-_BLUR_DIGITS = 0.7  # a little wider than `Sizes.blur`
+_WIDE_ROUNDING_DIGITS = 0.7  # a little wider than `Sizes.blur`
 # A wider gap that high weights leave open is magnified in f: in float32, 20 ulps gave 30%. With a
 # finer eps than the second number, even that does no harm.
 _ULPS_OF_A_GAP, _FINE_EPS = 4, 1e-10
@@ -43,8 +43,8 @@ def doubt(problem: AugmentedLagrangian, lagrangian: Point, sizes: Sizes, evidenc
     is_open = problem.violations(values) > _ULPS_OF_A_GAP * (rounding + eps * typical)[1:]
     # The blur allowed for assumes that x has about the size of its start.
     share = xp.minimum(xp.max(xp.abs(x) / scales(problem, x)), 1)
-    blur = eps**_BLUR_DIGITS * (rounding / eps + share * typical)[1:]
-    is_apart = xp.abs(problem.gaps(values)[1]) > blur
+    wide_rounding = eps**_WIDE_ROUNDING_DIGITS * (rounding / eps + share * typical)[1:]
+    is_apart = xp.abs(problem.gaps(values)[1]) > wide_rounding
     cases = [
         (xp.any(is_apart) & (share > _ULPS_OF_A_GAP * eps), Cause.SHRUNK),
         ((slope > _SHARE_OF_A_SLOPE * typical[0]) & (evidence != Cause.KINK), Cause.UNBALANCED),

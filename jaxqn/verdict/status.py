@@ -27,10 +27,10 @@ class Status(enum.IntEnum):
 
 # Codes of a solve in progress, which a user never sees.
 RUNNING = -1
-PAUSED = -2  # the method can do no more; the check must go on or give a verdict
-CHECKUP = -3  # the method has run for long; the check may help it along
-RETUNE = -4  # the sum of squares needs another unit, or the constraints other multipliers
-OPENING = -5  # the solve is in a phase of its opening
+CHECK_DUE = -2  # the method can do no more; the check must go on or give a verdict
+PERIODIC_CHECK = -3  # the method has run for long; the check may help it along
+REFORMULATE = -4  # the sum of squares needs another unit, or the constraints other multipliers
+IN_FIRST_STAGES = -5  # the solve is in a phase of its opening
 
 
 class Cause(enum.IntEnum):
@@ -46,7 +46,7 @@ class Cause(enum.IntEnum):
     CUT_SHORT = 7
     CERTIFICATE = 8
     NEGLIGIBLE_STEP = 9
-    NO_FALL = 10
+    NO_DECREASE = 10
     EQUATIONS_MET = 11
     TOL_MET = 12
     SINGULAR_ROOT = 13

@@ -14,10 +14,10 @@ from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import Point, Problem
-from jaxqn.steps.rule import Plan, Search
-from jaxqn.verdict import good_enough
-from jaxqn.verdict.progress import Limits, Watch
-from jaxqn.verdict.status import CHECKUP, PAUSED, RETUNE, RUNNING, Status, first_case
+from jaxqn.steps.rule import LineSearchState, Plan
+from jaxqn.verdict import relative_tolerance
+from jaxqn.verdict.status import CHECK_DUE, PERIODIC_CHECK, REFORMULATE, RUNNING, Status, first_case
+from jaxqn.verdict.tracking import Limits, Progress
 
 # Iterations after which a creeping solve may end. On CUTEst, those that converge take fewer.
 LONG_SOLVE = 500
@@ -30,21 +30,21 @@ _SLIGHT_FALL = 1e-8
 _LEFT_OF_A_VANISHING_VARIABLE = 0.95
 
 
-def _modest_extent(watch: Watch, point: Point) -> Array:
+def _modest_extent(progress: Progress, point: Point) -> Array:
     """Return the scale of x, but at most 1, so that a wild start cannot loosen a test."""
-    return xp.minimum(xp.maximum(watch.start_extent, vector.max_abs(point.x)), 1)
+    return xp.minimum(xp.maximum(progress.start_extent, vector.max_abs(point.x)), 1)
 
 
 def is_creeping(
-    step: Vector, decrease: Array, watch: Watch, problem: Problem, point: Point
+    step: Vector, decrease: Array, progress: Progress, problem: Problem, point: Point
 ) -> Array:
     """Tell whether a long solve has reached a minimum so flat that rounding hides its curvature.
 
     Steps there are short and still lower f, for ever, by amounts below all significance.
     """
-    extent = xp.maximum(_modest_extent(watch, point), vector.max_abs(point.x))
+    extent = xp.maximum(_modest_extent(progress, point), vector.max_abs(point.x))
     short = vector.max_abs(step) <= problem.eps**0.5 * extent
-    return short & (decrease <= problem.eps**2 * (watch.start_value - point.value))
+    return short & (decrease <= problem.eps**2 * (progress.start_value - point.value))
 
 
 def is_negligible(
@@ -60,7 +60,7 @@ def is_negligible(
     return invisible | vector.all_true(unmoved)
 
 
-def searches_in_noise(search: Search, plan: Plan, problem: Problem, point: Point) -> Array:
+def searches_in_noise(search: LineSearchState, plan: Plan, problem: Problem, point: Point) -> Array:
     """Tell whether a line search has laboured over a fall too slight for a noisy f to show.
 
     The full verdict measures that noise, and its Newton steps need no search.
@@ -69,24 +69,24 @@ def searches_in_noise(search: Search, plan: Plan, problem: Problem, point: Point
     return (search.trials >= _LONG_SEARCH) & is_slight
 
 
-def _vanishing_size(decrease: Array, watch: Watch, problem: Problem, point: Point) -> Array:
+def _vanishing_size(decrease: Array, progress: Progress, problem: Problem, point: Point) -> Array:
     """Return the size below which a variable seems to tend to zero, or 0 if none does.
 
     Such a variable never gains relative digits. It shows once both it and the
     steps in f have fallen by far more than the precision, compared with the start.
     """
-    collapsed = decrease <= problem.eps**3 * (watch.start_value - point.value)
-    return xp.where(collapsed, problem.eps * _modest_extent(watch, point), 0)
+    collapsed = decrease <= problem.eps**3 * (progress.start_value - point.value)
+    return xp.where(collapsed, problem.eps * _modest_extent(progress, point), 0)
 
 
 def with_vanishing_at_zero(
-    step: Vector, decrease: Array, watch: Watch, problem: Problem, point: Point
+    step: Vector, decrease: Array, progress: Progress, problem: Problem, point: Point
 ) -> Vector:
     """Lengthen a step so that it takes the variables that tend to zero all the way.
 
     If their solution is tiny and not zero, it is then in reach with all its digits.
     """
-    size = _vanishing_size(decrease, watch, problem, point)
+    size = _vanishing_size(decrease, progress, problem, point)
     size = xp.where(xp.abs(point.value) <= 4 * decrease, size, 0)
 
     def lengthen(d: Array, x: Array) -> Array:
@@ -97,21 +97,23 @@ def with_vanishing_at_zero(
     return vector.select(vector.dot(lengthened, point.grad) < 0, lengthened, step)
 
 
-def _failures(watch: Watch, problem: Problem, point: Point, error: Array, checks: bool) -> list:
+def _failures(
+    progress: Progress, problem: Problem, point: Point, error: Array, checks: bool
+) -> list:
     """Return the (condition, status) pairs that interrupt the iteration, whatever the tolerance."""
     huge = float(xp.finfo(point.value.dtype).max) ** 0.75
-    lowest = -xp.maximum(huge, xp.abs(watch.start_value) / problem.eps)
+    lowest = -xp.maximum(huge, xp.abs(progress.start_value) / problem.eps)
     return [
-        *([(problem.is_out_of_range(point), RETUNE)] if problem.residual_count else []),
+        *([(problem.is_out_of_range(point), REFORMULATE)] if problem.residual_count else []),
         (~xp.isfinite(point.value), Status.NONFINITE),
         # By values alone, the check may find a way off a point that has no derivative.
-        (~problem.has_gradient(point, error), PAUSED if checks else Status.NONFINITE),
+        (~problem.has_gradient(point, error), CHECK_DUE if checks else Status.NONFINITE),
         (point.value < lowest, Status.UNBOUNDED),
     ]
 
 
 def decide(
-    watch: Watch,
+    progress: Progress,
     problem: Problem,
     point: Point,
     error: Array,
@@ -121,30 +123,32 @@ def decide(
     nit: Array,
     nfev: Array,
     checks: bool,
-    checkups: bool,
-) -> tuple[Array, Watch, Plan]:
+    periodic_checks: bool,
+) -> tuple[Array, Progress, Plan]:
     """Return the status after a search, and the record and the plan with which to go on."""
-    cases = _failures(watch, problem, point, error, checks)
+    cases = _failures(progress, problem, point, error, checks)
     if limits.tol is None:
         decrease = xp.abs(plan.predicted)
-        floor = problem.eps**0.5 * _vanishing_size(decrease, watch, problem, point)
+        floor = problem.eps**0.5 * _vanishing_size(decrease, progress, problem, point)
         done = is_negligible(plan.direction, decrease, problem, point, sizes, floor)
     else:
         done = error <= limits.tol
     if checks:
         if limits.rtol is not None:
-            is_idle = watch.idle >= good_enough.idle_iterations_needed(nit, has_verdict=True)
-            done |= is_idle & good_enough.is_slight(plan.predicted, point.value, limits.rtol)
-        cases.append((done | (watch.failures > int(limits.is_patient)), PAUSED))
+            is_idle = progress.idle >= relative_tolerance.idle_iterations_needed(
+                nit, has_verdict=True
+            )
+            done |= is_idle & relative_tolerance.is_slight(plan.predicted, point.value, limits.rtol)
+        cases.append((done | (progress.failures > int(limits.continues_by_slopes)), CHECK_DUE))
     elif limits.rtol is not None:
-        status, watch, plan = good_enough.decide_without_verdict(
-            watch, problem, point, plan, done, limits.rtol, nit
+        status, progress, plan = relative_tolerance.decide_without_verdict(
+            progress, problem, point, plan, done, limits.rtol, nit
         )
         cases.append((status != RUNNING, status))
     else:
         # The first failure has reset the model, so the second is along the gradient itself.
-        cases += [(done, Status.CONVERGED), (watch.failures > 1, Status.STALLED)]
+        cases += [(done, Status.CONVERGED), (progress.failures > 1, Status.STALLED)]
     cases.append((limits.are_reached(nit, nfev), Status.MAX_ITERATIONS))
-    if checks and checkups:
-        cases.append((watch.unprobed >= watch.patience, CHECKUP))
-    return first_case(cases, RUNNING), watch, plan
+    if checks and periodic_checks:
+        cases.append((progress.since_check >= progress.check_interval, PERIODIC_CHECK))
+    return first_case(cases, RUNNING), progress, plan

@@ -24,7 +24,7 @@ _JUMP_OVER_PROMISE = 1e4
 _AGREEMENT = 2
 
 
-class Table(NamedTuple):
+class RayTable(NamedTuple):
     """The entries are in the order in which they were evaluated. Unused ones are zeros."""
 
     lengths: Array  # of the step from x
@@ -32,12 +32,12 @@ class Table(NamedTuple):
     noises: Array  # the largest change there that rounding could explain
 
     @staticmethod
-    def empty(dtype: Any) -> "Table":
+    def empty(dtype: Any) -> "RayTable":
         zeros = xp.zeros(MOST_ENTRIES, dtype)
-        return Table(zeros, zeros, zeros)
+        return RayTable(zeros, zeros, zeros)
 
 
-class Bracket(NamedTuple):
+class RayBracket(NamedTuple):
     """How far f falls along a ray, and where it begins to rise."""
 
     lowest: Array  # the length at which f has most surely fallen, or 0
@@ -46,7 +46,7 @@ class Bracket(NamedTuple):
     far: Array  # the next length, at which it has, or infinity
 
 
-def bracket(table: Table, promise: Any = 0) -> Bracket:
+def bracket(table: RayTable, promise: Any = 0) -> RayBracket:
     """Count a rise from the lowest value. `promise` is the predicted fall at a length of 1."""
     lengths, changes, noises = table
     sure = xp.where(changes < -noises, changes + noises, 0)
@@ -55,16 +55,16 @@ def bracket(table: Table, promise: Any = 0) -> Bracket:
     fall = xp.min(xp.where(lengths == lowest, changes, 0))
     is_too_long = (changes > fall + noises) | (promise * lengths > _BROKEN_PROMISE * noises)
     far = xp.min(xp.where(is_too_long & (lengths > lowest), lengths, xp.inf))
-    return Bracket(lowest, fall, xp.max(xp.where(lengths < far, lengths, 0)), far)
+    return RayBracket(lowest, fall, xp.max(xp.where(lengths < far, lengths, 0)), far)
 
 
-def rise(table: Table) -> Array:
+def rise(table: RayTable) -> Array:
     """Return the largest rise beyond the noise, or 0. An overflow or a NaN is no evidence."""
     has_risen = (table.changes > table.noises) & xp.isfinite(table.changes)
     return xp.max(xp.where(has_risen, table.changes, 0))
 
 
-def largest_change(table: Table, longest: Any = math.inf) -> Array:
+def largest_change(table: RayTable, longest: Any = math.inf) -> Array:
     """Return the largest finite change in f over steps no longer than `longest`."""
     counts = (table.lengths <= longest) & xp.isfinite(table.changes)
     return xp.max(xp.where(counts, xp.abs(table.changes), 0))
@@ -74,14 +74,14 @@ def rises_as_predicted(change: Array, predicted: Array) -> Array:
     return (change >= predicted / _AGREEMENT) & (change <= predicted * _AGREEMENT)
 
 
-def _rises_as_power(table: Table, power: int) -> Array:
+def _rises_as_power(table: RayTable, power: int) -> Array:
     """Flag the pairs of neighbouring entries between which f follows this power of the length."""
     lengths, changes, noises = table
     ratios = changes[:-1] / changes[1:] / (lengths[:-1] / lengths[1:]) ** power
     return (changes[1:] > noises[1:]) & (xp.abs(ratios - 1) < _RATIO_TOLERANCE)
 
 
-def shows_a_kink(table: Table) -> Array:
+def shows_a_kink(table: RayTable) -> Array:
     """Tell whether f rises in proportion to ever shorter steps, as at a kink.
 
     A linear rise that turns quadratic closer in was only the far side of a smooth valley.
@@ -92,7 +92,7 @@ def shows_a_kink(table: Table) -> Array:
     return last_linear > xp.max(xp.where(quadratic, position, -1))
 
 
-def shows_a_jump(table: Table, promise: Array, large: Array, least_promise: Array) -> Array:
+def shows_a_jump(table: RayTable, promise: Array, large: Array, least_promise: Array) -> Array:
     """Tell whether, among ever shorter steps, f drops from a `large` rise to none at all.
 
     That does not count at a step whose promised fall is below `least_promise`. It may be a long

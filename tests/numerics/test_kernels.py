@@ -9,7 +9,7 @@ from support import close, random_definite
 
 from jaxqn.numerics import elimination, linalg, qr
 from jaxqn.numerics.bundle import Bundle
-from jaxqn.numerics.conjugate_gradient import conjugate_gradient, diagonal_scale
+from jaxqn.numerics.iterative.conjugate_gradient import conjugate_gradient, diagonal_scale
 from jaxqn.numerics.vector import max_abs
 
 pytestmark = [pytest.mark.core, pytest.mark.xdist_group("kernels")]

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 from support import close
 
 import jaxqn
-from jaxqn.loop.opening.anderson import has_only_stable_eigenvalues
+from jaxqn.loop.stages.anderson import has_only_stable_eigenvalues
 
 
 def em_step(p, y):

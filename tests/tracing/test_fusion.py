@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec as P
 from support import close
 
 import jaxqn
-from jaxqn.tracing import fusion, merge_trial
+from jaxqn.tracing.lowering import fusion, merge_trial
 from jaxqn.tracing.traced import equations
 
 pytestmark = pytest.mark.core

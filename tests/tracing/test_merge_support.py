@@ -6,7 +6,7 @@ import jaxlib
 import pytest
 from support import close
 
-from jaxqn.tracing import fusion, merge_support
+from jaxqn.tracing.lowering import fusion, merge_support
 
 pytestmark = pytest.mark.core
 PASSES = ("-c", "pass")
@@ -37,7 +37,7 @@ def test_this_jaxlib_passes_the_trial_whatever_it_is_called(monkeypatch):
 def test_wrong_numbers_fail_the_trial(monkeypatch):
     script = """
 import jax, runpy
-from jaxqn.tracing import fusion
+from jaxqn.tracing.lowering import fusion
 
 def wrong(jaxpr, merged=fusion.merged):
     steps = [e.replace(primitive=jax.lax.sin_p) if e.primitive is jax.lax.cos_p else e
@@ -46,7 +46,7 @@ def wrong(jaxpr, merged=fusion.merged):
     return merged(jaxpr.replace(eqns=steps))
 
 fusion.merged = wrong
-runpy.run_module("jaxqn.tracing.merge_trial", run_name="__main__")
+runpy.run_module("jaxqn.tracing.lowering.merge_trial", run_name="__main__")
 """
     monkeypatch.setattr(merge_support, "_TRIAL", ("-c", script))
     assert not merges_in_a_new_process()

@@ -3,31 +3,35 @@
 import numpy as np
 import pytest
 
-from jaxqn.verdict import good_enough
+from jaxqn.verdict import relative_tolerance
 from jaxqn.verdict import table as tables
 from jaxqn.verdict.full.rays import Ladder, next_length
 from jaxqn.verdict.full.search import Side, is_one_sided, runs_off
 from jaxqn.verdict.full.small_variables import secant_step
-from jaxqn.verdict.table import Bracket, Table
+from jaxqn.verdict.table import RayBracket, RayTable
 
 INF = np.inf
 
 
 def table(lengths, changes, noise=1e-3):
     columns = (lengths, changes, [noise] * len(lengths))
-    return Table(*(np.pad(np.array(c, float), (0, tables.MOST_ENTRIES - len(c))) for c in columns))
+    return RayTable(
+        *(np.pad(np.array(c, float), (0, tables.MOST_ENTRIES - len(c))) for c in columns)
+    )
 
 
 @pytest.mark.parametrize(
     ("lengths", "changes", "expected"),
     [
-        pytest.param([1, 4], [0, 0.5], Bracket(0, 0, 1, 4), id="a rise"),
-        pytest.param([1, 4], [-5e-4, 5e-4], Bracket(0, 0, 4, INF), id="level within the noise"),
-        pytest.param([1, 4, 16], [-1, -3, -2], Bracket(4, -3, 4, 16), id="a dip"),
-        pytest.param([1, 4, 16], [-1, -3, -9], Bracket(16, -9, 16, INF), id="still falling"),
-        pytest.param([1, 4, 16], [-1, -3, -3], Bracket(4, -3, 16, INF), id="the nearer of equals"),
-        pytest.param([1, 4], [0, INF], Bracket(0, 0, 1, 4), id="an overflow"),
-        pytest.param([1, 0.25], [2, -1], Bracket(0.25, -1, 0.25, 1), id="walking inwards"),
+        pytest.param([1, 4], [0, 0.5], RayBracket(0, 0, 1, 4), id="a rise"),
+        pytest.param([1, 4], [-5e-4, 5e-4], RayBracket(0, 0, 4, INF), id="level within the noise"),
+        pytest.param([1, 4, 16], [-1, -3, -2], RayBracket(4, -3, 4, 16), id="a dip"),
+        pytest.param([1, 4, 16], [-1, -3, -9], RayBracket(16, -9, 16, INF), id="still falling"),
+        pytest.param(
+            [1, 4, 16], [-1, -3, -3], RayBracket(4, -3, 16, INF), id="the nearer of equals"
+        ),
+        pytest.param([1, 4], [0, INF], RayBracket(0, 0, 1, 4), id="an overflow"),
+        pytest.param([1, 0.25], [2, -1], RayBracket(0.25, -1, 0.25, 1), id="walking inwards"),
     ],
 )
 def test_the_bracket(lengths, changes, expected):
@@ -99,7 +103,7 @@ def test_a_jump_drops_from_a_large_rise_to_none(changes, jumps):
 )
 def test_the_next_length_along_a_ray(fall, near, far, expected):
     ladder = Ladder(first=1, shortest=0.01, longest=10, stride=4, resolution=1.1)
-    values = Bracket(*np.array([0, fall, near, far], float))
+    values = RayBracket(*np.array([0, fall, near, far], float))
     with np.errstate(all="ignore"):
         assert next_length(values, ladder, np.False_) == expected
 
@@ -141,10 +145,10 @@ def test_a_secant_step_in_the_logarithm_solves_a_logarithmic_slope():
 
 @pytest.mark.parametrize(("nit", "alone", "with_verdict"), [(3, 5, 2), (20, 5, 4), (500, 100, 100)])
 def test_rtol_waits_for_a_fifth_of_the_iterations(nit, alone, with_verdict):
-    needed = [good_enough.idle_iterations_needed(np.int32(nit), v) for v in (False, True)]
+    needed = [relative_tolerance.idle_iterations_needed(np.int32(nit), v) for v in (False, True)]
     assert needed == [alone, with_verdict]
 
 
 @pytest.mark.parametrize(("promised", "expected"), [(1e-9, True), (1e-7, False), (np.nan, False)])
 def test_rtol_needs_a_promise_far_below_the_allowed_error(promised, expected):
-    assert good_enough.is_slight(np.float64(promised), np.float64(-100), 1e-6) == expected
+    assert relative_tolerance.is_slight(np.float64(promised), np.float64(-100), 1e-6) == expected

@@ -7,12 +7,12 @@ import numpy as np
 import webencodings
 
 from jaxqn.lab.config.sheet import read_columns
-from jaxqn.lab.config.toml_table import ConfigError, Table, beside, is_numbers, is_text
+from jaxqn.lab.config.toml_table import ConfigError, TomlTable, beside, is_numbers, is_text
 
 
-def read_data(top: Table, config: Path) -> dict[str, Any]:
+def read_data(top: TomlTable, config: Path) -> dict[str, Any]:
     """Return the data, as keywords of `curve_fit`."""
-    table = Table(top.need("data", lambda v: True, "a table with x and y"), "data")
+    table = TomlTable(top.need("data", lambda v: True, "a table with x and y"), "data")
     table.allow_only(
         ("file", "x", "y", "sigma", "absolute_sigma", "nan_policy", "decimal", "encoding")
     )

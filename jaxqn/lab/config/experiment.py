@@ -18,7 +18,7 @@ from jaxqn.lab.config.data import read_data
 from jaxqn.lab.config.methods import Entrant, read_entrants
 from jaxqn.lab.config.toml_table import (
     ConfigError,
-    Table,
+    TomlTable,
     beside,
     is_count,
     is_numbers,
@@ -53,7 +53,7 @@ class Experiment:
     entrants: list[Entrant]
 
 
-def _load_function(table: Table, config: Path) -> Callable[..., Any]:
+def _load_function(table: TomlTable, config: Path) -> Callable[..., Any]:
     wanted = "'file.py:function', unless problem.name gives a built-in problem"
     file, _, name = table.need(
         "function", lambda v: is_text(v) and ".py:" in v.lower(), wanted
@@ -78,7 +78,9 @@ def _load_function(table: Table, config: Path) -> Callable[..., Any]:
     return getattr(module, name)
 
 
-def _read_starts(table: Table, default: np.ndarray | None, size: int | None) -> list[np.ndarray]:
+def _read_starts(
+    table: TomlTable, default: np.ndarray | None, size: int | None
+) -> list[np.ndarray]:
     if "start" in table.entries and "starts" in table.entries:
         raise ConfigError("Give problem.start or problem.starts, not both.")
     if "starts" in table.entries:
@@ -103,7 +105,7 @@ def _read_starts(table: Table, default: np.ndarray | None, size: int | None) -> 
     return starts
 
 
-def _read_keywords(table: Table, start: np.ndarray) -> dict[str, Any]:
+def _read_keywords(table: TomlTable, start: np.ndarray) -> dict[str, Any]:
     keywords: dict[str, Any] = {}
     if "args" in table.entries:
         given = table.get("args", lambda v: isinstance(v, list), "a list")
@@ -129,12 +131,12 @@ def _read_keywords(table: Table, start: np.ndarray) -> dict[str, Any]:
 
 def read_config(path: Path) -> Experiment:
     """Read and check a config. This sets JAX's precision, and runs any Python file it names."""
-    top = Table(read_toml(path)).allow_only(_TOP_KEYS)
+    top = TomlTable(read_toml(path)).allow_only(_TOP_KEYS)
     top.get("format", lambda v: is_count(v) and v == FORMAT, f"{FORMAT} for this version of jaxqn")
     precision = top.choice("precision", ("float32", "float64"), "float64")
     jax.config.update("jax_enable_x64", precision == "float64")
 
-    table = Table(
+    table = TomlTable(
         top.need("problem", lambda v: True, "a table with a name or a function"), "problem"
     )
     table.allow_only(

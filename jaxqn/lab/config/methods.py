@@ -7,9 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqn.inputs.method import find_method, option_names
-from jaxqn.lab.config.toml_table import ConfigError, Table, is_count, is_numbers, is_real, is_text
-from jaxqn.methods import Method
-from jaxqn.methods.catalogue import METHODS, default_method
+from jaxqn.lab.config.toml_table import (
+    ConfigError,
+    TomlTable,
+    is_count,
+    is_numbers,
+    is_real,
+    is_text,
+)
+from jaxqn.methods import METHODS, Method, default_method
 from jaxqn.steps.searches import Backtracking, ExactSearch, FixedStep, LineSearch, Wolfe
 from jaxqn.task.task import Kind
 
@@ -27,7 +33,7 @@ class Entrant(NamedTuple):
     limits: dict[str, Any]  # tol and maxiter
 
 
-def read_limits(table: Table, inherited: dict[str, Any]) -> dict[str, Any]:
+def read_limits(table: TomlTable, inherited: dict[str, Any]) -> dict[str, Any]:
     return {
         "tol": table.get(
             "tol", lambda v: is_real(v) and v >= 0, "a number, 0 or more", inherited.get("tol")
@@ -38,8 +44,8 @@ def read_limits(table: Table, inherited: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _named_table(entry: Any, place: str) -> Table:
-    return Table({"name": entry} if is_text(entry) else entry, place)
+def _named_table(entry: Any, place: str) -> TomlTable:
+    return TomlTable({"name": entry} if is_text(entry) else entry, place)
 
 
 def _read_search(entry: Any, place: str) -> LineSearch:
@@ -58,7 +64,7 @@ def _is_matrix(value: Any) -> bool:
     )
 
 
-def _read_option(table: Table, key: str, default: Any) -> Any:
+def _read_option(table: TomlTable, key: str, default: Any) -> Any:
     value = table.entries[key]
     if key == "line_search":
         return _read_search(value, table.path(key))
@@ -71,7 +77,7 @@ def _read_option(table: Table, key: str, default: Any) -> Any:
     return table.get(key, is_real, "a number")
 
 
-def _read_entrant(table: Table, kind: Kind, variables: int, limits: dict[str, Any]) -> Entrant:
+def _read_entrant(table: TomlTable, kind: Kind, variables: int, limits: dict[str, Any]) -> Entrant:
     shared = ["name", "label", "tol", "maxiter"]
     if "name" not in table.entries:
         table.allow_only([*shared, *sorted({key for m in METHODS for key in option_names(m)})])
@@ -94,7 +100,7 @@ def _read_entrant(table: Table, kind: Kind, variables: int, limits: dict[str, An
     )
 
 
-def read_entrants(top: Table, kind: Kind, variables: int) -> list[Entrant]:
+def read_entrants(top: TomlTable, kind: Kind, variables: int) -> list[Entrant]:
     entries = top.entries.get("methods", default_method(kind, variables).name)
     entries = entries if isinstance(entries, list) else [entries]
     if not entries:

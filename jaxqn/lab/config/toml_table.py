@@ -51,7 +51,7 @@ def folded(name: str) -> str:
     return name.strip().lower().replace("-", "_")
 
 
-class Table:
+class TomlTable:
     """A TOML table that knows where in the file it is."""
 
     def __init__(self, entries: Any, place: str = ""):
@@ -67,7 +67,7 @@ class Table:
     def path(self, key: str) -> str:
         return f"{self.place}.{key}" if self.place else key
 
-    def allow_only(self, keys: Iterable[str]) -> "Table":
+    def allow_only(self, keys: Iterable[str]) -> "TomlTable":
         keys = list(keys)
         for key in self.entries:
             if key not in keys:

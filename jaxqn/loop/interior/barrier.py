@@ -9,7 +9,14 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.loop.interior.iterate import Barrier, Iterate, Memory, View, gaps_of, limits_of
+from jaxqn.loop.interior.iterate import (
+    Barrier,
+    Iterate,
+    PrimalDualState,
+    ScaledProblem,
+    gaps_of,
+    limits_of,
+)
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.problems.box import Box
@@ -41,7 +48,7 @@ _MOST_HALVINGS = 30
 _REACH, _HALVINGS_TO_SHORTEN, _REACH_GROWTH = 10, 3, 4
 
 
-class Direction(NamedTuple):
+class NewtonSystem(NamedTuple):
     """One side of Newton's system, before it is solved."""
 
     is_free: Array  # flags for x
@@ -74,7 +81,7 @@ def first_barrier(like: Array, eps: float) -> Barrier:
     )
 
 
-def _guards(memory: Memory, problem: AugmentedLagrangian) -> Array:
+def _guards(memory: PrimalDualState, problem: AugmentedLagrangian) -> Array:
     """Flag the inequalities that hold and must go on holding."""
     holds = (problem.violations(memory.residuals) == 0) & (
         problem.range.lower < problem.range.upper
@@ -82,38 +89,45 @@ def _guards(memory: Memory, problem: AugmentedLagrangian) -> Array:
     return holds & (problem.keeps_feasible | memory.barrier.is_guarded)
 
 
-def _kept(memory: Memory, problem: AugmentedLagrangian) -> Array:
+def _kept(memory: PrimalDualState, problem: AugmentedLagrangian) -> Array:
     """Flag those that hold strictly. Their slack is c itself."""
     values, sides = memory.residuals[1:], problem.range
     return _guards(memory, problem) & (sides.lower < values) & (values < sides.upper)
 
 
-def with_true_slacks(memory: Memory, problem: AugmentedLagrangian) -> Memory:
+def with_true_slacks(memory: PrimalDualState, problem: AugmentedLagrangian) -> PrimalDualState:
     slacks = xp.where(_kept(memory, problem), memory.residuals[1:], memory.at.v[len(memory.x) :])
     return memory._replace(at=memory.at._replace(v=xp.concatenate([memory.x, slacks])))
 
 
-def _violations(view: View, at: Iterate) -> Array:
-    return (view.values - view.split(at.v)[1]) / view.split(view.scales.v)[1]
+def _violations(scaled: ScaledProblem, at: Iterate) -> Array:
+    return (scaled.values - scaled.split(at.v)[1]) / scaled.split(scaled.scales.v)[1]
 
 
-def with_next_weight(memory: Memory, view: View) -> Barrier:
+def with_next_weight(memory: PrimalDualState, scaled: ScaledProblem) -> Barrier:
     """Lower μ for as long as the iterate solves its barrier problem well enough."""
     at, old = memory.at, memory.barrier
-    gaps, is_fixed = gaps_of(at.v, view.limits, view.scales), view.limits.lower == view.limits.upper
-    imbalance = xp.concatenate([view.grad, view.multipliers]) - at.forces[0] + at.forces[1]
-    terms = xp.concatenate([view.grad_terms(), xp.abs(view.multipliers)])
-    strength = xp.maximum(xp.mean(xp.abs(view.multipliers)) + xp.mean(at.forces), 1)
-    error = xp.maximum(
-        view.beyond_rounding(xp.where(is_fixed, 0, imbalance), terms) / strength,
-        view.beyond_rounding(_violations(view, at), view.value_terms()),
+    gaps, is_fixed = (
+        gaps_of(at.v, scaled.limits, scaled.scales),
+        scaled.limits.lower == scaled.limits.upper,
     )
-    products = xp.where(gaps < xp.inf, gaps * at.forces, 0)
+    imbalance = (
+        xp.concatenate([scaled.grad, scaled.multipliers])
+        - at.bound_multipliers[0]
+        + at.bound_multipliers[1]
+    )
+    terms = xp.concatenate([scaled.grad_terms(), xp.abs(scaled.multipliers)])
+    strength = xp.maximum(xp.mean(xp.abs(scaled.multipliers)) + xp.mean(at.bound_multipliers), 1)
+    error = xp.maximum(
+        scaled.beyond_rounding(xp.where(is_fixed, 0, imbalance), terms) / strength,
+        scaled.beyond_rounding(_violations(scaled, at), scaled.value_terms()),
+    )
+    products = xp.where(gaps < xp.inf, gaps * at.bound_multipliers, 0)
     error, weight = xp.maximum(error, xp.max(products) / strength), old.weight
     for _ in range(_FALLS_AT_ONCE):
         lower = xp.maximum(xp.minimum(_SHARE * weight, weight**_POWER), _SHARE * old.goal)
         weight = xp.where((error <= _TOLERANCE * weight) & (weight > old.goal), lower, weight)
-    has_fallen, least = weight < old.weight, view.problem.eps**LEAST_SOFTNESS_DIGITS
+    has_fallen, least = weight < old.weight, scaled.problem.eps**LEAST_SOFTNESS_DIGITS
     return old._replace(
         weight=weight,
         softness=xp.maximum(xp.minimum(old.softness, _SOFTNESS * weight), least),
@@ -131,52 +145,61 @@ class _Terms(NamedTuple):
     violations: Array
 
 
-def _terms(memory: Memory, view: View) -> _Terms:
+def _terms(memory: PrimalDualState, scaled: ScaledProblem) -> _Terms:
     at, (weight, softness, *_) = memory.at, memory.barrier
-    gaps = gaps_of(at.v, view.limits, view.scales)
-    grad = xp.concatenate([view.grad, view.multipliers]) - weight / gaps[0] + weight / gaps[1]
-    stiffness, sides = xp.sum(at.forces / gaps, axis=0), view.problem.range
-    compliance = 1 / xp.maximum(view.split(stiffness)[1], view.problem.eps**2)
+    gaps = gaps_of(at.v, scaled.limits, scaled.scales)
+    grad = xp.concatenate([scaled.grad, scaled.multipliers]) - weight / gaps[0] + weight / gaps[1]
+    stiffness, sides = xp.sum(at.bound_multipliers / gaps, axis=0), scaled.problem.range
+    compliance = 1 / xp.maximum(scaled.split(stiffness)[1], scaled.problem.eps**2)
     return _Terms(
         gaps,
         grad,
         stiffness,
         xp.where(sides.lower == sides.upper, 0, compliance),
-        xp.where(_kept(memory, view.problem), 0, softness),
-        _violations(view, at),
+        xp.where(_kept(memory, scaled.problem), 0, softness),
+        _violations(scaled, at),
     )
 
 
-def direction(memory: Memory, view: View) -> Direction:
+def direction(memory: PrimalDualState, scaled: ScaledProblem) -> NewtonSystem:
     """Pose Newton's system, with the slacks and the forces eliminated."""
-    terms, is_free = _terms(memory, view), view.split(view.limits.lower < view.limits.upper)[0]
-    grad, slack_grad = view.split(terms.grad)
+    terms, is_free = (
+        _terms(memory, scaled),
+        scaled.split(scaled.limits.lower < scaled.limits.upper)[0],
+    )
+    grad, slack_grad = scaled.split(terms.grad)
     rhs = [xp.where(is_free, -grad, 0), -terms.violations - terms.compliance * slack_grad]
-    top, bottom = view.split(terms.stiffness)[0], terms.compliance + terms.softness
-    return Direction(is_free, xp.ones_like(bottom) > 0, top, bottom, xp.concatenate(rhs))
+    top, bottom = scaled.split(terms.stiffness)[0], terms.compliance + terms.softness
+    return NewtonSystem(is_free, xp.ones_like(bottom) > 0, top, bottom, xp.concatenate(rhs))
 
 
-def with_step(memory: Memory, view: View, dx: Array, change: Array) -> Memory:
+def with_step(
+    memory: PrimalDualState, scaled: ScaledProblem, dx: Array, change: Array
+) -> PrimalDualState:
     """Recover the whole step from that of x and the `change` of λ."""
-    terms, old, forces = _terms(memory, view), memory.barrier, memory.at.forces
+    terms, old, bound_multipliers = (
+        _terms(memory, scaled),
+        memory.barrier,
+        memory.at.bound_multipliers,
+    )
     left, violations = terms.softness * change, terms.violations
     # Of a slack's two equations, the first is accurate near its bound and the second far away.
     ds = xp.where(
         terms.compliance < 1,
-        -terms.compliance * (view.split(terms.grad)[1] + change),
-        view.jacobian.times(dx) + violations + left,
+        -terms.compliance * (scaled.split(terms.grad)[1] + change),
+        scaled.jacobian.times(dx) + violations + left,
     )
     dv = xp.concatenate([dx, ds])
     growth = xp.stack([dv, -dv]) / terms.gaps
-    dforces = old.weight / terms.gaps - forces - forces * growth
+    bound_changes = old.weight / terms.gaps - bound_multipliers - bound_multipliers * growth
     slope = vector.dot(xp.where(dv == 0, 0, terms.grad), dv)
     slope -= vector.dot(violations, violations / old.softness + change)
     is_too_soft = vector.dot(left, left) > _LEFT_BY_SOFTNESS**2 * vector.dot(violations, violations)
     # A bound is active if its gap shrinks faster than its force does, which needs no units.
-    is_active = (terms.gaps < xp.inf) & (growth * forces < dforces) & (growth < 0)
+    is_active = (terms.gaps < xp.inf) & (growth * bound_multipliers < bound_changes) & (growth < 0)
     sides = xp.where(is_active[0], -1, xp.where(is_active[1], 1, 0)).astype(dv.dtype)
     return memory._replace(
-        step=view.in_users_units(dv, change, dforces),
+        step=scaled.in_users_units(dv, change, bound_changes),
         barrier=old._replace(slope=slope, softness=old.softness / xp.where(is_too_soft, 10, 1)),
         finish=memory.finish._replace(sides=sides),
     )
@@ -188,7 +211,7 @@ def _longest(amounts: Array, changes: Array, weight: Array, eps: float) -> Array
     return xp.minimum(xp.min(xp.where(changes < 0, -share * amounts / changes, 1)), 1)
 
 
-class Trial(NamedTuple):
+class BarrierTrial(NamedTuple):
     length: Array
     v: Array
     residuals: Array
@@ -197,7 +220,9 @@ class Trial(NamedTuple):
     trials: Array
 
 
-def search(memory: Memory, problem: AugmentedLagrangian, is_plain: Array) -> tuple[Memory, Trial]:
+def search(
+    memory: PrimalDualState, problem: AugmentedLagrangian, is_plain: Array
+) -> tuple[PrimalDualState, BarrierTrial]:
     """Take as much of the step as is acceptable; if `is_plain`, all of it, up to any NaN."""
     at, step, old, scales, n = memory.at, memory.step, memory.barrier, memory.scales, len(memory.x)
     limits, kept, eps = limits_of(problem), _kept(memory, problem), problem.eps
@@ -219,7 +244,7 @@ def search(memory: Memory, problem: AugmentedLagrangian, is_plain: Array) -> tup
     ceiling = xp.maximum(2 * violation, _LARGEST_VIOLATION * len(multipliers) ** 0.5)
     noise = eps**problem.sure_digits * xp.abs(value)
 
-    def try_shorter(last: Trial) -> Trial:
+    def try_shorter(last: BarrierTrial) -> BarrierTrial:
         length = last.length / 2
         x = problem.box.project((at.v + length * step.v)[:n])
         residuals = problem.plain_values(x)
@@ -240,18 +265,32 @@ def search(memory: Memory, problem: AugmentedLagrangian, is_plain: Array) -> tup
         is_finite = vector.all_finite(residuals)
         is_outside = xp.any(_guards(memory, problem) & (problem.violations(residuals) > 0))
         is_accepted = is_finite & ~is_outside & (is_plain | (is_good & xp.isfinite(new_value)))
-        return Trial(length, v, residuals, is_accepted, last.met_nan | ~is_finite, last.trials + 1)
+        return BarrierTrial(
+            length, v, residuals, is_accepted, last.met_nan | ~is_finite, last.trials + 1
+        )
 
     longest = _longest(gaps, xp.stack([step.v, -step.v]) / scales.v, old.weight, eps)
     no, most = xp.array(False), xp.where(is_plain, 1, _MOST_HALVINGS)
-    start = Trial(2 * xp.where(is_plain, 1, longest), at.v, memory.residuals, no, no, xp.int32(0))
+    start = BarrierTrial(
+        2 * xp.where(is_plain, 1, longest), at.v, memory.residuals, no, no, xp.int32(0)
+    )
     found = loops.while_loop(lambda t: ~t.is_accepted & (t.trials < most), try_shorter, start)
 
-    forces = at.forces + _longest(at.forces, step.forces, old.weight, eps) * step.forces
+    bound_multipliers = (
+        at.bound_multipliers
+        + _longest(at.bound_multipliers, step.bound_multipliers, old.weight, eps)
+        * step.bound_multipliers
+    )
     central = old.weight / gaps_of(found.v, limits, scales)
-    forces = xp.where(is_plain, at.forces, xp.clip(forces, central / _STRAY, central * _STRAY))
+    bound_multipliers = xp.where(
+        is_plain,
+        at.bound_multipliers,
+        xp.clip(bound_multipliers, central / _STRAY, central * _STRAY),
+    )
     # Curvature that shortens x's step is no reason to shorten λ's, which corrects that curvature.
-    reached = Iterate(found.v, at.multipliers + start.length / 2 * step.multipliers, forces)
+    reached = Iterate(
+        found.v, at.multipliers + start.length / 2 * step.multipliers, bound_multipliers
+    )
     taken = vector.max_abs((found.v - at.v)[:n] / xp.maximum(xp.abs(found.v), scales.v)[:n])
     reach = _REACH_GROWTH * xp.where(found.trials > _HALVINGS_TO_SHORTEN, taken, old.reach)
     entry = xp.stack([violation, value])[None]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.saddle import Derivatives, Solver, System
+from jaxqn.curvature.kkt import Derivatives, KKTSolver, KKTSystem
 from jaxqn.numerics import linalg, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.matrices import Matrix, magnitudes, squares
+from jaxqn.numerics.sparse.matrices import Matrix, magnitudes, squares
 from jaxqn.problems.box import Box
 from jaxqn.problems.lagrangian import AugmentedLagrangian
 from jaxqn.verdict.certificate import ULPS_OF_AN_EQUATION
@@ -31,7 +31,7 @@ _ULPS_OF_A_PIVOT = 8  # of its diagonal entry; with 64, ordinary control problem
 class Iterate(NamedTuple):
     v: Array
     multipliers: Array  # λ, in the user's units
-    forces: Array  # of the lower bounds and of the upper ones, in scaled units
+    bound_multipliers: Array  # of the lower bounds and of the upper ones, in scaled units
 
 
 class Scales(NamedTuple):
@@ -54,7 +54,7 @@ class Barrier(NamedTuple):
     is_guarded: Array  # f has been seen to be NaN, so inequalities that hold are kept
 
 
-class Finish(NamedTuple):
+class ActiveSetState(NamedTuple):
     sides: Array  # −1 for each entry of v that its lower bound holds, and 1 for its upper
     least_error: Array
     correction: Array  # the last step's length
@@ -62,7 +62,7 @@ class Finish(NamedTuple):
     slow: Array  # short steps in a row that converged only linearly, as near a singular point
 
 
-class Memory(NamedTuple):
+class PrimalDualState(NamedTuple):
     """Its field names are a stored format, and so are those of its parts."""
 
     at: Iterate
@@ -72,7 +72,7 @@ class Memory(NamedTuple):
     error: Array  # the Lagrangian's projected gradient, in the user's units
     scales: Scales
     barrier: Barrier
-    finish: Finish
+    finish: ActiveSetState
     rescalings: Array
     mode: Array
 
@@ -83,7 +83,7 @@ class Memory(NamedTuple):
 
 def limits_of(problem: AugmentedLagrangian) -> Box:
     """Return the bounds on v."""
-    endless = xp.full_like(problem.like, xp.inf)
+    endless = xp.full_like(problem.x0, xp.inf)
     box = problem.box if problem.box.bounded else Box(-endless, endless)
     return Box(
         *(
@@ -99,11 +99,11 @@ def gaps_of(v: Array, limits: Box, scales: Scales) -> Array:
     return xp.where(limits.lower == limits.upper, xp.inf, gaps)
 
 
-class View(NamedTuple):
+class ScaledProblem(NamedTuple):
     """The derivatives at an iterate, in scaled units."""
 
     problem: AugmentedLagrangian
-    solver: Solver
+    solver: KKTSolver
     limits: Box
     scales: Scales
     values: Array  # c, in the user's units
@@ -116,8 +116,8 @@ class View(NamedTuple):
 
     @staticmethod
     def of(
-        problem: AugmentedLagrangian, solver: Solver, memory: Memory, found: Derivatives
-    ) -> "View":
+        problem: AugmentedLagrangian, solver: KKTSolver, memory: PrimalDualState, found: Derivatives
+    ) -> "ScaledProblem":
         scales, n = memory.scales, len(memory.x)
         across, along, shares = scales.v[:n], scales.v[n:], xp.abs(memory.x) / scales.v[:n]
         hessian = found.hessian.scaled(across / scales.f, across)
@@ -125,7 +125,7 @@ class View(NamedTuple):
         multipliers = memory.at.multipliers * along / scales.f
         pull = xp.max(magnitudes(jacobian).transposed().times(xp.abs(multipliers)))
         least = xp.minimum(xp.fmax(xp.max(shares), _SIZE_PER_FORCE * pull), 1)
-        return View(
+        return ScaledProblem(
             problem,
             solver,
             limits_of(problem),
@@ -156,10 +156,10 @@ class View(NamedTuple):
             xp.maximum(xp.abs(amounts) - ULPS_OF_AN_EQUATION * self.problem.eps * terms, 0)
         )
 
-    def system(self, is_free: Array, is_used: Array, top: Array, bottom: Array) -> System:
+    def system(self, is_free: Array, is_used: Array, top: Array, bottom: Array) -> KKTSystem:
         """Cut loose the variables that are held, and the constraints that play no part."""
         free, used = is_free.astype(top.dtype), is_used.astype(top.dtype)
-        return System(
+        return KKTSystem(
             self.hessian.scaled(free, free),
             self.jacobian._replace(values=vector.finite_or_zero(self.jacobian.values)).scaled(
                 used, free
@@ -168,7 +168,7 @@ class View(NamedTuple):
             xp.where(is_used, bottom, 1),
         )
 
-    def is_definite(self, system: System, softness: Array | float, margin: int) -> Array:
+    def is_definite(self, system: KKTSystem, softness: Array | float, margin: int) -> Array:
         """`margin` is 1 to count a curvature within rounding as positive, and −1 as negative."""
         squared = squares(system.jacobian)
         lengths = squared.times(xp.ones_like(system.top))
@@ -179,6 +179,6 @@ class View(NamedTuple):
         top = system.top + margin * _ULPS_OF_A_PIVOT * self.problem.eps * diagonal
         return self.solver.is_definite(system._replace(top=top, bottom=bottom))
 
-    def in_users_units(self, dv: Array, change: Array, forces: Array) -> Iterate:
+    def in_users_units(self, dv: Array, change: Array, bound_multipliers: Array) -> Iterate:
         along = self.split(self.scales.v)[1]
-        return Iterate(dv * self.scales.v, change * self.scales.f / along, forces)
+        return Iterate(dv * self.scales.v, change * self.scales.f / along, bound_multipliers)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.saddle import Solver
+from jaxqn.curvature.kkt import KKTSolver
 from jaxqn.loop.interior import active_set, barrier, start
-from jaxqn.loop.interior.barrier import Direction
+from jaxqn.loop.interior.barrier import NewtonSystem
 from jaxqn.loop.interior.iterate import (
     ACTIVE,
     COLD,
@@ -21,19 +21,20 @@ from jaxqn.loop.interior.iterate import (
     WARM,
     Barrier,
     Iterate,
-    Memory,
+    PrimalDualState,
+    ScaledProblem,
     Scales,
-    View,
     gaps_of,
     limits_of,
 )
-from jaxqn.loop.opening.phase import Ending, Pass, Phase, Setting
+from jaxqn.loop.stages.stage import Stage, StageContext, StageResult, StageStep
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.problems.box import restrict
 from jaxqn.problems.lagrangian import AugmentedLagrangian
-from jaxqn.verdict.status import OPENING, RUNNING, Cause, Status, first_case
+from jaxqn.problems.problem import Problem
+from jaxqn.verdict.status import IN_FIRST_STAGES, RUNNING, Cause, Status, first_case
 
 # δ begins at a third of its last value or at this one, and grows by the factor, as in IPOPT.
 _FIRST_SHIFT, _SHIFT_GROWTH, _LARGEST_SHIFT = 1e-4, 8, 1e12
@@ -51,13 +52,13 @@ class _Solved(NamedTuple):
     is_done: Array
 
 
-def _solved(view: View, posed: Direction, old: Barrier, may_shift: Array) -> _Solved:
+def _solved(scaled: ScaledProblem, posed: NewtonSystem, old: Barrier, may_shift: Array) -> _Solved:
     """Solve with the least δ that makes the step one towards a minimum; NaN if there is none."""
-    eps, last_shift = view.problem.eps, old.shift
-    system = view.system(*posed[:4])
-    first = xp.where(last_shift > 0, last_shift / 3, _FIRST_SHIFT * xp.minimum(view.curvature, 1))
+    eps, last_shift = scaled.problem.eps, old.shift
+    system = scaled.system(*posed[:4])
+    first = xp.where(last_shift > 0, last_shift / 3, _FIRST_SHIFT * xp.minimum(scaled.curvature, 1))
 
-    least = eps**_LEAST_SHIFT_DIGITS * view.curvature / xp.maximum(view.sizes, 1) ** 2
+    least = eps**_LEAST_SHIFT_DIGITS * scaled.curvature / xp.maximum(scaled.sizes, 1) ** 2
     # From a plane of symmetry no step would lead off, however the function curves across it.
     nudge = restrict(_NUDGE * vector.random_entries(0, posed.top), posed.is_free)
     nudge = xp.concatenate([nudge, xp.zeros_like(posed.bottom)])
@@ -68,11 +69,11 @@ def _solved(view: View, posed: Direction, old: Barrier, may_shift: Array) -> _So
         )
         shifted = system._replace(top=system.top + shift + least)
         solution = loops.replace_if(
-            view.is_definite(shifted, eps**STIFFEST_DIGITS, 1),
-            lambda: view.solver.solve(shifted, posed.rhs + shift * nudge),
+            scaled.is_definite(shifted, eps**STIFFEST_DIGITS, 1),
+            lambda: scaled.solver.solve(shifted, posed.rhs + shift * nudge),
             last.solution * xp.nan,
         )
-        reach = vector.max_abs(view.split(solution)[0] / xp.maximum(view.sizes, 1))
+        reach = vector.max_abs(scaled.split(solution)[0] / xp.maximum(scaled.sizes, 1))
         is_done = (reach <= old.reach) | ((reach < xp.inf) & (shift >= _LARGEST_SHIFT_FOR_REACH))
         return _Solved(solution, shift, is_done | ~may_shift | ~(shift < _LARGEST_SHIFT))
 
@@ -80,14 +81,16 @@ def _solved(view: View, posed: Direction, old: Barrier, may_shift: Array) -> _So
     return loops.while_loop(lambda last: ~last.is_done, try_larger, unsolved)
 
 
-def _has_plunged(memory: Memory, view: View) -> Array:
+def _has_plunged(memory: PrimalDualState, scaled: ScaledProblem) -> Array:
     """Tell whether f has fallen by half the digits of its scale, at a point that is feasible."""
-    violations = view.problem.violations(memory.residuals) / view.split(view.scales.v)[1]
-    is_feasible = view.beyond_rounding(violations, view.value_terms()) == 0
-    return is_feasible & (memory.residuals[0] * view.problem.eps**0.5 < -memory.scales.f)
+    violations = scaled.problem.violations(memory.residuals) / scaled.split(scaled.scales.v)[1]
+    is_feasible = scaled.beyond_rounding(violations, scaled.value_terms()) == 0
+    return is_feasible & (memory.residuals[0] * scaled.problem.eps**0.5 < -memory.scales.f)
 
 
-def _goes_on_as_planned(stored: Memory, residuals: Array, problem: AugmentedLagrangian) -> Array:
+def _goes_on_as_planned(
+    stored: PrimalDualState, residuals: Array, problem: AugmentedLagrangian
+) -> Array:
     """Tell whether a stored memory was left in the middle of this same problem."""
     is_inside = xp.all(gaps_of(stored.at.v, limits_of(problem), stored.scales) > 0)
     is_unfinished = xp.any(stored.step.v != 0) | (stored.mode == RETURNING)
@@ -95,16 +98,16 @@ def _goes_on_as_planned(stored: Memory, residuals: Array, problem: AugmentedLagr
     return is_unfinished & is_same
 
 
-@part
-class PrimalDual(Phase):
-    solver: Solver
+@pytree_dataclass
+class PrimalDualStage(Stage):
+    solver: KKTSolver
     constraint_count: int = static()
 
-    def init(self, x: Array) -> Memory:
+    def init(self, x: Array) -> PrimalDualState:
         multipliers, zero = xp.zeros(self.constraint_count, x.dtype), xp.zeros_like(x[0])
         v = xp.concatenate([x, multipliers])
         at = Iterate(v, multipliers, xp.zeros((2, len(v)), x.dtype))
-        return Memory(
+        return PrimalDualState(
             at,
             vector.zeros_like(at),
             at,
@@ -117,15 +120,15 @@ class PrimalDual(Phase):
             xp.int32(HANDED_OVER),
         )
 
-    def advance(self, memory: Memory, starting: Array, setting: Setting) -> Pass:
-        problem, mode = setting.problem, memory.mode
+    def advance(self, memory: PrimalDualState, starting: Array, context: StageContext) -> StageStep:
+        problem, mode = context.problem, memory.mode
         assert isinstance(problem, AugmentedLagrangian)
         # A stored memory is evaluated where it stands, to see whether f and c are still the same.
         present = vector.select(starting, start.moved_to(memory, memory.at, mode), memory)
         reached, trial = barrier.search(present, problem, (mode != INSIDE) | starting)
-        status, moved = xp.int32(OPENING), trial.is_accepted & ~starting
+        status, moved = xp.int32(IN_FIRST_STAGES), trial.is_accepted & ~starting
         resumes = xp.array(False)
-        if setting.is_resumed is not None:
+        if context.is_resumed is not None:
             resumes = starting & _goes_on_as_planned(memory, trial.residuals, problem)
             is_warm = starting & (mode != COLD)
             reached = reached._replace(
@@ -133,45 +136,51 @@ class PrimalDual(Phase):
                 rescalings=xp.where(starting, 0 * memory.rescalings, memory.rescalings),
             )
 
-        def plan(_: object) -> tuple[Memory, Array]:
-            return self._plan(reached, trial.is_accepted, setting)
+        def plan(_: object) -> tuple[PrimalDualState, Array]:
+            return self._plan(reached, trial.is_accepted, context)
 
         memory, status = loops.update_if(~resumes, plan, (memory, status))
         is_lost = starting & ~trial.is_accepted
         memory = memory._replace(residuals=xp.where(is_lost, trial.residuals, memory.residuals))
         status = first_case([(is_lost, RUNNING)], status)
-        if setting.is_resumed is not None:  # new data can put a state's x outside f's domain
-            x0, none = problem.box.project(setting.x0), 0 * memory.at.multipliers
+        if context.is_resumed is not None:  # new data can put a state's x outside f's domain
+            x0, none = problem.box.project(context.x0), 0 * memory.at.multipliers
             cold = start.restarted(
                 present._replace(residuals=trial.residuals), problem, x0, none, COLD
             )
-            memory, status = vector.select(is_lost, (cold, xp.int32(OPENING)), (memory, status))
-        return Pass(memory, moved, trial.length, status, trial.trials)
+            memory, status = vector.select(
+                is_lost, (cold, xp.int32(IN_FIRST_STAGES)), (memory, status)
+            )
+        return StageStep(memory, moved, trial.length, status, trial.trials)
 
-    def _plan(self, memory: Memory, was_accepted: Array, setting: Setting) -> tuple[Memory, Array]:
-        problem, mode = setting.problem, memory.mode
+    def _plan(
+        self, memory: PrimalDualState, was_accepted: Array, context: StageContext
+    ) -> tuple[PrimalDualState, Array]:
+        problem, mode = context.problem, memory.mode
         assert isinstance(problem, AugmentedLagrangian)
         found = self.solver.derivatives(problem, memory.x, memory.at.multipliers)
         memory = loops.update_if(mode <= WARM, lambda m: start.begun(m, problem, found), memory)
         memory = barrier.with_true_slacks(memory, problem)
-        view = View.of(problem, self.solver, memory, found)
+        scaled = ScaledProblem.of(problem, self.solver, memory, found)
         error = xp.max(xp.abs(restrict(found.grad, problem.box.free(memory.x, found.grad))))
 
         # The step that followed the fall of μ to its goal has shown the active set.
         is_at_goal = (memory.barrier.weight <= memory.barrier.goal) & (memory.barrier.idle == 0)
         enters = (mode == WARM) | ((mode == INSIDE) & is_at_goal)
         is_active = enters | (mode == ACTIVE)
-        sides = xp.where(mode == WARM, active_set.sides_at(memory, view), memory.finish.sides)
+        sides = xp.where(mode == WARM, active_set.sides_at(memory, scaled), memory.finish.sides)
         entered = memory._replace(inside=memory.at, finish=active_set.first_finish(sides))
         entered = entered._replace(barrier=memory.barrier._replace(was_warm=mode == WARM))
         memory = vector.select(enters, entered, memory)._replace(error=error)
-        now = active_set.stand(memory, view, enters & (mode != WARM))
-        inside = memory._replace(barrier=barrier.with_next_weight(memory, view))
+        now = active_set.assess(memory, scaled, enters & (mode != WARM))
+        inside = memory._replace(barrier=barrier.with_next_weight(memory, scaled))
 
-        posed = vector.select(is_active, active_set.direction(now), barrier.direction(inside, view))
-        solution, shift, _ = _solved(view, posed, memory.barrier, ~is_active)
-        dx, change = view.split(solution)
-        inside = barrier.with_step(inside, view, dx, -change)
+        posed = vector.select(
+            is_active, active_set.direction(now), barrier.direction(inside, scaled)
+        )
+        solution, shift, _ = _solved(scaled, posed, memory.barrier, ~is_active)
+        dx, change = scaled.split(solution)
+        inside = barrier.with_step(inside, scaled, dx, -change)
         inside = inside._replace(
             barrier=inside.barrier._replace(shift=shift), mode=xp.int32(INSIDE)
         )
@@ -180,34 +189,36 @@ class PrimalDual(Phase):
         is_stuck = (
             ~vector.all_finite(inside.step) | ~was_accepted | (inside.barrier.idle > _PATIENCE)
         )
-        is_stuck |= vector.max_abs(view.multipliers) * problem.eps**_LARGEST_MULTIPLIER_DIGITS > 1
-        is_far_out = vector.max_abs(view.sizes) * problem.eps > 1
-        finished, status = self._judge(memory, active, now, is_active, was_accepted, setting)
+        is_stuck |= vector.max_abs(scaled.multipliers) * problem.eps**_LARGEST_MULTIPLIER_DIGITS > 1
+        is_far_out = vector.max_abs(scaled.sizes) * problem.eps > 1
+        finished, status = self._judge(memory, active, now, is_active, was_accepted, context)
         inside_status = first_case(
             [
-                (is_far_out & _has_plunged(memory, view), Status.UNBOUNDED),
+                (is_far_out & _has_plunged(memory, scaled), Status.UNBOUNDED),
                 (is_far_out | is_stuck, RUNNING),
             ],
-            OPENING,
+            IN_FIRST_STAGES,
         )
         reached = memory.x
         memory, status = vector.select(is_active, (finished, status), (inside, inside_status))
         # Every threshold here is on the scales, and so a failure may be theirs.
         again, is_shrunk = start.rescaled(memory, reached, problem)
         has_failed = (status == RUNNING) | (memory.mode == RETURNING)
-        return vector.select(has_failed & is_shrunk, (again, xp.int32(OPENING)), (memory, status))
+        return vector.select(
+            has_failed & is_shrunk, (again, xp.int32(IN_FIRST_STAGES)), (memory, status)
+        )
 
     def _judge(
         self,
-        old: Memory,
-        new: Memory,
-        now: active_set.Standing,
+        old: PrimalDualState,
+        new: PrimalDualState,
+        now: active_set.ActiveSetConditions,
         is_active: Array,
         was_accepted: Array,
-        setting: Setting,
-    ) -> tuple[Memory, Array]:
+        context: StageContext,
+    ) -> tuple[PrimalDualState, Array]:
         """End the steps on the active set, if they have succeeded or failed."""
-        problem, tol = now.view.problem, setting.tol
+        problem, tol = now.scaled.problem, context.tol
         is_at_rest = active_set.is_at_rest(now, new.finish.correction, old.finish.correction)
         is_met = is_at_rest
         if tol is not None:
@@ -219,7 +230,7 @@ class PrimalDual(Phase):
             lambda: active_set.is_a_strict_minimum(now),
             xp.array(False),
         )
-        has_failed = active_set.has_failed(new, now.view) | (~was_accepted & (old.mode == ACTIVE))
+        has_failed = active_set.has_failed(new, now.scaled) | (~was_accepted & (old.mode == ACTIVE))
         was_warm, goal = old.barrier.was_warm, old.barrier.weight * _GOAL_SHARE
         cannot_improve = now.is_settled & now.is_feasible & now.is_stationary
         cannot_improve |= ~was_warm & (goal < problem.eps**_LEAST_GOAL_DIGITS)
@@ -227,7 +238,7 @@ class PrimalDual(Phase):
 
         back = start.moved_to(old, old.inside, RETURNING)
         back = back._replace(barrier=old.barrier._replace(goal=goal))
-        x, _ = now.view.split(old.inside.v)
+        x, _ = now.scaled.split(old.inside.v)
         cold = start.restarted(old, problem, x, 0 * old.at.multipliers, COLD)
         memory = vector.select(has_failed, vector.select(was_warm, cold, back), new)
         over = start.moved_to(old, old.at, ACTIVE)
@@ -236,8 +247,8 @@ class PrimalDual(Phase):
             (is_strict, Status.STALLED),
             (is_in_doubt, RUNNING),
         ]
-        return vector.select(is_in_doubt, over, memory), first_case(cases, OPENING)
+        return vector.select(is_in_doubt, over, memory), first_case(cases, IN_FIRST_STAGES)
 
-    def conclude(self, memory: Memory, status: Array, problem: AugmentedLagrangian) -> Ending:  # type: ignore[override]
+    def conclude(self, memory: PrimalDualState, status: Array, problem: Problem) -> StageResult:
         cause = first_case([(status == Status.CONVERGED, Cause.CERTIFICATE)], Cause.NONE)
-        return Ending(status, cause, xp.zeros_like(memory.x), None)
+        return StageResult(status, cause, xp.zeros_like(memory.x), None)

@@ -2,19 +2,19 @@
 
 from jax import Array
 
-from jaxqn.curvature.saddle import Derivatives
+from jaxqn.curvature.kkt import Derivatives
 from jaxqn.loop.interior import barrier
 from jaxqn.loop.interior.iterate import (
     COLD,
     Iterate,
-    Memory,
+    PrimalDualState,
     Scales,
     gaps_of,
     limits_of,
 )
 from jaxqn.numerics import linalg, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.matrices import squares
+from jaxqn.numerics.sparse.matrices import squares
 from jaxqn.problems.lagrangian import AugmentedLagrangian
 
 # With all of x below this power of eps, f changes in under half its digits. A solution at
@@ -23,7 +23,7 @@ _SHRUNK_DIGITS, _MOST_RESCALINGS = 0.25, 3
 _CURVATURE_IN_SCALE = 0.01  # of f, which is mostly that of its slope
 
 
-def _scales(problem: AugmentedLagrangian, memory: Memory, found: Derivatives) -> Scales:
+def _scales(problem: AugmentedLagrangian, memory: PrimalDualState, found: Derivatives) -> Scales:
     across, values = (
         xp.maximum(xp.abs(memory.x), memory.scales.v[: len(memory.x)]),
         memory.residuals[1:],
@@ -37,34 +37,40 @@ def _scales(problem: AugmentedLagrangian, memory: Memory, found: Derivatives) ->
     return Scales(xp.concatenate([across, along]), linalg.positive_or(of_f, 1))
 
 
-def begun(memory: Memory, problem: AugmentedLagrangian, found: Derivatives) -> Memory:
+def begun(
+    memory: PrimalDualState, problem: AugmentedLagrangian, found: Derivatives
+) -> PrimalDualState:
     scales, limits = _scales(problem, memory, found), limits_of(problem)
     v = barrier.pushed_inside(xp.concatenate([memory.x, memory.residuals[1:]]), limits, scales.v)
     v = xp.concatenate([memory.x, v[len(memory.x) :]])
-    forces = (gaps_of(v, limits, scales) < xp.inf).astype(v.dtype)
+    bound_multipliers = (gaps_of(v, limits, scales) < xp.inf).astype(v.dtype)
     first = barrier.first_barrier(scales.f, problem.eps)._replace(
         is_guarded=memory.barrier.is_guarded
     )
     return memory._replace(
-        at=Iterate(v, memory.at.multipliers, forces), scales=scales, barrier=first
+        at=Iterate(v, memory.at.multipliers, bound_multipliers), scales=scales, barrier=first
     )
 
 
-def moved_to(memory: Memory, at: Iterate, mode: Array | int) -> Memory:
+def moved_to(memory: PrimalDualState, at: Iterate, mode: Array | int) -> PrimalDualState:
     return memory._replace(at=at, step=vector.zeros_like(at), mode=xp.int32(mode))
 
 
 def restarted(
-    memory: Memory, problem: AugmentedLagrangian, x: Array, multipliers: Array, mode: int
-) -> Memory:
+    memory: PrimalDualState, problem: AugmentedLagrangian, x: Array, multipliers: Array, mode: int
+) -> PrimalDualState:
     """Return the memory from which the next pass begins afresh, `COLD` or `WARM`."""
     if mode == COLD and problem.box.bounded:
         x = barrier.pushed_inside(x, problem.box, xp.maximum(xp.abs(x), memory.scales.v[: len(x)]))
     v = xp.concatenate([x, 0 * multipliers])
-    return moved_to(memory, Iterate(v, multipliers, xp.zeros_like(memory.at.forces)), mode)
+    return moved_to(
+        memory, Iterate(v, multipliers, xp.zeros_like(memory.at.bound_multipliers)), mode
+    )
 
 
-def rescaled(memory: Memory, other_x: Array, problem: AugmentedLagrangian) -> tuple[Memory, Array]:
+def rescaled(
+    memory: PrimalDualState, other_x: Array, problem: AugmentedLagrangian
+) -> tuple[PrimalDualState, Array]:
     """Begin again on the scale that both points have shrunk to; and tell whether they have."""
     x = xp.where(vector.max_abs(other_x) > vector.max_abs(memory.x), other_x, memory.x)
     share = xp.max(xp.abs(x) / memory.scales.v[: len(x)])

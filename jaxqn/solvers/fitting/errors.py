@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxqn.curvature import inverse
 from jaxqn.numerics import linalg, qr, sharding
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.pytrees import part, static
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.problems.box import restrict
 from jaxqn.problems.problem import Point
 from jaxqn.problems.residuals import LeastSquares
@@ -22,7 +22,7 @@ _ULPS_OF_A_SINGULAR_VALUE = 16  # as for a dependent column in `qr.triangularize
 _ULPS_OF_ROUNDED_DATA = 0.14
 
 
-@part
+@pytree_dataclass
 class FitErrors:
     """The summary of a fit: covariance, errors, degrees of freedom, and the precision test."""
 

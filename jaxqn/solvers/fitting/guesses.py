@@ -15,7 +15,7 @@ _NEGATIVE_SHARE = 0.2  # most models are written so that their parameters are po
 _BEYOND_THE_DATA = 10  # a scale may exceed the data's by this factor, as an activation energy does
 
 
-class Scales(NamedTuple):
+class DataScales(NamedTuple):
     """The first three hold an entry for each predictor."""
 
     lowest: Array
@@ -25,7 +25,7 @@ class Scales(NamedTuple):
     y: Array
 
 
-def scales_of(x: Any, y: Array, dtype: Any) -> Scales:
+def scales_of(x: Any, y: Array, dtype: Any) -> DataScales:
     predictors = []
     for leaf in jax.tree.leaves(x):
         if is_array(leaf) and leaf.size and jnp.issubdtype(leaf.dtype, jnp.number):
@@ -40,11 +40,13 @@ def scales_of(x: Any, y: Array, dtype: Any) -> Scales:
     )
     span = linalg.positive_or(highest - lowest, linalg.positive_or(abs(highest), 1))
     size = linalg.positive_or(jnp.max(jnp.abs(y)), 1).astype(dtype)
-    return Scales(lowest, span, jnp.minimum(least, span / y.size), jnp.array(y.size, dtype), size)
+    return DataScales(
+        lowest, span, jnp.minimum(least, span / y.size), jnp.array(y.size, dtype), size
+    )
 
 
-def draw(seed: Array, like: Array, scales: Scales, box: Box) -> Array:
-    """Return values shaped as `like`, whose last axis runs over the parameters."""
+def draw(seed: Array, like: Array, scales: DataScales, box: Box) -> Array:
+    """Return values shaped as `x0`, whose last axis runs over the parameters."""
     role, predictor, sign, u, v = (vector.uniform(5 * seed + k, like) for k in range(5))
     chosen = (predictor * len(scales.span)).astype(jnp.int32)
     lowest, span, finest = (values[chosen] for values in scales[:3])

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxqn.curvature.triangle import LEAST_SINGULAR_VALUE, Factored, damp
+from jaxqn.curvature.jacobian_qr import LEAST_SINGULAR_VALUE, JacobianQR, damp
 from jaxqn.numerics import linalg, loops, qr, sharding, vector
 from jaxqn.numerics.checks import is_traced
 from jaxqn.problems.box import Box
@@ -64,7 +64,7 @@ def _improve(problem: LeastSquares, p: Array, free: Array, damping: Array) -> tu
     upper, projected = qr.triangularize(columns * free[:, None], problem.function(p), balance=True)
     scale = linalg.norm(upper)
     p = problem.move(
-        p, jnp.ones((), p.dtype), damp(Factored(upper, projected, scale), scale, damping, free)[0]
+        p, jnp.ones((), p.dtype), damp(JacobianQR(upper, projected, scale), scale, damping, free)[0]
     )
     cost = problem.value(p)
     return p, jnp.where(jnp.isfinite(cost) & vector.all_finite(p), cost, jnp.inf)

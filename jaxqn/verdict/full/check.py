@@ -17,13 +17,14 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.bowl import Survey
+from jaxqn.curvature.local_quadratic import EigenAnalysis
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.lagrangian import AugmentedLagrangian
 from jaxqn.problems.residuals import Equations
-from jaxqn.verdict import progress, runaway
+from jaxqn.verdict import runaway, tracking
+from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full import (
     equations,
     newton_step,
@@ -38,9 +39,8 @@ from jaxqn.verdict.full.equations import Root
 from jaxqn.verdict.full.newton_step import NewtonStep
 from jaxqn.verdict.full.search import Findings
 from jaxqn.verdict.full.smoothness import Roughness
-from jaxqn.verdict.progress import Watch
-from jaxqn.verdict.situation import Situation
 from jaxqn.verdict.status import RUNNING, Cause, Status, first_case
+from jaxqn.verdict.tracking import Progress
 
 # Equations that are met, yet ask for a step this long, are regular only by their rounding.
 _SHARE_OF_X_IF_ADRIFT = 0.1
@@ -52,7 +52,7 @@ class Finding(NamedTuple):
     noise: Array
     direction: Vector  # of the step to take; after a failure, nonzero for the variables at fault
     length: Array
-    watch: Watch
+    progress: Progress
     nfev: Array
 
 
@@ -65,37 +65,37 @@ def _best_descent(seen: Findings, roughness: Roughness, root: Root) -> tuple[Vec
     return best[0], xp.where(roughness.is_chased, 0, best[1])
 
 
-def _is_cut_short(survey: Survey, at: Situation, seen: Findings) -> Array:
+def _is_cut_short(analysis: EigenAnalysis, at: CheckContext, seen: Findings) -> Array:
     """An unfinished inner solve shows nothing, unless there is nothing left of f."""
-    has_collapsed = at.problem.has_collapsed(at.point.value, at.watch.start_value)
-    return survey.is_cut_short & ~(has_collapsed | (xp.abs(at.point.value) <= seen.noise))
+    has_collapsed = at.problem.has_collapsed(at.point.value, at.progress.start_value)
+    return analysis.is_cut_short & ~(has_collapsed | (xp.abs(at.point.value) <= seen.noise))
 
 
-def _is_all_noise(at: Situation, seen: Findings) -> Array:
+def _is_all_noise(at: CheckContext, seen: Findings) -> Array:
     """Tell whether the solve has followed rounding error to where it hides every change in f."""
-    size = xp.maximum(xp.abs(at.point.value), xp.abs(at.watch.start_value))
+    size = xp.maximum(xp.abs(at.point.value), xp.abs(at.progress.start_value))
     return (seen.noise > size) & ~seen.has_risen
 
 
-def _has_nothing_left(at: Situation, newton: NewtonStep, seen: Findings) -> Array:
+def _has_nothing_left(at: CheckContext, newton: NewtonStep, seen: Findings) -> Array:
     """Tell whether both the gain since the last check and the gain in sight are within the noise.
 
     A method that goes by slopes can creep on like that for ever.
     """
     if at.limits.tol is not None or isinstance(at.problem, Equations):
         return xp.array(False)
-    return xp.maximum(newton.decrement, at.watch.probed_value - at.point.value) <= seen.noise
+    return xp.maximum(newton.decrement, at.progress.checked_value - at.point.value) <= seen.noise
 
 
 def _take_further_tests(
-    survey: Survey, at: Situation, newton: NewtonStep, seen: Findings, obstacle: Array
+    analysis: EigenAnalysis, at: CheckContext, newton: NewtonStep, seen: Findings, obstacle: Array
 ) -> dict[str, Any]:
     """Return the last state of each test that needs more than values of f along rays."""
-    tests = smoothness.begin(survey, at, newton)
+    tests = smoothness.begin(analysis, at, newton)
     if isinstance(at.problem, Equations):
-        tests |= equations.begin(survey, at, newton)
-    elif survey.degeneracy is not None:
-        tests["rank"] = rank.begin(survey.degeneracy, at)
+        tests |= equations.begin(analysis, at, newton)
+    elif analysis.degeneracy is not None:
+        tests["rank"] = rank.begin(analysis.degeneracy, at)
     if small_variables.may_exist(at):
         tests["small"] = small_variables.begin(at)
     suspected = smoothness.suspicions(at, newton, seen, obstacle)
@@ -103,8 +103,8 @@ def _take_further_tests(
     def are_due(states: dict[str, Any]) -> list[Array]:
         due = smoothness.are_due(at, suspected, seen, states)
         due |= equations.are_due(at, newton, seen, states)
-        if survey.degeneracy is not None:
-            due["rank"] = rank.is_due(survey.degeneracy, at, seen, states["rank"]) & (
+        if analysis.degeneracy is not None:
+            due["rank"] = rank.is_due(analysis.degeneracy, at, seen, states["rank"]) & (
                 seen.change == 0
             )
         if "small" in states:
@@ -115,7 +115,7 @@ def _take_further_tests(
 
 
 def _evidence(
-    at: Situation,
+    at: CheckContext,
     newton: NewtonStep,
     seen: Findings,
     roughness: Roughness,
@@ -133,12 +133,12 @@ def _evidence(
     cases = [
         (roughness.explanation != Cause.NONE, roughness.explanation),
         (newton.is_negligible, Cause.NEGLIGIBLE_STEP),
-        ((seen.newton.lengths[-1] == 0) | (roughness.noise > 0), Cause.NO_FALL),
+        ((seen.newton.lengths[-1] == 0) | (roughness.noise > 0), Cause.NO_DECREASE),
     ]
     return first_case(cases, Cause.NONE)
 
 
-def _flatness(at: Situation, seen: Findings, root: Root, is_level: Array) -> Array:
+def _flatness(at: CheckContext, seen: Findings, root: Root, is_level: Array) -> Array:
     """Return the `Cause` if f or F is flat around x, and so shows no solution there."""
     if at.limits.tol is not None or isinstance(at.problem, AugmentedLagrangian):
         # A point that meets the tol, or the constraints, is a solution even if f is constant.
@@ -147,15 +147,17 @@ def _flatness(at: Situation, seen: Findings, root: Root, is_level: Array) -> Arr
     return first_case([(has_faded, Cause.RAN_OFF), (is_level, Cause.PLATEAU)], Cause.NONE)
 
 
-def check(survey: Survey, at: Situation, has_gradient: Array, is_regular: Array) -> Finding:
-    problem, point, watch = at.problem, at.point, at.watch
-    newton = newton_step.plan(survey, at)
-    in_a_valley = rank.fall_left_in_a_valley(survey, at)
-    seen, is_level = search.look_around(survey, at, newton, in_a_valley)
+def check(
+    analysis: EigenAnalysis, at: CheckContext, has_gradient: Array, is_regular: Array
+) -> Finding:
+    problem, point, progress = at.problem, at.point, at.progress
+    newton = newton_step.plan(analysis, at)
+    in_a_valley = rank.fall_left_in_a_valley(analysis, at)
+    seen, is_level = search.look_around(analysis, at, newton, in_a_valley)
     obstacle = smoothness.find_obstacle(at, newton, seen)
-    states = _take_further_tests(survey, at, newton, seen, obstacle)
+    states = _take_further_tests(analysis, at, newton, seen, obstacle)
     roughness = smoothness.judge(at, seen, obstacle, states)
-    root = equations.judge(at, newton, seen, states, ~is_regular | (not survey.is_dense))
+    root = equations.judge(at, newton, seen, states, ~is_regular | (not analysis.is_dense))
 
     # Decide whether there is a step to go on with.
     step, change = _best_descent(seen, roughness, root)
@@ -165,7 +167,7 @@ def check(survey: Survey, at: Situation, has_gradient: Array, is_regular: Array)
     fell = (change < 0) & ~may_slide
     obstacle = xp.where(root.is_hidden | root.is_met, xp.int32(Cause.NONE), roughness.obstacle)
     blocked = obstacle != Cause.NONE
-    refined = refinement.consider(survey, at, newton, seen, root.is_hidden)
+    refined = refinement.consider(analysis, at, newton, seen, root.is_hidden)
     refining = refined.is_due & ~(fell | may_slide | blocked | roughness.kink.is_minimum)
     refining_step, is_fragile = newton.step, refined.is_fragile
     if small := states.get("small"):
@@ -174,15 +176,15 @@ def check(survey: Survey, at: Situation, has_gradient: Array, is_regular: Array)
     is_settled = newton.is_negligible | roughness.is_chased | roughness.kink.is_minimum
     is_settled |= _has_nothing_left(at, newton, seen)
     is_hopeless = (in_a_valley > 0) & ~fell
-    unfinished = (fell | refining | (at.is_checkup & ~(is_settled | root.is_met))) & ~is_hopeless
+    unfinished = (fell | refining | (at.is_periodic & ~(is_settled | root.is_met))) & ~is_hopeless
 
     # If there is none, name the first objection to x, or else the evidence for it.
     flatness = _flatness(at, seen, root, is_level & ~unfinished)
-    degeneracy, suspects = rank.judge(survey, at, seen, states.get("rank"))
+    degeneracy, suspects = rank.judge(analysis, at, seen, states.get("rank"))
     cases = [(is_hopeless, Cause.RAN_OFF), (unfinished | root.is_met, Cause.NONE)]
     degeneracy = xp.where(flatness != Cause.NONE, flatness, first_case(cases, degeneracy))
     may_go_on = ~at.limits.are_reached(at.nit, at.nfev)
-    in_funnel = runaway.falls_into_a_funnel(watch, problem, point, survey.diagonal)
+    in_funnel = runaway.falls_into_a_funnel(progress, problem, point, analysis.diagonal)
     is_a_saddle = (seen.change < 0) & ~seen.newton_fell & (not at.may_move)
     failures = [
         (in_funnel & ~(fell & may_go_on), Status.UNBOUNDED),
@@ -191,12 +193,12 @@ def check(survey: Survey, at: Situation, has_gradient: Array, is_regular: Array)
         (unfinished & may_go_on & at.may_move, RUNNING),
         (is_a_saddle, Status.SADDLE),
         (unfinished & ~may_go_on, Status.MAX_ITERATIONS),
-        (seen.plunges | runaway.has_run_away(watch, problem, point), Status.UNBOUNDED),
+        (seen.plunges | runaway.has_run_away(progress, problem, point), Status.UNBOUNDED),
         (root.is_missing & ~(blocked | fell), Status.NOT_A_ROOT),
     ]
     if at.limits.tol is None:
-        cut_short = _is_cut_short(survey, at, seen)
-        is_all_noise = _is_all_noise(at, seen) & ~(survey.is_exact | root.is_met)
+        cut_short = _is_cut_short(analysis, at, seen)
+        is_all_noise = _is_all_noise(at, seen) & ~(analysis.is_exact | root.is_met)
         failures += [
             (is_all_noise, Status.STALLED),
             (degeneracy != Cause.NONE, Status.UNDETERMINED),
@@ -216,10 +218,10 @@ def check(survey: Survey, at: Situation, has_gradient: Array, is_regular: Array)
     evidence = _evidence(at, newton, seen, roughness, root, is_regular)
     status = first_case([*failures, (evidence != Cause.NONE, Status.CONVERGED)], Status.STALLED)
 
-    going_on = progress.after_check(watch, point, -change, at.is_checkup)
+    going_on = tracking.after_check(progress, point, -change, at.is_periodic)
     going_on = going_on._replace(
-        unprobed=xp.where(refining & is_fragile, going_on.patience, going_on.unprobed),
-        trusted_distance=xp.where(refining, refined.distance, watch.trusted_distance),
+        since_check=xp.where(refining & is_fragile, going_on.check_interval, going_on.since_check),
+        trusted_distance=xp.where(refining, refined.distance, progress.trusted_distance),
     )
     direction = vector.finite_or_zero(vector.select(fell, step, refining_step))
     at_fault = vector.each(lambda flag: flag.astype(change.dtype), suspects)
@@ -229,6 +231,6 @@ def check(survey: Survey, at: Situation, has_gradient: Array, is_regular: Array)
         noise=roughness.noise,
         direction=vector.select(status == RUNNING, direction, at_fault),
         length=(fell | refining).astype(change.dtype),
-        watch=vector.select(status == RUNNING, going_on, watch),
+        progress=vector.select(status == RUNNING, going_on, progress),
         nfev=seen.evaluations + roughness.trials + root.trials + (small.trials if small else 0),
     )

@@ -5,7 +5,7 @@ import itertools
 
 from jax import Array
 
-from jaxqn.curvature.bowl import Survey
+from jaxqn.curvature.local_quadratic import EigenAnalysis
 from jaxqn.numerics import linalg, rows, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
@@ -13,10 +13,10 @@ from jaxqn.problems.box import restrict
 from jaxqn.problems.problem import size_of_terms
 from jaxqn.problems.residuals import Equations
 from jaxqn.verdict.certificate import without_effect
-from jaxqn.verdict.situation import Situation
+from jaxqn.verdict.context import CheckContext
 
 
-class Kind(enum.IntEnum):
+class RayKind(enum.IntEnum):
     """The kinds of direction, in the order in which they are taken.
 
     A variable is idle if its curvature, over its whole size, does not show in f.
@@ -56,22 +56,22 @@ def _count(flags: Vector) -> Array:
 class Directions:
     """The directions of one check, numbered from 0 up to `total`."""
 
-    def __init__(self, survey: Survey, at: Situation, newton_step: Vector):
+    def __init__(self, analysis: EigenAnalysis, at: CheckContext, newton_step: Vector):
         problem, point = at.problem, at.point
-        self._survey, self._at, self._newton_step = survey, at, newton_step
-        self._travelled = vector.subtract(point.x, problem.like)
+        self._analysis, self._at, self._newton_step = analysis, at, newton_step
+        self._travelled = vector.subtract(point.x, problem.x0)
         magnitudes = problem.magnitudes(point.x)
         # The curvature of a variable that has never left zero may be mere rounding error.
         scales = vector.each(lambda size: linalg.positive_or(size, _NO_SCALE), magnitudes)
-        self.idle = without_effect(problem, point, survey.diagonal, scales)
+        self.idle = without_effect(problem, point, analysis.diagonal, scales)
 
         self._is_as_good_as_zero = without_effect(
-            problem, point, survey.diagonal, vector.each(xp.abs, point.x)
+            problem, point, analysis.diagonal, vector.each(xp.abs, point.x)
         )
 
         # Where f has fallen to zero, the variables' average term in f stands in for its size.
-        average_term = size_of_terms(point.x, survey.diagonal) ** 2 / vector.size(point.x)
-        size_of_f = xp.maximum(xp.abs(point.value), xp.fmin(average_term, at.total_fall))
+        average_term = size_of_terms(point.x, analysis.diagonal) ** 2 / vector.size(point.x)
+        size_of_f = xp.maximum(xp.abs(point.value), xp.fmin(average_term, at.total_decrease))
 
         def size(magnitude: Array, start: Array, curvature: Array, is_idle: Array) -> Array:
             """A variable can be near zero by chance, so also ask how far it moves to change f."""
@@ -79,35 +79,35 @@ class Directions:
             least = xp.where(is_idle, _NO_SCALE * (start == 0).astype(start.dtype), natural)
             return linalg.positive_or(xp.maximum(magnitude, least), _NO_SCALE)
 
-        self.sizes = vector.each(size, magnitudes, problem.like, survey.diagonal, self.idle)
+        self.sizes = vector.each(size, magnitudes, problem.x0, analysis.diagonal, self.idle)
         self._ends = list(itertools.accumulate(self._counts()))
         # Residuals that are zero are a global minimum, but a root must be seen to leave zero.
         may_be_level = isinstance(problem, Equations) and vector.any_true(self.idle)
-        needs_all = ~survey.is_exact | may_be_level
-        self.total = xp.where(needs_all, self._ends[-1], self._ends[Kind.NEWTON])
+        needs_all = ~analysis.is_exact | may_be_level
+        self.total = xp.where(needs_all, self._ends[-1], self._ends[RayKind.NEWTON])
 
     def _counts(self) -> list[Array]:
         """Return the number of directions of each kind."""
-        survey, at = self._survey, self._at
-        axes, idle = _count(survey.is_doubtful), _count(self.idle)
+        analysis, at = self._analysis, self._at
+        axes, idle = _count(analysis.is_doubtful), _count(self.idle)
         alone = xp.minimum(axes, _MOST_AXES)
         if vector.size(at.point.x) > _MOST_VARIABLES_ALONE:
             idle = xp.minimum(idle, _ALONE_IN_A_LARGE_PROBLEM + 1)
-        explained = size_of_terms(self._travelled, survey.diagonal) ** 2
+        explained = size_of_terms(self._travelled, analysis.diagonal) ** 2
         counts = {
-            Kind.ROUNDING: True,
-            Kind.NEWTON: True,
-            Kind.TRAVELLED: explained < _FLATTENED * at.total_fall,
+            RayKind.ROUNDING: True,
+            RayKind.NEWTON: True,
+            RayKind.TRAVELLED: explained < _FLATTENED * at.total_decrease,
             # The columns of a Jacobian give each variable a scale.
-            Kind.AXIS_WITHOUT_IDLE: at.problem.residual_count == 0 and alone * (idle > 0),
-            Kind.AXIS: alone,
-            Kind.MIXTURE: _MIXTURES * ((axes > 1) | (idle > 1)),
+            RayKind.AXIS_WITHOUT_IDLE: at.problem.residual_count == 0 and alone * (idle > 0),
+            RayKind.AXIS: alone,
+            RayKind.MIXTURE: _MIXTURES * ((axes > 1) | (idle > 1)),
             # With a tolerance, f may well fall along the gradient.
-            Kind.GENERIC: at.limits.tol is None and at.limits.rtol is None,
-            Kind.IDLE_VARIABLE: idle,
-            Kind.SCALING: True,
+            RayKind.GENERIC: at.limits.tol is None and at.limits.rtol is None,
+            RayKind.IDLE_VARIABLE: idle,
+            RayKind.SCALING: True,
         }
-        return [xp.asarray(counts[kind], xp.int32) for kind in Kind]
+        return [xp.asarray(counts[kind], xp.int32) for kind in RayKind]
 
     def choose(
         self, number: Array, unvisited: Vector, runs_off: Vector
@@ -120,11 +120,11 @@ class Directions:
         kind, index = xp.int32(0), number
         for end in self._ends[:-1]:
             kind, index = vector.select(number >= end, (kind + 1, number - end), (kind, index))
-        survey, x = self._survey, self._at.point.x
-        flags, random = survey.is_doubtful, vector.random_entries(index, x)
+        analysis, x = self._analysis, self._at.point.x
+        flags, random = analysis.is_doubtful, vector.random_entries(index, x)
         weights = vector.random_entries(index, flags.astype(vector.dtype(x)))
-        is_chosen = (kind == Kind.MIXTURE) | (vector.running_count(flags) == index + 1)
-        axis = rows.combine(xp.where(flags & is_chosen, weights, 0), survey.axes)
+        is_chosen = (kind == RayKind.MIXTURE) | (vector.running_count(flags) == index + 1)
+        axis = rows.combine(xp.where(flags & is_chosen, weights, 0), analysis.axes)
         active = self.without_idle(axis)
         shaken = restrict(vector.multiply(random, self.sizes), self.idle)
         variables = vector.first_true(unvisited)
@@ -132,19 +132,25 @@ class Directions:
             variables = vector.select(index == _ALONE_IN_A_LARGE_PROBLEM, unvisited, variables)
         scaled = restrict(x, vector.each(xp.logical_or, runs_off, self._is_as_good_as_zero))
         choices = {
-            Kind.ROUNDING: vector.multiply(random, x),
-            Kind.NEWTON: self._newton_step,
-            Kind.TRAVELLED: self._travelled,
-            Kind.AXIS_WITHOUT_IDLE: active,
-            Kind.MIXTURE: vector.add_scaled(shaken, self.unit_multiple(active), active),
-            Kind.GENERIC: survey.probe,
-            Kind.IDLE_VARIABLE: restrict(vector.each(xp.copysign, self.sizes, x), variables),
-            Kind.SCALING: vector.scale(vector.any_true(runs_off).astype(vector.dtype(x)), scaled),
+            RayKind.ROUNDING: vector.multiply(random, x),
+            RayKind.NEWTON: self._newton_step,
+            RayKind.TRAVELLED: self._travelled,
+            RayKind.AXIS_WITHOUT_IDLE: active,
+            RayKind.MIXTURE: vector.add_scaled(shaken, self.unit_multiple(active), active),
+            RayKind.GENERIC: analysis.probe,
+            RayKind.IDLE_VARIABLE: restrict(vector.each(xp.copysign, self.sizes, x), variables),
+            RayKind.SCALING: vector.scale(
+                vector.any_true(runs_off).astype(vector.dtype(x)), scaled
+            ),
         }
         direction = axis
         for choice, candidate in choices.items():
             direction = vector.select(kind == choice, candidate, direction)
-        return kind, direction, vector.each(lambda v: v & (kind == Kind.IDLE_VARIABLE), variables)
+        return (
+            kind,
+            direction,
+            vector.each(lambda v: v & (kind == RayKind.IDLE_VARIABLE), variables),
+        )
 
     def without_idle(self, direction: Vector) -> Vector:
         return restrict(direction, vector.each(xp.logical_not, self.idle))

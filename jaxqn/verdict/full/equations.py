@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.bowl import Survey
+from jaxqn.curvature.local_quadratic import EigenAnalysis
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
-from jaxqn.verdict.full import refinement, roots, tails, vanishing, wandering
+from jaxqn.verdict.context import CheckContext
+from jaxqn.verdict.full import asymptotes, refinement, roots, vanishing, wandering
 from jaxqn.verdict.full.newton_step import NewtonStep
 from jaxqn.verdict.full.search import Findings
 from jaxqn.verdict.full.trials import Test
-from jaxqn.verdict.situation import Situation
 
 
 class Root(NamedTuple):
@@ -26,16 +26,16 @@ class Root(NamedTuple):
     trials: Array
 
 
-def begin(survey: Survey, at: Situation, newton: NewtonStep) -> dict[str, Test]:
-    tests = {"root": roots.begin(at, newton.step), "tail": tails.begin(at)}
+def begin(analysis: EigenAnalysis, at: CheckContext, newton: NewtonStep) -> dict[str, Test]:
+    tests = {"root": roots.begin(at, newton.step), "tail": asymptotes.begin(at)}
     if at.may_move:
         tests["vanish"] = vanishing.begin(at)
-        if survey.is_dense and at.problem.residual_count == len(newton.step):
+        if analysis.is_dense and at.problem.residual_count == len(newton.step):
             tests["wander"] = wandering.begin(at)
     return tests
 
 
-def are_due(at: Situation, newton: NewtonStep, seen: Findings, states: dict) -> dict:
+def are_due(at: CheckContext, newton: NewtonStep, seen: Findings, states: dict) -> dict:
     if "root" not in states:
         return {}
     spread, root = states["root"], judge(at, newton, seen, states)
@@ -43,16 +43,16 @@ def are_due(at: Situation, newton: NewtonStep, seen: Findings, states: dict) -> 
     if "vanish" in states:
         due["vanish"] = states["vanish"].is_due(at, spread)
     if "wander" in states:
-        is_stuck = (at.is_checkup | (seen.change == 0)) & root.is_missing
+        is_stuck = (at.is_periodic | (seen.change == 0)) & root.is_missing
         # Where ‖F‖ is down to rounding, a lower value far away is luck, as on a family of roots.
         is_stuck &= ~root.is_hidden
-        is_stuck &= ~states["vanish"].is_root(at, spread) & at.last_fall_held
+        is_stuck &= ~states["vanish"].is_root(at, spread) & at.last_decrease_held
         due["wander"] = is_stuck & states["wander"].is_due
     return due
 
 
 def judge(
-    at: Situation, newton: NewtonStep, seen: Findings, states: dict, may_be_singular: Any = True
+    at: CheckContext, newton: NewtonStep, seen: Findings, states: dict, may_be_singular: Any = True
 ) -> Root:
     point, no = at.point, xp.array(False)
     step, change = vector.zeros_like(point.x), xp.zeros_like(point.value)
@@ -68,7 +68,7 @@ def judge(
     if wander := states.get("wander"):
         step, change = wander.step, wander.change
     if vanished := states.get("vanish"):
-        vanishes = vanished.is_root(at, spread) & at.last_fall_held
+        vanishes = vanished.is_root(at, spread) & at.last_decrease_held
         step, change = vector.select(vanishes, (vanished.step, -point.value), (step, change))
     names = [name for name in ("root", "tail", "vanish", "wander") if name in states]
     trials = sum((states[name].trials for name in names), xp.int32(0))

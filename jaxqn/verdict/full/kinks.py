@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.numerics import convex_hull, linalg, loops, rows, vector
+from jaxqn.numerics import linalg, loops, rows, vector
 from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.iterative import convex_hull
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.verdict.full.trials import Proposal, Test
@@ -85,9 +86,9 @@ def sample_gradients(problem: Problem, point: Point, curvature: Vector) -> Test:
             vector.scale(-reach / length, vector.multiply(shortest, units))
         )
         x = problem.move(point.x, xp.ones_like(size), step)
-        return x, lambda seen: observe(state, shortest, length, step, seen.point())
+        return x, lambda seen: update(state, shortest, length, step, seen.point())
 
-    def observe(
+    def update(
         state: Sampling, shortest: Vector, length: Array, step: Vector, trial: Point
     ) -> Sampling:
         found, reach = state.found, state.stretch * state.radius * size

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.bowl import Survey
+from jaxqn.curvature.local_quadratic import EigenAnalysis
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
-from jaxqn.verdict import progress, stopping
-from jaxqn.verdict.situation import Situation
+from jaxqn.verdict import stopping, tracking
+from jaxqn.verdict.context import CheckContext
 
 SHRINK = 4  # Each trial along the step is this many times shorter than the last.
 # In units of f's noise. It leaves four trials at which a fall would still show.
@@ -23,27 +23,29 @@ class NewtonStep(NamedTuple):
     is_negligible: Array  # or, with a tol, that is met
 
 
-def _is_negligible(at: Situation, survey: Survey, step: Vector, decrement: Array) -> Array:
+def _is_negligible(
+    at: CheckContext, analysis: EigenAnalysis, step: Vector, decrement: Array
+) -> Array:
     if at.limits.tol is not None:
         return at.problem.error(at.point) <= at.limits.tol
-    creeping = stopping.is_creeping(step, decrement, at.watch, at.problem, at.point)
-    is_long = at.is_checkup | (at.nit >= stopping.LONG_SOLVE)
+    creeping = stopping.is_creeping(step, decrement, at.progress, at.problem, at.point)
+    is_long = at.is_periodic | (at.nit >= stopping.LONG_SOLVE)
     negligible = stopping.is_negligible(step, decrement, at.problem, at.point, at.point.x)
-    return negligible | at.is_good_enough(decrement) | (is_long & survey.singular & creeping)
+    return negligible | at.is_good_enough(decrement) | (is_long & analysis.singular & creeping)
 
 
-def _modest_share(step: Vector, at: Situation) -> Array:
+def _modest_share(step: Vector, at: CheckContext) -> Array:
     """Keep a step within reach, unless f could show no fall there."""
     slope, noise = xp.abs(vector.dot(step, at.point.grad)), at.problem.noise(at.point.value)
-    share = progress.share_in_reach(at.watch, at.point.x, step)
+    share = tracking.share_in_reach(at.progress, at.point.x, step)
     return xp.minimum(xp.fmax(share, _VISIBLE_PROMISE * noise / slope), 1)
 
 
-def plan(survey: Survey, at: Situation) -> NewtonStep:
+def plan(analysis: EigenAnalysis, at: CheckContext) -> NewtonStep:
     problem, point = at.problem, at.point
-    step = problem.box.inward(point.x, survey.newton)
-    decrement = -vector.dot(survey.newton, point.grad) / 2
-    negligible = _is_negligible(at, survey, step, decrement)
-    step = stopping.with_vanishing_at_zero(step, decrement, at.watch, problem, point)
+    step = problem.box.inward(point.x, analysis.newton)
+    decrement = -vector.dot(analysis.newton, point.grad) / 2
+    negligible = _is_negligible(at, analysis, step, decrement)
+    step = stopping.with_vanishing_at_zero(step, decrement, at.progress, problem, point)
     step = vector.scale(_modest_share(step, at), step)
     return NewtonStep(step, decrement, xp.abs(vector.dot(step, point.grad)), negligible)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
-from jaxqn.problems.problem import Look, Point, Problem
+from jaxqn.problems.problem import LazyPoint, Point, Problem
 from jaxqn.verdict.full.trials import Proposal, Test
 
 # One kink or jump spoils at most five of the eleven differences, and so leaves their median.
@@ -27,7 +27,7 @@ _LARGEST_SHARE_OF_A_WIDE_TABLE = 0.01
 LARGEST_SHARE_OF_F = 0.01
 
 
-class Table(NamedTuple):
+class NoiseSamples(NamedTuple):
     values: Array  # the changes in f
     trials: Array
     level: Array  # of noise that explains the decrement, or 0
@@ -61,19 +61,19 @@ def tabulate(problem: Problem, point: Point, step: Vector, decrement: Array, rea
     """No table spans more than `reach` times the step."""
     widest = reach / _POINTS
 
-    def propose(table: Table, is_turn: Array) -> Proposal:
+    def propose(table: NoiseSamples, is_turn: Array) -> Proposal:
         number, k = divmod(table.trials, xp.int32(_POINTS))
         spacing = xp.minimum(_FIRST_SPACING * _GROWTH ** number.astype(decrement.dtype), widest)
 
-        def observe(seen: Look) -> Table:
+        def update(seen: LazyPoint) -> NoiseSamples:
             values = xp.where(xp.arange(_POINTS) == k, seen.value - point.value, table.values)
             is_full = k == _POINTS - 1
             level = xp.where(is_full, _level(values, spacing, decrement, problem, point), 0)
             is_last = is_full & ((number == _TABLES - 1) | (spacing == widest))
-            return Table(values, table.trials + 1, level, (level == 0) & ~is_last)
+            return NoiseSamples(values, table.trials + 1, level, (level == 0) & ~is_last)
 
         # The table leaves out x itself, where a kink would pass for noise.
-        return problem.move(point.x, spacing * (k + 1).astype(spacing.dtype), step), observe
+        return problem.move(point.x, spacing * (k + 1).astype(spacing.dtype), step), update
 
     values, zero = xp.zeros(_POINTS, decrement.dtype), xp.zeros_like(decrement)
-    return Test(Table(values, xp.int32(0), zero, xp.array(True)), propose)
+    return Test(NoiseSamples(values, xp.int32(0), zero, xp.array(True)), propose)

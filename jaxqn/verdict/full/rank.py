@@ -10,17 +10,17 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.bowl import Degeneracy, Survey
-from jaxqn.curvature.fit_survey import weak_axes
-from jaxqn.curvature.triangle import factor
+from jaxqn.curvature.fit_analysis import weak_axes
+from jaxqn.curvature.jacobian_qr import factor
+from jaxqn.curvature.local_quadratic import Degeneracy, EigenAnalysis
 from jaxqn.numerics import linalg, sharding, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
-from jaxqn.problems.problem import Look, Point
+from jaxqn.problems.problem import LazyPoint, Point
 from jaxqn.problems.residuals import LeastSquares
+from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full.search import Findings
 from jaxqn.verdict.full.trials import Proposal, Test
-from jaxqn.verdict.situation import Situation
 from jaxqn.verdict.status import Cause, first_case
 
 # The rank is sampled around x and around the start, with each parameter times a random factor
@@ -43,14 +43,14 @@ def _is_good_fit(found: Degeneracy, problem: LeastSquares, point: Point) -> Arra
     return (size <= _GOOD_MISFIT * found.model_size) & shows_no_trend
 
 
-def fall_left_in_a_valley(survey: Survey, at: Situation) -> Array:
+def fall_left_in_a_valley(analysis: EigenAnalysis, at: CheckContext) -> Array:
     """Return the most that a fit can gain in an endless valley, or 0 if it is not running down one.
 
     In such a valley it gains less the further it goes. On the way back in, the gain grows instead.
     """
-    if survey.degeneracy is None or at.limits.tol is not None:
+    if analysis.degeneracy is None or at.limits.tol is not None:
         return xp.zeros_like(at.point.value)
-    gain = survey.degeneracy.gain_per_growth
+    gain = analysis.degeneracy.gain_per_growth
     return xp.where((gain > 0) & (gain <= at.gain_per_growth), _GAINS_IN_REACH * gain, 0)
 
 
@@ -62,25 +62,25 @@ class Ranks(NamedTuple):
     is_good_fit: Array
 
 
-def begin(found: Degeneracy, at: Situation) -> Test:
+def begin(found: Degeneracy, at: CheckContext) -> Test:
     problem, point = at.problem, at.point
     assert isinstance(problem, LeastSquares)
 
     def propose(ranks: Ranks, is_turn: Array) -> Proposal:
         k = ranks.samples
-        centre = xp.where(k % 2 == 0, point.x, problem.like)
+        centre = xp.where(k % 2 == 0, point.x, problem.x0)
         scale = xp.where(centre == 0, 1, centre)
         reach = _DECADES * (k + 1).astype(scale.dtype) / _SAMPLES
         decades = reach * (2 * vector.uniform(k, scale) - 1)
 
-        def observe(seen: Look) -> Ranks:
+        def update(seen: LazyPoint) -> Ranks:
             columns, least = seen.columns(), ranks.least_deficiency
             factored = factor(columns, problem, point, 0 * scale)
             weak = xp.sum(weak_axes(factored, problem.free(point), _MARGIN)[-1], dtype=xp.int32)
             least = xp.where(vector.all_finite(columns), xp.minimum(weak, least), least)
             return ranks._replace(least_deficiency=least, samples=k + 1)
 
-        return problem.box.project(scale * 10**decades), observe
+        return problem.box.project(scale * 10**decades), update
 
     unknown = xp.int32(2 * len(point.x))
     return Test(Ranks(unknown, xp.int32(0), _is_good_fit(found, problem, point)), propose)
@@ -93,9 +93,9 @@ class _Doubt(NamedTuple):
     is_only_here: Array
 
 
-def _doubt(found: Degeneracy, at: Situation, seen: Findings, ranks: Ranks) -> _Doubt:
+def _doubt(found: Degeneracy, at: CheckContext, seen: Findings, ranks: Ranks) -> _Doubt:
     without_effect = seen.without_effect & ~found.has_hidden_effect
-    suspects, origin = found.variables | without_effect, at.problem.like
+    suspects, origin = found.variables | without_effect, at.problem.x0
     # Along a valley, rounding ends a solve after a growth of about 1/√eps; this is well short.
     has_grown = xp.abs(at.point.x) * at.problem.eps ** (1 / 3) > xp.abs(origin)
     ran_off = suspects & (origin != 0) & has_grown
@@ -106,22 +106,22 @@ def _doubt(found: Degeneracy, at: Situation, seen: Findings, ranks: Ranks) -> _D
     return _Doubt(suspects, ran_off, matters, found.is_valley | is_higher_elsewhere)
 
 
-def is_due(found: Degeneracy, at: Situation, seen: Findings, ranks: Ranks) -> Array:
+def is_due(found: Degeneracy, at: CheckContext, seen: Findings, ranks: Ranks) -> Array:
     doubt = _doubt(found, at, seen, ranks)
     return doubt.matters & ~doubt.is_only_here & (ranks.samples < _SAMPLES)
 
 
 def judge(
-    survey: Survey, at: Situation, seen: Findings, ranks: Ranks | None
+    analysis: EigenAnalysis, at: CheckContext, seen: Findings, ranks: Ranks | None
 ) -> tuple[Array, Vector]:
     """Return the cause of a failure or `Cause.NONE`, and flags for the variables at fault."""
-    if (found := survey.degeneracy) is not None and ranks is not None:
+    if (found := analysis.degeneracy) is not None and ranks is not None:
         suspects, ran_off, matters, is_only_here = _doubt(found, at, seen, ranks)
         runs = xp.any(ran_off) | found.is_valley
         cases = [(~(matters & is_only_here), Cause.NONE), (runs, Cause.RAN_OFF)]
         return first_case(cases, Cause.LOST_EFFECT), xp.where(xp.any(ran_off), ran_off, suspects)
     # From so far out that the start has rounded away, no ray can reach back to where f rises.
-    limit = xp.maximum(at.watch.start_extent, 1) / at.problem.eps
+    limit = xp.maximum(at.progress.start_extent, 1) / at.problem.eps
     ran_off = vector.each(
         lambda runs, is_idle, x: runs | (is_idle & (xp.abs(x) > limit)),
         seen.runs_off,

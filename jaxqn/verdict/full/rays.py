@@ -8,8 +8,8 @@ from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.verdict import table as tables
-from jaxqn.verdict.situation import Situation
-from jaxqn.verdict.table import Bracket, Table
+from jaxqn.verdict.context import CheckContext
+from jaxqn.verdict.table import RayBracket, RayTable
 
 _SUFFICIENT_DECREASE = 1e-4  # This is Armijo's usual share of the promised fall.
 # Far from x, terms that cancel can have a rounding error of any size. But that error differs from
@@ -43,8 +43,8 @@ class Ray(NamedTuple):
 
 
 class Walk(NamedTuple):
-    table: Table
-    bracket: Bracket
+    table: RayTable
+    bracket: RayBracket
     is_clipped: Array  # a bound was in the way
     plunge: Array  # the least distance at which f was −∞, or infinity
     evaluations: Array
@@ -52,11 +52,11 @@ class Walk(NamedTuple):
     @staticmethod
     def not_taken(like: Array) -> "Walk":
         zero = xp.zeros_like(like)
-        bracket = Bracket(zero, zero, zero, zero + xp.inf)
-        return Walk(Table.empty(like.dtype), bracket, xp.array(False), bracket.far, xp.int32(0))
+        bracket = RayBracket(zero, zero, zero, zero + xp.inf)
+        return Walk(RayTable.empty(like.dtype), bracket, xp.array(False), bracket.far, xp.int32(0))
 
 
-def next_length(bracket: Bracket, ladder: Ladder, is_asymptotic: Array) -> Array:
+def next_length(bracket: RayBracket, ladder: Ladder, is_asymptotic: Array) -> Array:
     """Go out until f rises, or in until it does not, and then bisect. Return 0 when done."""
     near, far = bracket.near, bracket.far
     # Strides grow far from x. A dip that they pass over is found by the bisection.
@@ -68,7 +68,7 @@ def next_length(bracket: Bracket, ladder: Ladder, is_asymptotic: Array) -> Array
     return xp.where(far == xp.inf, outwards, xp.where(near == 0, inwards, between))
 
 
-def _noise_at(ray: Ray, distance: Array, change: Array, at: Situation) -> Array:
+def _noise_at(ray: Ray, distance: Array, change: Array, at: CheckContext) -> Array:
     """Return the largest change in f that rounding error could explain at this distance."""
     # Rounding error grows with x. That must not pass for a rise; a fall has its repeats instead.
     growth = xp.where(change > 0, ray.noise * distance, 0) + ray.far_noise * distance**2
@@ -80,7 +80,7 @@ def _noise_at(ray: Ray, distance: Array, change: Array, at: Situation) -> Array:
     return xp.maximum(noise, _SUFFICIENT_DECREASE * ray.promise * distance)
 
 
-def walk(ray: Ray, at: Situation) -> Walk:
+def walk(ray: Ray, at: CheckContext) -> Walk:
     """Evaluate f along a ray, at the lengths that `next_length` asks for."""
     problem, point = at.problem, at.point
 
@@ -98,7 +98,7 @@ def walk(ray: Ray, at: Situation) -> Walk:
         noises = xp.where(is_new, _noise_at(ray, distance, change, at), old.noises)
         difference = _NOISE_OVER_DIFFERENCE * xp.abs(change - changes)
         noises = xp.where(is_entry & (difference > noises), difference, noises)
-        table = Table(xp.where(is_new, length, old.lengths), changes, noises)
+        table = RayTable(xp.where(is_new, length, old.lengths), changes, noises)
 
         bracket = tables.bracket(table, ray.promise)
         following = next_length(bracket, ray.ladder, ray.is_asymptotic)

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.bowl import Survey
+from jaxqn.curvature.local_quadratic import EigenAnalysis
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.verdict import progress, table
+from jaxqn.verdict import table, tracking
 from jaxqn.verdict.certificate import CONTRACTION
+from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full.newton_step import SHRINK, NewtonStep
 from jaxqn.verdict.full.search import Findings
 from jaxqn.verdict.full.smoothness import NOTABLE_NOISE
-from jaxqn.verdict.situation import Situation
 
 # Where one equation's rounding hides another, the distance is a length and may shrink slowly.
 _CONTRACTION_OF_HIDDEN_EQUATION = 0.9
@@ -31,19 +31,25 @@ def change_over_the_whole_step(seen: Findings) -> Array:
 
 
 def consider(
-    survey: Survey, at: Situation, newton: NewtonStep, seen: Findings, has_hidden_equation: Array
+    analysis: EigenAnalysis,
+    at: CheckContext,
+    newton: NewtonStep,
+    seen: Findings,
+    has_hidden_equation: Array,
 ) -> Refinement:
     """A step is safe if it raises f by no more than its noise, and never above the start."""
-    slack = progress.slack(at.watch, at.problem, at.point, at.limits)
+    noise_limits = tracking.noise_limits(at.progress, at.problem, at.point, at.limits)
     scatter = table.largest_change(seen.newton, longest=1 / SHRINK**2)
-    noise = xp.maximum(xp.minimum(slack.noise + 2 * scatter, at.beyond_rounding), seen.noise)
-    is_safe = change_over_the_whole_step(seen) <= xp.minimum(noise, slack.ceiling - at.point.value)
+    noise = xp.maximum(xp.minimum(noise_limits.noise + 2 * scatter, at.beyond_rounding), seen.noise)
+    is_safe = change_over_the_whole_step(seen) <= xp.minimum(
+        noise, noise_limits.ceiling - at.point.value
+    )
     # With a singular Hessian the step is poor, but still a better guide than a very noisy f.
     is_noisy = seen.noise > NOTABLE_NOISE * at.problem.noise(at.point.value)
-    is_safe &= ~survey.singular | is_noisy
+    is_safe &= ~analysis.singular | is_noisy
 
     distance = xp.where(has_hidden_equation, vector.max_abs(newton.step), newton.decrement)
     contraction = xp.where(has_hidden_equation, _CONTRACTION_OF_HIDDEN_EQUATION, CONTRACTION)
-    closes_in = distance < contraction * at.watch.trusted_distance
+    closes_in = distance < contraction * at.progress.trusted_distance
     is_due = (is_safe | has_hidden_equation) & closes_in & at.may_move
     return Refinement(is_due, distance, has_hidden_equation | is_noisy)

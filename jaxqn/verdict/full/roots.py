@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxqn.numerics import linalg, rows, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.problems.nudging import nudges
-from jaxqn.problems.problem import Look
+from jaxqn.problems.perturbations import nudges
+from jaxqn.problems.problem import LazyPoint
+from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full.trials import Proposal, Test
-from jaxqn.verdict.situation import Situation
 
 _SAMPLES = 7  # the k-th moves x by about k times _ULPS
 _ULPS = 4
@@ -51,13 +51,13 @@ class Spread(NamedTuple):
         )
 
 
-def begin(at: Situation, newton: Array) -> Test:
+def begin(at: CheckContext, newton: Array) -> Test:
     point, eps = at.point, at.problem.eps
     residuals = xp.asarray(point.residuals)
     # A variable near zero has ulps far finer than the terms that it is added to. Its start shows
     # their size; only one that started at zero has to borrow the size of the others.
-    extent = xp.minimum(xp.maximum(at.watch.start_extent, vector.max_abs(point.x)), 1)
-    sizes = xp.maximum(linalg.positive_or(xp.abs(at.problem.like), extent), xp.abs(point.x))
+    extent = xp.minimum(xp.maximum(at.progress.start_extent, vector.max_abs(point.x)), 1)
+    sizes = xp.maximum(linalg.positive_or(xp.abs(at.problem.x0), extent), xp.abs(point.x))
     last_step = xp.where(xp.abs(newton) <= _LONGEST_LAST_STEP * eps * sizes, newton, 0)
     random = nudges(point.x, eps**0.5 * sizes, _SAMPLES)
     wide = eps**_WIDE_DIGITS * xp.asarray(_WIDE_MULTIPLES, random.dtype)
@@ -66,7 +66,7 @@ def begin(at: Situation, newton: Array) -> Test:
         k = spread.trials
         is_wide, is_row = k >= _SAMPLES, xp.arange(len(wide)) == k - _SAMPLES
 
-        def observe(seen: Look) -> Spread:
+        def update(seen: LazyPoint) -> Spread:
             change = vector.finite_or_zero(xp.abs(seen.residuals - residuals))
             # Beyond the edge of its domain an equation shows nothing, and so does not object.
             size = xp.where(xp.isnan(seen.residuals), xp.inf, xp.abs(seen.residuals))
@@ -79,7 +79,7 @@ def begin(at: Situation, newton: Array) -> Test:
         share = xp.where(is_wide, xp.sum(is_row * wide), _ULPS * eps * k.astype(random.dtype))
         nudge = share * vector.at(random, xp.where(is_wide, 0 * k, k))
         x = point.x + xp.where(k == 0, _OVERSHOOT * last_step, nudge)
-        return at.problem.box.project(x), observe
+        return at.problem.box.project(x), update
 
     zeros = xp.zeros_like(residuals)
     return Test(Spread(zeros, rows.zeros(len(wide), zeros), xp.int32(0)), propose)

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.bowl import Survey
+from jaxqn.curvature.local_quadratic import EigenAnalysis
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import size_of_terms
 from jaxqn.problems.residuals import Equations
 from jaxqn.verdict import table as tables
+from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full import rays
-from jaxqn.verdict.full.directions import Directions, Kind
+from jaxqn.verdict.full.directions import Directions, RayKind
 from jaxqn.verdict.full.newton_step import SHRINK, NewtonStep
 from jaxqn.verdict.full.rays import Ladder, Ray, Walk
-from jaxqn.verdict.situation import Situation
-from jaxqn.verdict.table import Table
+from jaxqn.verdict.table import RayTable
 
 # Four moves of 1 to 3.3 ulps measure the noise. The largest of so few can be well below the worst.
 _ROUNDING_STRIDE, _MOST_ULPS, _NOISE_OVER_SAMPLES = 1.5, 3.3, 4
@@ -48,7 +48,7 @@ class Side(NamedTuple):
 
 class Findings(NamedTuple):
     noise: Array  # in f at x
-    newton: Table  # along Newton's step
+    newton: RayTable  # along Newton's step
     newton_fell: Array
     is_kinked: Array  # f rises in proportion to that step
     step: Vector  # to the lower point, if a ray has found one
@@ -74,14 +74,14 @@ def is_one_sided(outwards: Side, backwards: Side) -> Array:
     return only(backwards, outwards) | only(outwards, backwards)
 
 
-def runs_off(sides: tuple[Side, ...], slope: Array, total_fall: Array, eps: float) -> Array:
+def runs_off(sides: tuple[Side, ...], slope: Array, total_decrease: Array, eps: float) -> Array:
     """Tell whether f is level outwards and rises on the way back, having only neared its level.
 
     A hinge, which reaches its level and stays there, is a true minimum. It has no outward `slope`,
     and on the way back it soon regains a fair share of its height.
     """
     outwards, backwards, towards_zero = sides
-    height = xp.maximum(total_fall, backwards.rise)
+    height = xp.maximum(total_decrease, backwards.rise)
     is_a_tail = (slope < 0) | (towards_zero.rise <= eps**_DIGITS_OF_A_TAIL * height)
     return outwards.is_level & (towards_zero.rise > 0) & is_a_tail
 
@@ -99,7 +99,11 @@ class _Line(NamedTuple):
 
 
 def _line(
-    kind: Array, direction: Vector, directions: Directions, survey: Survey, at: Situation
+    kind: Array,
+    direction: Vector,
+    directions: Directions,
+    analysis: EigenAnalysis,
+    at: CheckContext,
 ) -> _Line:
     x, sizes = at.point.x, directions.sizes
     is_outward = vector.dot(vector.divide(direction, sizes), vector.divide(x, sizes)) >= 0
@@ -112,13 +116,13 @@ def _line(
     return _Line(
         kind,
         direction,
-        outwards=xp.where(kind <= Kind.NEWTON, xp.abs(xp.sign(outwards)), outwards),
+        outwards=xp.where(kind <= RayKind.NEWTON, xp.abs(xp.sign(outwards)), outwards),
         to_zero=-outwards * linalg.positive_or(1 / vector.max_abs(growth), 0),
         reach=xp.minimum(
             _REACH * linalg.positive_or(active / xp.abs(outwards), xp.inf), _REACH_IF_IDLE
         ),
         slope=vector.dot(direction, at.point.grad),
-        terms=size_of_terms(direction, survey.diagonal),
+        terms=size_of_terms(direction, analysis.diagonal),
     )
 
 
@@ -128,12 +132,12 @@ def _ladder(line: _Line, side: Array, visible: Array, tries_newton: Array, eps: 
     def ladder(*lengths: Any) -> Ladder:
         return Ladder(*(xp.asarray(length, visible.dtype) for length in lengths))
 
-    first, is_newton = xp.maximum(visible, eps), line.kind == Kind.NEWTON
+    first, is_newton = xp.maximum(visible, eps), line.kind == RayKind.NEWTON
     cases = [
         (~(visible < 1), ladder(1, eps, line.reach, *_FINE)),
         (side == _TOWARDS_ZERO, ladder(1, 1, 1 / eps, *_FINE)),
         (is_newton, ladder(tries_newton, 0, 1, SHRINK, xp.inf)),
-        (line.kind == Kind.ROUNDING, ladder(eps, 0, _MOST_ULPS * eps, _ROUNDING_STRIDE, xp.inf)),
+        (line.kind == RayKind.ROUNDING, ladder(eps, 0, _MOST_ULPS * eps, _ROUNDING_STRIDE, xp.inf)),
     ]
     chosen = ladder(first, first, line.reach, *_COARSE)
     for holds, other in cases:
@@ -141,7 +145,7 @@ def _ladder(line: _Line, side: Array, visible: Array, tries_newton: Array, eps: 
     return chosen
 
 
-def _plunges(line: _Line, multiple: Array, at: Situation) -> Array:
+def _plunges(line: _Line, multiple: Array, at: CheckContext) -> Array:
     """Tell whether −∞, at this multiple, is right beside x, or near it and down a real slope.
 
     Past a level stretch it is a mere underflow.
@@ -164,21 +168,21 @@ class _Looked(NamedTuple):
 
 
 def _look_along(
-    line: _Line, survey: Survey, at: Situation, newton: NewtonStep, noise: Array
+    line: _Line, analysis: EigenAnalysis, at: CheckContext, newton: NewtonStep, noise: Array
 ) -> _Looked:
     """Walk outwards, backwards, and then towards zero if a plateau's edge may lie that way."""
-    problem, is_newton = at.problem, line.kind == Kind.NEWTON
-    noise_of_terms = problem.noise_of_terms(at.point, at.point.x, survey.diagonal)
+    problem, is_newton = at.problem, line.kind == RayKind.NEWTON
+    noise_of_terms = problem.noise_of_terms(at.point, at.point.x, analysis.diagonal)
     if isinstance(problem, Equations):
         # Newton's step may still meet one equation although the others' rounding error hides that.
         noise = xp.where(is_newton, problem.noise(at.point.value), noise)
 
     def is_needed(looked: _Looked) -> Array:
         # A fit such as v x / (k + x) is level along (v, k) on both sides of zero, except near it.
-        may_rise = ~looked.sides[_BACKWARDS].is_level | (survey.degeneracy is not None)
+        may_rise = ~looked.sides[_BACKWARDS].is_level | (analysis.degeneracy is not None)
         has_an_edge = looked.sides[_OUTWARDS].is_level & may_rise
-        count = xp.where(has_an_edge | (line.kind >= Kind.IDLE_VARIABLE), 3, 2)
-        count = xp.where(line.kind <= Kind.NEWTON, 1, count)
+        count = xp.where(has_an_edge | (line.kind >= RayKind.IDLE_VARIABLE), 3, 2)
+        count = xp.where(line.kind <= RayKind.NEWTON, 1, count)
         return (looked.taken < count) & (looked.last.bracket.fall == 0) & (line.outwards != 0)
 
     def walk_side(looked: _Looked) -> _Looked:
@@ -193,7 +197,7 @@ def _look_along(
             is_asymptotic=side == _TOWARDS_ZERO,
             promise=xp.where(is_newton, newton.promise, 0),
             # While the noise is being measured, no change counts as a rise or a fall.
-            noise=xp.where(line.kind == Kind.ROUNDING, xp.inf, noise),
+            noise=xp.where(line.kind == RayKind.ROUNDING, xp.inf, noise),
             # Newton's step along a weak axis is long, but f's terms need not be large there.
             far_noise=xp.where(is_newton, 0, problem.noise_of_a_move(at.point, terms)),
         )
@@ -217,17 +221,19 @@ def _look_along(
 
 
 def _with_line(
-    found: Findings, line: _Line, looked: _Looked, variables: Vector, at: Situation
+    found: Findings, line: _Line, looked: _Looked, variables: Vector, at: CheckContext
 ) -> Findings:
     """Add what one line has shown. `variables` flags the idle variables that it tests."""
     (outwards, backwards, towards_zero), table = looked.sides, looked.last.table
-    is_newton, fall = line.kind == Kind.NEWTON, looked.last.bracket.fall
-    has_run_off = runs_off(looked.sides, line.outwards * line.slope, at.total_fall, at.problem.eps)
+    is_newton, fall = line.kind == RayKind.NEWTON, looked.last.bracket.fall
+    has_run_off = runs_off(
+        looked.sides, line.outwards * line.slope, at.total_decrease, at.problem.eps
+    )
     if at.problem.is_smooth:
         has_run_off |= is_one_sided(outwards, backwards)
     # Once some variables are named, only a direction of single variables adds to them.
-    has_run_off &= (line.kind == Kind.IDLE_VARIABLE) | ~vector.any_true(found.runs_off)
-    is_a_symmetry = (line.kind == Kind.SCALING) & outwards.is_level & towards_zero.is_level
+    has_run_off &= (line.kind == RayKind.IDLE_VARIABLE) | ~vector.any_true(found.runs_off)
+    is_a_symmetry = (line.kind == RayKind.SCALING) & outwards.is_level & towards_zero.is_level
 
     def has_moved(was_named: Array, d: Array, x: Array) -> Array:
         share = xp.abs(vector.finite_or_zero(line.to_zero * d / x))
@@ -237,7 +243,7 @@ def _with_line(
     has_effect = (outwards.rise > 0) & (backwards.rise > 0)
     measured = xp.maximum(found.noise, _NOISE_OVER_SAMPLES * tables.largest_change(table))
     return Findings(
-        noise=xp.where(line.kind == Kind.ROUNDING, measured, found.noise),
+        noise=xp.where(line.kind == RayKind.ROUNDING, measured, found.noise),
         newton=vector.select(is_newton, table, found.newton),
         newton_fell=found.newton_fell | (is_newton & (fall < 0)),
         is_kinked=found.is_kinked | (is_newton & is_kinked),
@@ -255,36 +261,36 @@ def _with_line(
 
 
 def look_around(
-    survey: Survey, at: Situation, newton: NewtonStep, in_a_valley: Array
+    analysis: EigenAnalysis, at: CheckContext, newton: NewtonStep, in_a_valley: Array
 ) -> tuple[Findings, Array]:
     """Return what the rays show, and whether x is on a plateau: f is level along every variable.
 
     A fall along the gradient counts only if it is more than `in_a_valley`, which is all that
     an endless valley still holds.
     """
-    directions = Directions(survey, at, newton.step)
+    directions = Directions(analysis, at, newton.step)
 
     def look(carry: tuple[Findings, Array, Vector]) -> tuple[Findings, Array, Vector]:
         found, number, unvisited = carry
         kind, direction, variables = directions.choose(number, unvisited, found.runs_off)
-        line = _line(kind, direction, directions, survey, at)
+        line = _line(kind, direction, directions, analysis, at)
         # Beside a kink many directions lead a little way down; the kink test finds the best.
-        is_skipped = (kind == Kind.GENERIC) & found.is_kinked
+        is_skipped = (kind == RayKind.GENERIC) & found.is_kinked
         line = line._replace(outwards=xp.where(is_skipped, 0, line.outwards))
         found = _with_line(
-            found, line, _look_along(line, survey, at, newton, found.noise), variables, at
+            found, line, _look_along(line, analysis, at, newton, found.noise), variables, at
         )
-        is_slight = ((kind == Kind.NEWTON) | (kind == Kind.GENERIC)) & (
+        is_slight = ((kind == RayKind.NEWTON) | (kind == RayKind.GENERIC)) & (
             -found.change <= in_a_valley
         )
-        found = found._replace(change=xp.where(is_slight | ~at.last_fall_held, 0, found.change))
+        found = found._replace(change=xp.where(is_slight | ~at.last_decrease_held, 0, found.change))
         return found, number + 1, vector.each(lambda left, own: left & ~own, unvisited, variables)
 
     zero, none, no = xp.zeros_like(at.point.value), xp.int32(0), xp.array(False)
     no_variables = vector.zeros_like(directions.idle)
     nothing = Findings(
         noise=at.problem.noise(at.point.value),
-        newton=Table.empty(zero.dtype),
+        newton=RayTable.empty(zero.dtype),
         newton_fell=no,
         is_kinked=no,
         step=vector.zeros_like(at.point.x),

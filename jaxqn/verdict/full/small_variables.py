@@ -15,9 +15,9 @@ from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import restrict
-from jaxqn.problems.problem import Look
+from jaxqn.problems.problem import LazyPoint
+from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full.trials import Proposal, Test
-from jaxqn.verdict.situation import Situation
 
 # A slope is more than rounding error if, over the variable's first size, it changes f by this
 # power of eps. A regular variable that has converged to zero has no such slope.
@@ -25,7 +25,7 @@ _DIGITS_OF_A_SLOPE = 0.75
 _SECANT_WIDTH = 0.1  # This is the change in log x over which the secant is measured.
 
 
-class Secant(NamedTuple):
+class SecantTest(NamedTuple):
     step: Vector
     trials: Array
     helps: Array
@@ -34,17 +34,17 @@ class Secant(NamedTuple):
         return (self.trials < 2) & (vector.max_abs(self.step) > 0)
 
 
-def may_exist(at: Situation) -> bool:
+def may_exist(at: CheckContext) -> bool:
     """They matter only in a bounded minimisation that goes to full precision."""
     is_to_precision = at.limits.tol is None and at.limits.rtol is None
     is_minimisation = at.problem.residual_count == 0
     return at.problem.box.bounded and is_minimisation and is_to_precision and at.may_move
 
 
-def are_unresolved(at: Situation) -> Vector:
+def are_unresolved(at: CheckContext) -> Vector:
     """Flag those that have a slope which f cannot show, and bounds that keep their sign."""
     problem, point = at.problem, at.point
-    steep = problem.eps**_DIGITS_OF_A_SLOPE * xp.maximum(xp.abs(point.value), at.total_fall)
+    steep = problem.eps**_DIGITS_OF_A_SLOPE * xp.maximum(xp.abs(point.value), at.total_decrease)
 
     def is_unresolved(x: Array, g: Array, size: Array, lower: Array, upper: Array) -> Array:
         is_hidden = (x != 0) & (xp.abs(g * x) < problem.noise(point.value))
@@ -63,11 +63,11 @@ def secant_step(x: Array, slope: Array, wider_slope: Array, eps: float) -> Array
     return xp.where(is_useful & xp.isfinite(step), step, 0)
 
 
-def begin(at: Situation) -> Test:
+def begin(at: CheckContext) -> Test:
     problem, point, flags = at.problem, at.point, are_unresolved(at)
 
-    def propose(last: Secant, is_turn: Array) -> Proposal:
-        def observe(seen: Look) -> Secant:
+    def propose(last: SecantTest, is_turn: Array) -> Proposal:
+        def update(seen: LazyPoint) -> SecantTest:
             trial = seen.point()
             found = vector.each(
                 functools.partial(secant_step, eps=problem.eps), point.x, point.grad, trial.grad
@@ -87,11 +87,11 @@ def begin(at: Situation) -> Test:
             is_safe = trial.value <= point.value + problem.noise(point.value)
             is_first = last.trials == 0
             step = vector.select(is_first, restrict(found, flags), last.step)
-            return Secant(
+            return SecantTest(
                 step, last.trials + 1, ~is_first & is_safe & vector.all_true(has_improved)
             )
 
-        return problem.move(point.x, xp.ones_like(point.value), last.step), observe
+        return problem.move(point.x, xp.ones_like(point.value), last.step), update
 
     first = restrict(vector.scale(math.expm1(_SECANT_WIDTH), point.x), flags)
-    return Test(Secant(first, xp.int32(0), xp.array(False)), propose)
+    return Test(SecantTest(first, xp.int32(0), xp.array(False)), propose)

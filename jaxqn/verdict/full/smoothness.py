@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqn.curvature.bowl import Survey
+from jaxqn.curvature.local_quadratic import EigenAnalysis
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.problems.residuals import Equations
-from jaxqn.verdict import progress, table
+from jaxqn.verdict import table, tracking
+from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full import kinks, noise_level
 from jaxqn.verdict.full.kinks import Kink
 from jaxqn.verdict.full.newton_step import NewtonStep
 from jaxqn.verdict.full.search import Findings
 from jaxqn.verdict.full.trials import Test
-from jaxqn.verdict.situation import Situation
 from jaxqn.verdict.status import Cause, first_case
 
 # Noise is worth measuring, and naming, if it is this far above that of rounding.
@@ -32,7 +32,7 @@ class Roughness(NamedTuple):
     trials: Array
 
 
-def find_obstacle(at: Situation, newton: NewtonStep, seen: Findings) -> Array:
+def find_obstacle(at: CheckContext, newton: NewtonStep, seen: Findings) -> Array:
     """Return the `Cause` that kept f from falling along Newton's step, unless it is rounding."""
     problem, point, tried = at.problem, at.point, seen.newton
     large = xp.maximum(at.beyond_rounding, seen.noise)
@@ -54,23 +54,23 @@ def find_obstacle(at: Situation, newton: NewtonStep, seen: Findings) -> Array:
     return first_case(cases, Cause.NONE)
 
 
-def begin(survey: Survey, at: Situation, newton: NewtonStep) -> dict[str, Test]:
+def begin(analysis: EigenAnalysis, at: CheckContext, newton: NewtonStep) -> dict[str, Test]:
     """Return those of the kink test and the noise test that apply."""
     problem, point, tests = at.problem, at.point, {}
     if at.may_move and not (problem.is_smooth or isinstance(problem, Equations)):
         if vector.size(point.x) <= kinks.MOST_VARIABLES:
-            tests["kink"] = kinks.sample_gradients(problem, point, survey.diagonal)
-        reach = progress.share_in_reach(at.watch, point.x, newton.step)
+            tests["kink"] = kinks.sample_gradients(problem, point, analysis.diagonal)
+        reach = tracking.share_in_reach(at.progress, point.x, newton.step)
         tests["noise"] = noise_level.tabulate(problem, point, newton.step, newton.decrement, reach)
     return tests
 
 
-def _kink(at: Situation, states: dict) -> Kink:
+def _kink(at: CheckContext, states: dict) -> Kink:
     return states["kink"].found if "kink" in states else Kink.unseen(at.point)
 
 
 def suspicions(
-    at: Situation, newton: NewtonStep, seen: Findings, obstacle: Array
+    at: CheckContext, newton: NewtonStep, seen: Findings, obstacle: Array
 ) -> tuple[Array, Array]:
     """Tell whether to test for a kink, and whether to test for noise.
 
@@ -84,7 +84,7 @@ def suspicions(
     return may_be_a_kink, is_broken
 
 
-def are_due(at: Situation, suspected: tuple[Array, Array], seen: Findings, states: dict) -> dict:
+def are_due(at: CheckContext, suspected: tuple[Array, Array], seen: Findings, states: dict) -> dict:
     if "noise" not in states:
         return {}
     kink = _kink(at, states)
@@ -93,14 +93,14 @@ def are_due(at: Situation, suspected: tuple[Array, Array], seen: Findings, state
         "noise": suspected[1]
         & ~kink.is_minimum
         & states["noise"].is_due
-        & (is_stuck | at.is_checkup)
+        & (is_stuck | at.is_periodic)
     }
     if "kink" in states:
         due["kink"] = suspected[0] & ~states["kink"].done
     return due
 
 
-def judge(at: Situation, seen: Findings, obstacle: Array, states: dict) -> Roughness:
+def judge(at: CheckContext, seen: Findings, obstacle: Array, states: dict) -> Roughness:
     problem, point, kink = at.problem, at.point, _kink(at, states)
     if "noise" not in states:
         return Roughness(
@@ -111,7 +111,7 @@ def judge(at: Situation, seen: Findings, obstacle: Array, states: dict) -> Rough
     is_slight = noise <= noise_level.LARGEST_SHARE_OF_F * xp.abs(point.value)
     noise = xp.where((change == 0) | is_slight, noise, 0)
 
-    gains = xp.maximum(at.watch.probed_value - point.value, -change)
+    gains = xp.maximum(at.progress.checked_value - point.value, -change)
     is_notable = noise > NOTABLE_NOISE * problem.eps * xp.abs(point.value)
     is_lifted = (kink.is_minimum | (noise > 0)) & (at.limits.tol is None)
     return Roughness(
@@ -119,7 +119,7 @@ def judge(at: Situation, seen: Findings, obstacle: Array, states: dict) -> Rough
         explanation=first_case(
             [(kink.is_minimum, Cause.KINK), (is_notable, Cause.NOISE)], Cause.NONE
         ),
-        kink=kink._replace(change=xp.where(at.last_fall_held, kink.change, 0)),
+        kink=kink._replace(change=xp.where(at.last_decrease_held, kink.change, 0)),
         noise=noise,
         is_chased=(noise > 0) & (noise_level.DEVIATIONS * noise >= gains),
         trials=kink.trials + trials,

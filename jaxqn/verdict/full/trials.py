@@ -8,10 +8,10 @@ from jax import Array
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.vector import Vector
-from jaxqn.problems.problem import Look, Problem
+from jaxqn.problems.problem import LazyPoint, Problem
 
 # A point to evaluate, and how the test's state follows from what is seen there.
-Proposal = tuple[Vector, Callable[[Look], Any]]
+Proposal = tuple[Vector, Callable[[LazyPoint], Any]]
 
 
 class Test(NamedTuple):
@@ -40,11 +40,11 @@ def take_in_turn(
             chosen = vector.select(is_turn, proposed, chosen)
         if not turns:
             return states, is_taken
-        seen = problem.look(chosen)
+        seen = problem.evaluate_lazily(chosen)
 
         def after(name: str) -> Any:
-            is_turn, _, observe = turns[name]
-            return loops.update_if(is_turn, lambda _: observe(seen), states[name], cheap=True)
+            is_turn, _, update = turns[name]
+            return loops.update_if(is_turn, lambda _: update(seen), states[name], cheap=True)
 
         return states | {name: after(name) for name in turns}, is_taken
 

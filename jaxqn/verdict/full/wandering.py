@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxqn.numerics import elimination, vector
 from jaxqn.numerics.arrays import xp
-from jaxqn.problems.problem import Look
+from jaxqn.problems.problem import LazyPoint
+from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full.trials import Proposal, Test
-from jaxqn.verdict.situation import Situation
 
 # Thrown out to 1e8 by a nearly flat place, the iteration takes 45 steps to come back on a cubic.
 _MOST_STEPS = 100
@@ -39,12 +39,12 @@ class Wander(NamedTuple):
         )
 
 
-def begin(at: Situation) -> Test:
+def begin(at: CheckContext) -> Test:
     """Begin here; and again at the solve's own start, since J is singular where ‖F‖ rests."""
     point, box = at.point, at.problem.box
 
     def propose(last: Wander, is_turn: Array) -> Proposal:
-        def observe(seen: Look) -> Wander:
+        def update(seen: LazyPoint) -> Wander:
             following = last.x - elimination.solve(seen.columns().T, seen.residuals[:, None])[:, 0]
             going_on = last._replace(x=following, trials=last.trials + 1, left=last.left - 1)
             lower = going_on._replace(
@@ -55,14 +55,14 @@ def begin(at: Situation) -> Test:
             )
             found = vector.select(seen.value < _SHARE_TO_COUNT * last.lowest, lower, going_on)
             again = found._replace(
-                x=at.problem.like, left=xp.int32(_MOST_STEPS), may_restart=xp.array(False)
+                x=at.problem.x0, left=xp.int32(_MOST_STEPS), may_restart=xp.array(False)
             )
             restarts = last.may_restart & ~found.is_due & (found.change == 0)
             found = vector.select(restarts, again, found)
             return found._replace(x=box.project(found.x))
 
-        return last.x, observe
+        return last.x, update
 
     zero, left = xp.zeros_like(point.value), xp.int32(_STEPS_FROM_HERE)
-    start = Wander(point.x, xp.int32(0), 0 * point.x, zero, point.value, left, ~at.is_checkup)
+    start = Wander(point.x, xp.int32(0), 0 * point.x, zero, point.value, left, ~at.is_periodic)
     return Test(start, propose)

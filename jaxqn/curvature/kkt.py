@@ -1,0 +1,99 @@
+"""The derivatives of a constrained problem, and Newton's system for x and its multipliers.
+
+That system is [[H + top, Jᵀ], [J, −bottom]], with two diagonals. Its step leads towards a minimum,
+and not some other stationary point, if H + top + JᵀJ/bottom is positive definite.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxqn.curvature.sparse import by_superlu, products_by_colour
+from jaxqn.numerics import elimination, linalg, loops, rows, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.pytrees import pytree_dataclass, static
+from jaxqn.numerics.sparse.kkt import SparseKKT
+from jaxqn.numerics.sparse.matrices import Dense, Matrix, Sparse
+from jaxqn.problems.lagrangian import AugmentedLagrangian
+
+
+class Derivatives(NamedTuple):
+    grad: Array  # of the Lagrangian f − λᵀc
+    jacobian: Matrix  # of c
+    hessian: Matrix  # of the Lagrangian
+
+
+class KKTSystem(NamedTuple):
+    hessian: Matrix
+    jacobian: Matrix
+    top: Array
+    bottom: Array
+
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.hessian.values, self.jacobian.values, self.top, self.bottom
+
+
+def _weights(multipliers: Array) -> Array:
+    return xp.concatenate([xp.ones_like(multipliers[:1]), -multipliers])
+
+
+@pytree_dataclass
+class DenseKKTSolver:
+    def derivatives(
+        self, problem: AugmentedLagrangian, x: Array, multipliers: Array
+    ) -> Derivatives:
+        columns, hessian = problem.dense_derivatives(x, _weights(multipliers))
+        grad = linalg.matmul(columns, _weights(multipliers))
+        return Derivatives(grad, Dense(columns[:, 1:].T), Dense(vector.finite_or_zero(hessian)))
+
+    def is_definite(self, system: KKTSystem) -> Array:
+        hessian, jacobian, top, bottom = system.arrays()
+        condensed = hessian + xp.diag(top) + linalg.matmul(jacobian.T, jacobian / bottom[:, None])
+        return elimination.is_definite(condensed)
+
+    def solve(self, system: KKTSystem, rhs: Array) -> Array:
+        hessian, jacobian, top, bottom = system.arrays()
+        upper = xp.concatenate([hessian + xp.diag(top), jacobian.T], axis=1)
+        lower = xp.concatenate([jacobian, -xp.diag(bottom)], axis=1)
+        return elimination.solve(xp.concatenate([upper, lower]), rhs[:, None])[:, 0]
+
+
+@pytree_dataclass
+class SparseKKTSolver:
+    """The gradient is the true one, so an entry that a pattern lacks only slows the solve."""
+
+    kkt: SparseKKT = static()
+
+    def derivatives(
+        self, problem: AugmentedLagrangian, x: Array, multipliers: Array
+    ) -> Derivatives:
+        kkt, weights = self.kkt, _weights(multipliers)
+        pattern, (m, n) = kkt.jacobian, kkt.jacobian.shape
+        slopes = products_by_colour(pattern, lambda v: problem.slopes_along(x, v)[1:], x.dtype)
+        bends = products_by_colour(
+            kkt.hessian, lambda v: problem.bend_along(x, weights, v), x.dtype
+        )
+        # The first gradient is the Lagrangian's, and the others are J's dense rows.
+        picked = xp.asarray(np.array([0, *kkt.dense_rows]) + 1)
+
+        def add_gradient(k: Array, stack: Array) -> Array:
+            chosen = xp.where(k == 0, weights, xp.arange(m + 1) == vector.at(picked, k))
+            return rows.write(stack, k, problem.weighted_gradient(x, chosen))
+
+        gradients = loops.repeat(len(picked), add_gradient, rows.zeros(len(picked), x))
+        entries = [slopes[pattern.colours[pattern.columns], pattern.rows], gradients[1:].ravel()]
+        return Derivatives(
+            gradients[0],
+            Sparse(xp.concatenate(entries), *kkt.jacobian_places, (m, n)),
+            Sparse(bends[kkt.hessian_sources], *kkt.hessian_places, (n, n)),
+        )
+
+    def is_definite(self, system: KKTSystem) -> Array:
+        return by_superlu(self.kkt.is_definite, xp.array(False), *system.arrays())
+
+    def solve(self, system: KKTSystem, rhs: Array) -> Array:
+        return by_superlu(self.kkt.solve, rhs, *system.arrays(), rhs)
+
+
+KKTSolver = DenseKKTSolver | SparseKKTSolver

@@ -1,0 +1,210 @@
+"""One equation between bounds: Newton's method, kept inside a change of sign by bisection.
+
+A bound is evaluated only once Newton's step is refused, so a good start pays for neither. A change
+of sign across the last digit is a root only if F grows away from it, as a pole or a jump does not.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxqn.curvature.jacobian_solve import NEAR_DIGITS, without_cancellation
+from jaxqn.curvature.local_quadratic import regular_factor
+from jaxqn.loop.stages.newton import STEADY, ULPS_THAT_NO_STEP_CAN_BETTER
+from jaxqn.loop.stages.stage import Stage, StageContext, StageResult, StageStep
+from jaxqn.numerics import loops, vector
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.pytrees import pytree_dataclass, static
+from jaxqn.problems.residuals import Equations
+from jaxqn.verdict.status import IN_FIRST_STAGES, RUNNING, Cause, Status, first_case
+
+_CONTRACTION = 0.5  # from one move to Newton's next, which must keep up with bisection
+# From then on, every other pass halves the count of floats in the bracket, which 66 such passes
+# bring down to one. So only a region of NaN can use up the second number.
+_PASSES_BY_HALVES, _MOST_PASSES = 24, 180
+# F is compared at √eps of x from the change of sign, which in float32 is 2,900 times as far as the
+# last digit. It grows by this factor there if it follows a power of 0.1 or more.
+_GROWTH_OF_A_ROOT = 2
+# Near zero, that distance is this power of eps: 50 ulps of 1 in float32, for F such as (1 + r)ⁿ.
+_LEAST_DISTANCE_DIGITS = 0.75
+# A jump spans more ulps of x than rounding x explains. A staircase of rounding error follows its
+# slope to within this share of one stair, on both sides, once in 16,000 times.
+_ULPS_OF_A_JUMP, _SMOOTH_SHARE_OF_A_JUMP = 16, 1 / 256
+_GOLDEN = 0.618  # its multiples never split a bracket twice in the same place
+
+# Why a point is tried.
+_NEWTON, _LOWER, _UPPER, _SPLIT, _BEYOND_BEST, _BEYOND_OTHER = range(6)
+
+
+class Interval(NamedTuple):
+    best: Array
+    value: Array  # F there
+    slope: Array
+    other: Array  # where F has the other sign; not finite until that is known
+    other_value: Array
+    trial: Array  # the next one
+    purpose: Array
+    has_lower: Array  # F has been evaluated at that bound
+    has_upper: Array
+    passes: Array
+
+    @property
+    def x(self) -> Array:
+        return self.best[None]
+
+    @property
+    def residuals(self) -> Array:
+        return self.value[None]
+
+    @property
+    def is_bracket(self) -> Array:
+        return xp.isfinite(self.other)
+
+
+def _unexplored(x: Array) -> Interval:
+    nan, no = xp.full_like(x, xp.nan), xp.array(False)
+    # The other end may stay unknown, and `jax.debug_nans` would report a NaN in the result.
+    unknown = xp.full_like(x, xp.inf)
+    return Interval(x, nan, nan, unknown, unknown, x, xp.int32(_SPLIT), no, no, xp.int32(0))
+
+
+def _narrowed(old: Interval, value: Array, slope: Array) -> Interval:
+    """Take in F at the trial. Outside a bracket, a zero with no slope may be an underflow."""
+    is_silent = (value == 0) & (slope == 0) & ~old.is_bracket & (old.passes > 0)
+    counts = ~xp.isnan(value) & ~is_silent & (old.purpose < _BEYOND_BEST)
+    crosses = counts & (xp.sign(value) * xp.sign(old.value) < 0)
+    is_best = counts & (~(xp.abs(value) >= xp.abs(old.value)) | (old.is_bracket & ~crosses))
+    best, passed = (old.best, old.value), (old.trial, value)
+    other = vector.select(is_best, best, passed)
+    return Interval(
+        *vector.select(is_best, (*passed, slope), (*best, old.slope)),
+        *vector.select(crosses, other, (old.other, old.other_value)),
+        old.trial,
+        old.purpose,
+        old.has_lower | (old.purpose == _LOWER),
+        old.has_upper | (old.purpose == _UPPER),
+        old.passes + 1,
+    )
+
+
+def _is_certain(old: Interval, value: Array, slope: Array, eps: float) -> Array:
+    """The certificate, after Newton's step: a steady slope, and a correction that is rounding."""
+    correction, size = xp.abs(value / slope), xp.abs(old.trial)
+    is_rounding = (correction <= ULPS_THAT_NO_STEP_CAN_BETTER * eps * size) | (
+        (correction <= eps**NEAR_DIGITS * size)
+        & (correction > _CONTRACTION * xp.abs(old.trial - old.best))
+    )
+    is_steady = xp.abs(slope - old.slope) < STEADY * xp.abs(slope)
+    return (old.purpose == _NEWTON) & is_steady & is_rounding
+
+
+def _split(now: Interval, met_nan: Array, by_digits: Array) -> Array:
+    a, b, tiny = now.best, now.other, xp.finfo(now.best.dtype).tiny
+    share = xp.where(met_nan, (now.passes.astype(a.dtype) * _GOLDEN) % 1, 0.5)
+    mean = xp.sqrt(xp.maximum(xp.abs(a), tiny)) * xp.sqrt(xp.maximum(xp.abs(b), tiny))
+    by_size = xp.where(xp.sign(a) * xp.sign(b) < 0, 0, xp.sign(a / 2 + b / 2) * mean)
+    is_inside = (xp.minimum(a, b) < by_size) & (by_size < xp.maximum(a, b))
+    return xp.where(by_digits & is_inside & ~met_nan, by_size, (1 - share) * a + share * b)
+
+
+def _next_trial(
+    now: Interval, reach: Array, met_nan: Array, is_over: Array, problem: Equations
+) -> tuple[Array, Array, Array]:
+    """Return the point, its purpose, and whether there is one."""
+    (lower,), (upper,), eps = problem.box.lower, problem.box.upper, problem.eps
+    best, other, step = now.best, now.other, -now.value / now.slope
+    step = xp.where(xp.abs(step) < eps * xp.abs(best), xp.sign(step) * eps * xp.abs(best), step)
+    newton = best + without_cancellation(best, step, eps)
+    by_digits = (now.passes >= _PASSES_BY_HALVES) & (now.passes % 2 == 1)
+    low = xp.where(now.is_bracket, xp.minimum(best, other), lower)
+    high = xp.where(now.is_bracket, xp.maximum(best, other), upper)
+    is_newton = (low < newton) & (newton < high) & (newton != best)
+    is_newton &= ~(xp.abs(step) > reach) & ~by_digits
+
+    def instead() -> tuple[Array, Array, Array]:
+        extent = xp.maximum(xp.abs(best), xp.abs(other))
+        is_closed = high - low <= 2 * xp.maximum(eps * extent, xp.finfo(best.dtype).tiny)
+        least = eps**_LEAST_DISTANCE_DIGITS * xp.minimum(upper - lower, 1)
+        away = xp.sign(best - other) * xp.maximum(eps**0.5 * extent, least)
+        lacks_lower = ~now.has_lower & (lower > -xp.inf)
+        lacks_upper = ~now.has_upper & (upper < xp.inf)
+        choices = [
+            (now.purpose == _BEYOND_BEST, _BEYOND_OTHER, other - away),
+            (now.is_bracket & is_closed, _BEYOND_BEST, best + away),
+            (now.is_bracket, _SPLIT, _split(now, met_nan, by_digits)),
+            (lacks_upper & ((step > 0) | ~lacks_lower), _UPPER, upper),
+        ]
+        trial = lower
+        for holds, _, point in reversed(choices):
+            trial = xp.where(holds, point, trial)
+        purpose = first_case([choice[:2] for choice in choices], _LOWER)
+        return xp.clip(trial, lower, upper), purpose, now.is_bracket | lacks_lower | lacks_upper
+
+    by_newton = (newton, xp.int32(_NEWTON), xp.array(True))
+    trial, purpose, exists = loops.replace_if(
+        ~(is_newton | is_over), instead, by_newton, cheap=True
+    )
+    return trial, purpose, exists & (now.passes < _MOST_PASSES)
+
+
+def _has_jumped(old: Interval, nearer: Array, value: Array, slope: Array, eps: float) -> Array:
+    """Tell whether F follows its slope right up to the change of sign, and yet misses zero.
+
+    Rounding error makes jumps too, but it makes them all along the way.
+    """
+    way = old.trial - xp.where(old.purpose == _BEYOND_BEST, old.best, old.other)
+    is_smooth = xp.abs(value - nearer - slope * way) <= _SMOOTH_SHARE_OF_A_JUMP * xp.abs(nearer)
+    return is_smooth & (xp.abs(nearer) > _ULPS_OF_A_JUMP * eps * xp.abs(slope * old.best))
+
+
+def _after(old: Interval, value: Array, slope: Array, problem: Equations) -> tuple[Interval, Array]:
+    """Return the next interval and its status. One that is over has its best point as its trial."""
+    now = _narrowed(old, value, slope)
+    reach = xp.where(old.passes == 0, xp.inf, _CONTRACTION * xp.abs(old.trial - old.best))
+    nearer = xp.where(old.purpose == _BEYOND_BEST, old.value, old.other_value)
+    grows = (old.purpose >= _BEYOND_BEST) & (xp.abs(value) / _GROWTH_OF_A_ROOT > xp.abs(nearer))
+    grows &= ~_has_jumped(old, nearer, value, slope, problem.eps)
+    is_root = _is_certain(old, value, slope, problem.eps) | grows | (now.value == 0)
+    is_over = is_root | (old.purpose == _BEYOND_OTHER)
+    trial, purpose, exists = _next_trial(now, reach, xp.isnan(value), is_over, problem)
+    cases = [(is_root, Status.CONVERGED), (is_over, Status.NOT_A_ROOT), (~exists, RUNNING)]
+    trial = xp.where(is_over | ~exists, now.best, trial)
+    return now._replace(trial=trial, purpose=purpose), first_case(cases, IN_FIRST_STAGES)
+
+
+@pytree_dataclass
+class BracketStage(Stage):
+    is_stored: bool = static(True)
+
+    def init(self, x: Array) -> Interval:
+        return _unexplored(x[0])
+
+    def following(self, x: Array, residuals: Array) -> Interval:
+        return self.init(x)._replace(value=residuals[0])
+
+    def advance(self, memory: Interval, starting: Array, context: StageContext) -> StageStep:
+        problem, is_resumed = context.problem, context.is_resumed
+        old = memory
+        if is_resumed is not None or not self.is_stored:
+            old = vector.select(starting, _unexplored(memory.best), memory)
+        (value,), ((slope,),) = loops.once(
+            lambda: problem.residuals_and_columns(old.trial[None]), (old.x, old.x[None])
+        )
+        now, status = _after(old, value, slope, problem)
+        if is_resumed is not None:  # a stored interval that is still open goes on as planned
+            ends = xp.stack([memory.trial, xp.where(memory.is_bracket, memory.other, memory.trial)])
+            resumes = starting & is_resumed(value[None]) & (value == memory.value)
+            resumes &= ~xp.any((ends < problem.box.lower) | (ends > problem.box.upper))
+            resumes &= memory.trial != memory.best
+            now, status = vector.select(resumes, (memory, xp.int32(IN_FIRST_STAGES)), (now, status))
+        return StageStep(now, ~starting, xp.ones_like(value), status)
+
+    def conclude(self, memory: Interval, status: Array, problem: Equations) -> StageResult:
+        factor, is_root = regular_factor(memory.slope[None, None]), status == Status.CONVERGED
+        cases = [
+            (is_root & ~factor.is_safe(problem.eps), Cause.SINGULAR_ROOT),
+            (is_root, Cause.EQUATIONS_MET),
+            (status == Status.NOT_A_ROOT, Cause.JUMP),
+        ]
+        grad = vector.finite_or_zero(memory.residuals * memory.slope)
+        return StageResult(status, first_case(cases, Cause.NONE), grad, factor)

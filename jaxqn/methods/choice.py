@@ -1,0 +1,54 @@
+"""Choose between a dense, a sparse and a matrix-free model of exact curvature."""
+
+from typing import Any
+
+from jaxqn.curvature.gauss_newton import GaussNewtonFactor
+from jaxqn.curvature.jacobian_solve import ByElimination, ByGMRES
+from jaxqn.curvature.matrix_free import GaussNewtonProducts, HessianProducts
+from jaxqn.curvature.model import CurvatureModel
+from jaxqn.curvature.sparse import SparseGaussNewton, SparseHessian, SparseLagrangian
+from jaxqn.loop.stages.newton import NewtonStage
+from jaxqn.runtime.method import ProblemFacts
+
+# Up to these sizes a dense iteration takes less than finding a pattern does, about a second in
+# all. Newton's method stays dense for longer, since only then does it give `hess_inv`.
+_LARGEST_DENSE_JACOBIAN, _LARGEST_DENSE_HESSIAN = 500, 2000
+
+
+def sparse_hessian_model(facts: ProblemFacts, pattern: Any) -> CurvatureModel | None:
+    """Return a model that forms no dense Hessian, or None if the dense one is better."""
+    is_large = pattern is not None or facts.variables > _LARGEST_DENSE_HESSIAN
+    if is_large and facts.may_be_sparse:
+        if factoriser := facts.find_factoriser(True, pattern):
+            return SparseHessian(factoriser=factoriser)
+        if pattern is not None and not facts.dense_fits:
+            return HessianProducts()
+    return None
+
+
+def sparse_lagrangian_model(facts: ProblemFacts) -> CurvatureModel | None:
+    is_large = facts.variables > _LARGEST_DENSE_JACOBIAN and facts.may_be_sparse
+    if is_large and (found := facts.find_constrained_factoriser()):
+        return SparseLagrangian(factoriser=found[0], kkt=found[1])
+    if not facts.dense_fits:
+        raise ValueError(
+            f"With constraints, {facts.variables:,} variables need a sparse Hessian and Jacobian "
+            "whose factor stays sparse, and none was found. Each variable may meet at most 100 "
+            "others, in f and in all but 50 of the constraints; index arrays must be concrete, and "
+            "nothing sharded. Otherwise, add the constraints to f as a penalty and use 'lbfgs'."
+        )
+    return None
+
+
+def jacobian_model(facts: ProblemFacts) -> CurvatureModel:
+    pattern = facts.jac_sparsity
+    if (pattern is not None or facts.variables > _LARGEST_DENSE_JACOBIAN) and facts.may_be_sparse:
+        if factoriser := facts.find_factoriser(False, pattern):
+            return SparseGaussNewton(factoriser=factoriser)
+        if facts.is_default and not facts.dense_fits:
+            return GaussNewtonProducts()
+    return GaussNewtonFactor()
+
+
+def newton_stage_for(model: CurvatureModel, mixing: Any = None) -> NewtonStage:
+    return NewtonStage(ByElimination() if model.dense else ByGMRES(model.lu), mixing)

@@ -1,0 +1,78 @@
+"""The method for general constraints.
+
+A primal-dual interior-point method runs first; see `loop/interior/`. If that does not end the
+solve, the method of multipliers minimises one augmented Lagrangian after another within the bounds;
+see `loop/schedule.py`. This file has the Newton step for those subproblems.
+
+That step uses negative curvature. A shift that makes an indefinite Hessian definite would also
+shorten the step along every convex direction, and would never leave a plane of symmetry.
+"""
+
+from jax import Array
+
+from jaxqn.curvature.hessian import ExactHessian, NewtonState
+from jaxqn.curvature.kkt import DenseKKTSolver, SparseKKTSolver
+from jaxqn.curvature.model import CurvatureModel
+from jaxqn.curvature.sparse import SparseLagrangian
+from jaxqn.curvature.spectrum import decompose, flat_curvature
+from jaxqn.loop.interior.primal_dual import PrimalDualStage
+from jaxqn.loop.stages.stage import Stage
+from jaxqn.methods.choice import sparse_lagrangian_model
+from jaxqn.numerics import linalg, loops
+from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.pytrees import pytree_dataclass
+from jaxqn.problems.box import restrict, restrict_matrix
+from jaxqn.problems.problem import Point, Problem
+from jaxqn.problems.sizes import scales
+from jaxqn.runtime.method import Method, Parts, ProblemFacts
+from jaxqn.steps.searches import Wolfe
+from jaxqn.steps.within_box import BoundedLineSearchRule
+
+_ULPS_OF_A_CURVATURE = 16  # in a matrix with entries of at most 1
+# No axis moves a variable by more than this many times its scale. With 0.5 or 10, fewer of
+# CUTEst's bilinear problems were solved. The line search can still go further.
+_REACH = 2
+
+
+@pytree_dataclass
+class IndefiniteHessian(ExactHessian):
+    def inverse_hessian(self, memory: NewtonState) -> None:  # type: ignore[override]
+        return None
+
+    def direction(self, memory: NewtonState, problem: Problem, point: Point) -> Array:
+        free, grad = problem.free(point), problem.free_gradient(point)
+        hessian = restrict_matrix(memory.hessian, free)
+        scale = linalg.equilibrate(hessian, flat_curvature(point))
+        newton = -linalg.solve_definite(hessian / scale / scale[:, None], grad / scale) / scale
+
+        reach = _REACH * scales(problem, point.x)
+
+        def by_eigenvalues() -> Array:
+            curvatures, slopes, axes = decompose(hessian, grad, scale, free)
+            floor = _ULPS_OF_A_CURVATURE * problem.eps
+            sizes = xp.maximum(xp.abs(curvatures), floor)
+            lengths = xp.abs(slopes) / sizes
+            # Along the lowest axis, go far enough to gain as much as in the rest of the step.
+            is_lowest = (xp.arange(len(grad)) == 0) & (curvatures < -(problem.eps**0.5))
+            gain = xp.sum(xp.where(sizes > floor, lengths * xp.abs(slopes), 0))
+            lengths = xp.where(is_lowest, xp.sqrt(gain / sizes), lengths)
+            lengths = xp.minimum(lengths, 1 / xp.max(xp.abs(axes) / reach[:, None], axis=0))
+            return restrict(linalg.matmul(axes, xp.where(slopes > 0, -lengths, lengths)), free)
+
+        return loops.replace_if(~xp.all(xp.abs(newton) <= reach), by_eigenvalues, newton)
+
+
+@pytree_dataclass
+class MethodOfMultipliers(Method):
+    """Primal-dual steps, and where they fail, Newton's method on the augmented Lagrangian."""
+
+    name = "augmented-lagrangian"
+
+    def parts(self, facts: ProblemFacts) -> Parts:
+        return sparse_lagrangian_model(facts) or IndefiniteHessian(), BoundedLineSearchRule(Wolfe())
+
+    def first_stages(self, facts: ProblemFacts, model: CurvatureModel) -> tuple[Stage, ...]:
+        solver = (
+            SparseKKTSolver(model.kkt) if isinstance(model, SparseLagrangian) else DenseKKTSolver()
+        )
+        return (PrimalDualStage(solver, facts.constraints),)

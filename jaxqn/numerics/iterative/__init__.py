@@ -1,0 +1,1 @@
+"""Which linear problems are solved by iteration, from products alone?"""
