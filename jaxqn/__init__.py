@@ -28,6 +28,7 @@ from jaxqn.methods import (
     QuasiNewton,
     Secant,
     SSBroyden,
+    SteepestDescent,
     TrustRegion,
 )
 from jaxqn.results.parameter_table import ParameterTable
@@ -38,7 +39,7 @@ from jaxqn.solvers.least_squares import least_squares
 from jaxqn.solvers.minimize import minimize
 from jaxqn.solvers.root import root
 from jaxqn.solvers.scipy_method import scipy_method
-from jaxqn.steps.searches import Backtracking, ExactSearch, FixedStep, Wolfe
+from jaxqn.steps.searches import Backtracking, ExactSearch, FixedStep, LineSearch, Wolfe
 from jaxqn.verdict.status import Status
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ __all__ = [
     "History",
     "LMNewton",
     "LevenbergMarquardt",
+    "LineSearch",
     "Newton",
     "NewtonCG",
     "ParameterTable",
@@ -74,6 +76,7 @@ __all__ = [
     "Secant",
     "State",
     "Status",
+    "SteepestDescent",
     "TrustRegion",
     "Wolfe",
     "covariance",

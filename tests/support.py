@@ -17,7 +17,8 @@ from jaxqn.task.task import Kind
 
 ROOT = Path(__file__).parent.parent
 PURE_NEWTON = jaxqn.Newton(line_search=jaxqn.FixedStep(), modify=False)
-METHODS = names(Kind.MINIMIZE)
+# Steepest descent converges too slowly for the shared tests, and has its own.
+METHODS = [name for name in names(Kind.MINIMIZE) if name != "steepest-descent"]
 
 CASES = {
     "rosenbrock": rosenbrock,

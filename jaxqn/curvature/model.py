@@ -88,6 +88,10 @@ class CurvatureModel:
     def inverse_hessian(self, memory: Any) -> Array | None:
         return None
 
+    def inverse_in_use(self, memory: Any, problem: Problem, point: Point) -> Array | None:
+        """Return the H that the next step will use, even if the stored one awaits a reset."""
+        return self.inverse_hessian(memory)
+
     def direction(self, memory: Any, problem: Problem, point: Point) -> Vector:
         """Return −B⁻¹g on the free variables."""
         raise NotImplementedError

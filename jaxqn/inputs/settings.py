@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn.inputs import scipy_names
 from jaxqn.inputs.bounds import read_bounds
 from jaxqn.inputs.constraints import Listed
 from jaxqn.inputs.fixed import with_fixed
@@ -96,7 +97,16 @@ class Settings:
     loss: Any = "linear"
     f_scale: Any = 1.0
     summary: Any = None
-    checks_jac: bool = False
+    holds_a_jac: bool = False  # The user's Jacobian has already been joined to the function.
+    observer: Callable[..., None] | None = None  # See `Monitor`.
+
+    def with_scipy_options(self, kind: Kind) -> "Settings":
+        """Apply the options that stand for keywords. As in SciPy, an option overrides a keyword."""
+        tol, options = self.tol, self.options
+        if scipy_names.bounds_no_gradient(self.method, kind):
+            tol, options = None, {**(options or {}), "tol": None}
+        overrides, rest = scipy_names.read_options(options)
+        return dataclasses.replace(self, **{"tol": tol, **overrides, "options": rest})
 
     def check(self) -> None:
         if self.callback is not None and not callable(self.callback):
@@ -120,8 +130,16 @@ class Settings:
 KEYWORDS = [
     field.name
     for field in dataclasses.fields(Settings)
-    if field.name not in ("summary", "checks_jac", "constraints")
+    if field.name not in ("summary", "holds_a_jac", "observer", "constraints")
 ]
+
+
+def known_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords, or raise an error that names the first unknown one."""
+    for name in keywords:
+        if name not in KEYWORDS:
+            raise TypeError(unknown_name("keyword", name, KEYWORDS))
+    return keywords
 
 
 def make_request(
@@ -170,6 +188,7 @@ def make_request(
         callback=None
         if callback is None
         else Callback(Fixed(callback), skeleton, kind is not Kind.MINIMIZE),
+        observer=settings.observer,
         progress=bool(settings.progress),
         compiled=settings.compiled,
         is_quick=settings.verdict == "quick",

@@ -9,6 +9,7 @@ from jaxqn.curvature.local_quadratic import Factor
 from jaxqn.curvature.model import Move
 from jaxqn.loop.convergence_check import certify, check_context, judge
 from jaxqn.loop.iteration import SPARE_PASSES, Iteration
+from jaxqn.loop.restarts import Restarts
 from jaxqn.loop.solver_state import Checkpoint, SolverState
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import is_host, xp
@@ -126,6 +127,7 @@ class Driver(Iteration):
             formulation=zero + 1 if self.problem.residual_count else None,
             checks=xp.int32(0),
             factor=self.empty_factor(x),
+            restarts=Restarts.none() if self.monitor.counts_restarts else None,
         )
 
     def empty_factor(self, x: Vector) -> Factor | None:

@@ -61,7 +61,7 @@ class Iteration:
         imposed = LineSearchState.start(run.plan.slope, run.imposed)
         search = self.rule.start(run.plan)
         is_small = vector.size(run.point.x) <= _MOST_KEPT_IN_REACH
-        if self.rule.searches and self.rule.descends and is_small:
+        if self.rule.limits_first_trial and is_small:
             longest = tracking.share_in_reach(run.progress, run.point.x, run.plan.direction)
             search = search._replace(length=xp.minimum(search.length, longest))
         return vector.select(run.imposed >= 0, imposed, search)
@@ -111,6 +111,8 @@ class Iteration:
         point = loops.update_if(~search.accepted, lambda _: old, trial, cheap=True)
         moved = search.accepted & ~starting
         nit, nfev = run.nit + moved, run.nfev + search.trials
+        if self.monitor.observer is not None and moved:
+            self.monitor.observer(self, run, is_last=False)
 
         control, spent = self.rule.adapt(run.plan, search, problem.noise(old.value))
         control = vector.select(searched, control, run.plan.control)
@@ -141,12 +143,11 @@ class Iteration:
             self.rule.descends and not self.is_quick,
         )
 
-        if self.checks and self.model.dense and self.rule.searches:
-            is_lost = (
-                searched
-                & (status == RUNNING)
-                & stopping.searches_in_noise(search, run.plan, problem, point)
+        if self.checks and self.rule.searches and not limits.continues_by_slopes:
+            is_lost = stopping.searches_in_noise(
+                search, run.plan, progress, problem, point, self.model.dense
             )
+            is_lost &= searched & (status == RUNNING)
             status = xp.where(is_lost, xp.int32(CHECK_DUE), status)
 
         shown = problem.shown(point)
@@ -163,4 +164,5 @@ class Iteration:
             nit=nit,
             nfev=nfev,
             log=log,
+            restarts=run.restarts and run.restarts.after_search(run.nit, moved, ~searched, failed),
         )

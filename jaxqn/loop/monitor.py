@@ -50,6 +50,9 @@ class Monitor:
     history_rows: int = 0
     callback: Callback | None = None
     bar: Bar | None = None
+    # On the host, this function is shown the iteration and its whole state before each step.
+    observer: Callable[..., None] | None = None
+    counts_restarts: bool = False
 
     def begin(self, x: Vector, nit: Array) -> Log:
         history = None

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxqn.curvature.local_quadratic import Factor
+from jaxqn.loop.restarts import Restarts
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import Point
 from jaxqn.steps.rule import Plan
@@ -44,6 +45,7 @@ class SolverState(NamedTuple):
     formulation: Any  # what the problem is posed with: the residuals' unit, or a `Penalty`
     checks: Array  # looks at the true curvature, in this call
     factor: Factor | None = None  # the certificate's, at the last point
+    restarts: Restarts | None = None
     schedule: Any = None  # of a constrained solve
     first_stages: Any = None  # of a square system, or of a constrained solve
 

@@ -13,6 +13,7 @@ from jaxqn.methods.newton import Newton
 from jaxqn.methods.newton_cg import NewtonCG
 from jaxqn.methods.self_scaled import SSBFGS, SSBroyden
 from jaxqn.methods.sr1 import SR1
+from jaxqn.methods.steepest_descent import SteepestDescent
 from jaxqn.methods.trust_region import TrustRegion
 from jaxqn.runtime.method import Method
 from jaxqn.task.task import Kind
@@ -33,6 +34,7 @@ METHODS: tuple[type[Method], ...] = (
     SSBFGS,
     SSBroyden,
     LBFGS,
+    SteepestDescent,
     Secant,
     Anderson,
 )

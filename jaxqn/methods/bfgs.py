@@ -191,6 +191,11 @@ class InverseHessianModel(CurvatureModel):
     def inverse_hessian(self, state: QuasiNewtonState) -> Array:
         return state.inverse
 
+    def inverse_in_use(self, state: QuasiNewtonState, problem: Problem, point: Point) -> Array:
+        units, grad = self._units(state, problem, point), problem.free_gradient(point)
+        gamma = known_or_initial_scale(state.gamma, point.x / units, units * grad)
+        return linalg.scaled_or_diagonal(state.inverse, 1, state.needs_reset, gamma * units**2)
+
 
 def _scale_early_matrix(
     state: QuasiNewtonState, usable: Array, sbs: Array, sy: Array, first_scale: Array, units: Any

@@ -144,6 +144,9 @@ class SR1Hessian(CurvatureModel):
     def inverse_hessian(self, state: SR1State) -> Array:
         return linalg.invert(state.hessian)
 
+    def inverse_in_use(self, state: SR1State, problem: Problem, point: Point) -> Array:
+        return linalg.invert(self._matrix(state, point))
+
 
 @pytree_dataclass
 class SR1(DenseQuasiNewton):

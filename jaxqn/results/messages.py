@@ -222,3 +222,9 @@ def explain(facts: Facts) -> str:
         suspects=(known and _flagged(facts.suspects, "x", facts.labels)) or "x",
         nonfinite=facts.status == Status.NONFINITE and _first_not_finite(facts),
     )
+
+
+def describe_restarts(total: int, first: int, last: int) -> str:
+    if total > 1:
+        return f" The method was restarted {total} times, from iterate {first} to {last}."
+    return f" The method was restarted at iterate {first}." if total else ""

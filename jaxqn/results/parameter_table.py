@@ -1,7 +1,6 @@
 """A table of estimates, with their errors and correlations."""
 
 import dataclasses
-import html
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn.results.text_tables import Tabular
 from jaxqn.tracing.partition import is_array, is_number
 
 _MOST_CORRELATED = 8  # parameters; with more, each row names only its strongest correlation
@@ -49,7 +49,7 @@ def _to_its_error(value: float, error: float) -> str:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class ParameterTable:
+class ParameterTable(Tabular):
     """Estimates `x` with the errors and correlations of `cov`, for a terminal or a notebook."""
 
     x: Any
@@ -98,23 +98,3 @@ class ParameterTable:
             )
             columns.append(["strongest correlation", *pairs])
         return [list(map(str, row)) for row in zip(*columns, strict=True)]
-
-    def __repr__(self) -> str:
-        rows = [
-            [repr(cell)[1:-1] if not cell.isprintable() else cell for cell in row]
-            for row in self.rows()
-        ]
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = (
-            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
-        )
-        return "\n".join(line.rstrip() for line in lines)
-
-    def _repr_html_(self) -> str:
-        def line(tag: str, cells: list[str]) -> str:
-            return (
-                "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-            )
-
-        headings, *rows = self.rows()
-        return f"<table>{line('th', headings)}{''.join(line('td', row) for row in rows)}</table>"

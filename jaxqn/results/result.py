@@ -14,7 +14,7 @@ from jaxqn.loop.monitor import History
 from jaxqn.loop.state import State
 from jaxqn.numerics.checks import unknown_name
 from jaxqn.numerics.pytrees import static
-from jaxqn.results.messages import Facts, explain
+from jaxqn.results.messages import Facts, describe_restarts, explain
 from jaxqn.task.task import Kind
 from jaxqn.tracing.partition import is_array
 from jaxqn.verdict.status import Cause, Diagnosis, Status
@@ -179,7 +179,8 @@ class Result(Printable):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
             return f"Batch of {self.status.size}: {', '.join(tally)}."
-        cause, noise, suspects, unmet = self._diagnosis or (Cause.NONE, 0.0, None, None)
+        unknown = (Cause.NONE, 0.0, None, None, None)
+        cause, noise, suspects, unmet, restarts = self._diagnosis or unknown
         has_residuals = self._kind is not Kind.MINIMIZE
         facts = Facts(
             status=Status(int(self.status)),
@@ -200,7 +201,7 @@ class Result(Printable):
             unmet=unmet,
             is_bounded=self._pressed is not None,
         )
-        return explain(facts)
+        return explain(facts) + (describe_restarts(*map(int, restarts)) if restarts else "")
 
     def _rows(self) -> dict[str, str]:
         names = ["success", "x", "fun", "cost", "multipliers", "violation", "nit", "nfev", "aux"]

@@ -24,7 +24,9 @@ from jaxqn.runtime import capacity, shards
 from jaxqn.runtime.kernels import Kernels, to_numpy
 from jaxqn.runtime.method import Method, ProblemFacts
 from jaxqn.runtime.patterns import find_constrained_factoriser, find_factoriser
-from jaxqn.steps.rule import StepRule
+from jaxqn.steps.line import LineSearchRule
+from jaxqn.steps.rule import LinePoint, LineSearchState, StepRule
+from jaxqn.steps.searches import Line, LineSearch, TracedSearch, is_built_in
 from jaxqn.task.call import Call, trace_helper
 from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout, blocks_kept_in, blocks_to_keep
@@ -60,6 +62,7 @@ class Request(NamedTuple):
     state: states.State | None
     history_rows: int
     callback: Callback | None
+    observer: Callable[..., None] | None
     progress: bool
     compiled: bool | None
     is_quick: bool
@@ -89,6 +92,7 @@ class Job:
     is_quick: bool = static()  # no verdict but the certificate
     may_take_over: bool = static()  # sparse Newton, if L-BFGS proves slow
     gives_jacobian: bool = static()
+    counts_restarts: bool = static()
     method: str = static()
     variables: str = static()  # their dtypes and shapes
 
@@ -135,6 +139,18 @@ def _with_loss(task: Task, loss: str | Callable[[Array], Array], reuse: bool) ->
         (task.residual_count // (1 + task.is_complex),), task.layout.dtype
     )
     return dataclasses.replace(task, own_loss=trace_helper(loss, reuse, squares))
+
+
+def _traced_search(search: LineSearch, dtype: Any, reuse: bool) -> TracedSearch:
+    """Trace a user's line search like their function, so that a change to it is always seen."""
+    number, flag = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((), bool)
+    examples = (
+        jax.eval_shape(LineSearchState.start, number),
+        LinePoint(*[number] * 3),  # type: ignore[arg-type]
+        Line(number, number, number, flag, number),  # type: ignore[arg-type]
+    )
+    review = trace_helper(search.review, reuse, *examples)
+    return TracedSearch(review, search.first_length(), search.descends)
 
 
 def _first_stages(
@@ -238,6 +254,9 @@ def prepare(request: Request, reuse: bool) -> Job:
         constraints=task.constraints.layout.size if task.constraints else 0,
     )
     model, rule = method.parts(facts)
+    if isinstance(rule, LineSearchRule) and not is_built_in(rule.search):
+        rule = LineSearchRule(_traced_search(rule.search, layout.dtype, reuse))
+    may_take_over = request.is_default and kind is Kind.MINIMIZE and not dense and may_go_sparse
     capacity.check(
         method.name,
         model.holds_a_matrix,
@@ -259,8 +278,9 @@ def prepare(request: Request, reuse: bool) -> Job:
         history_rows=request.history_rows,
         true_inverse=request.true_inverse,
         is_quick=request.is_quick,
-        may_take_over=request.is_default and kind is Kind.MINIMIZE and not dense and may_go_sparse,
+        may_take_over=may_take_over and request.observer is None,
         gives_jacobian=model.dense or (dense and facts.dense_fits and method.gives_jacobian),
+        counts_restarts=not model.exact and (not request.is_default or bool(request.observer)),
         method=method.name,
         variables=variables,
     )
@@ -272,6 +292,7 @@ def for_host(job: Job) -> Job:
     def compile_traced(node: Any) -> Any:
         return Kernels(node).of(Traced.__call__) if isinstance(node, Traced) else node
 
-    model = jax.tree.map(compile_traced, job.model.open(), is_leaf=lambda n: isinstance(n, Traced))
+    parts = (job.model.open(), job.rule.open())
+    model, rule = jax.tree.map(compile_traced, parts, is_leaf=lambda n: isinstance(n, Traced))
     task = dataclasses.replace(job.task, summary=to_numpy(job.task.summary))
-    return dataclasses.replace(job, task=task, model=Packed.of(model))
+    return dataclasses.replace(job, task=task, model=Packed.of(model), rule=Packed.of(rule))

@@ -12,6 +12,7 @@ from jaxqn.curvature.model import CurvatureModel
 from jaxqn.loop import state as states
 from jaxqn.loop.constrained import Duals
 from jaxqn.loop.monitor import History
+from jaxqn.loop.restarts import Restarts
 from jaxqn.loop.solver_state import Checkpoint
 from jaxqn.numerics import linalg, vector
 from jaxqn.numerics.arrays import xp
@@ -42,6 +43,7 @@ class Outcome(NamedTuple):
     factor: Factor | None
     upper: Array | None  # R, if the model has factored the Jacobian here
     checks: Array
+    restarts: Restarts | None
 
 
 class Report(NamedTuple):
@@ -164,5 +166,6 @@ def assemble(
             problem.in_users_unit(outcome.noise),
             [flags != 0 for flags in layout.unpack(outcome.at_fault)],
             unmet,
+            outcome.restarts and outcome.restarts[:3],
         ),
     )

@@ -55,7 +55,8 @@ def _has_its_inverse(job: Job, run: SolverState, result: Result) -> bool:
 class _Solve:
     """One plain call: its job, and whether its iterations are compiled at present."""
 
-    def __init__(self, job: Job, compiled: bool | None, is_watched: bool):
+    def __init__(self, job: Job, compiled: bool | None, is_watched: bool, observer: Any):
+        self._observer = observer
         # This is kept out of the job, so that the same programs serve before and after the attempt.
         self._may_take_over = job.may_take_over
         self.job = job = dataclasses.replace(job, may_take_over=False)
@@ -79,7 +80,7 @@ class _Solve:
     def solver(self) -> Solver:
         make_problem = functools.partial(host_problem, self.job.task, self._kernels)
         with arrays.on_host():
-            return Solver(for_host(self.job), make_problem)
+            return Solver(for_host(self.job), make_problem, observer=self._observer)
 
     def _should_compile(self) -> bool:
         # A sparse solve spends its time in the factorisation, which runs on the host either way.
@@ -166,9 +167,11 @@ class _Solve:
         return jax.device_put(result)
 
 
-def solve(job: Job, callback: Callback | None, progress: bool, compiled: bool | None) -> Result:
+def solve(
+    job: Job, callback: Callback | None, progress: bool, compiled: bool | None, observer: Any
+) -> Result:
     history, is_watched = LongHistory(job), callback is not None or progress
-    call = _Solve(history.job, compiled, is_watched)
+    call = _Solve(history.job, compiled, is_watched, observer)
     run, result = call.begin()
     if result is not None:
         return result

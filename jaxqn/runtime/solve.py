@@ -31,7 +31,9 @@ def solve(request: Request) -> Result:
     if (device := devices.committed_elsewhere(job)) is not None:
         return devices.run_on(device, lambda: solve(request))
     if not staging and is_plain(job):
-        return plain.solve(job, request.callback, request.progress, request.compiled)
+        return plain.solve(
+            job, request.callback, request.progress, request.compiled, request.observer
+        )
     if request.compiled is False:
         raise ValueError(
             "compiled=False needs a plain call: the host cannot run a solve that is under jit, "

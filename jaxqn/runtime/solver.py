@@ -33,6 +33,7 @@ class Solver:
         make_problem: Callable[[Vector, Any], Problem] | None = None,
         callback: Callback | None = None,
         bar: Bar | None = None,
+        observer: Callable[..., None] | None = None,
     ):
         layout = job.task.layout
         self.job, self.x0 = job, layout.pack(job.x0)
@@ -49,7 +50,9 @@ class Solver:
         limits = Limits(
             job.typed_tol(), taken + further, job.max_nfev, model.continues_by_slopes, rtol
         )
-        monitor = Monitor(layout.unpack, job.history_rows, callback, bar)
+        monitor = Monitor(
+            layout.unpack, job.history_rows, callback, bar, observer, job.counts_restarts
+        )
         driver = Driver if job.task.constraints is None else ConstrainedDriver
         self.driver = driver(problem_with, model, rule, limits, monitor, job.is_quick)
 
@@ -132,6 +135,8 @@ class Solver:
             self.problem(run.formulation),
             self.driver.final_points(run),
         )
+        if (observer := self.driver.monitor.observer) is not None:
+            observer(self.driver, run, is_last=True)
         status, cause = self.driver.final_status(run, stationary)
         if self.job.rtol is not None:
             status, cause = relative_tolerance.final_status(status, cause)
@@ -154,4 +159,5 @@ class Solver:
             None if duals else run.factor,
             getattr(run.memory, "upper", None),
             run.checks,
+            run.restarts,
         )

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxqn.inputs import given_derivatives, scipy_names
 from jaxqn.inputs.bounds import read_bounds
 from jaxqn.inputs.numpy_function import NumpyFunction, needs_numpy
+from jaxqn.inputs.settings import Settings, known_keywords
 from jaxqn.inputs.start import from_table, read_start
 from jaxqn.numerics import arrays
 from jaxqn.numerics.checks import is_traced, unknown_name
@@ -122,7 +123,7 @@ def curve_fit(
         )
     if "args" in keywords:
         raise TypeError("curve_fit takes no args=. Close over them, as with functools.partial.")
-    keywords = scipy_names.fit_keywords("curve_fit", keywords)
+    keywords = known_keywords(scipy_names.fit_keywords("curve_fit", keywords))
     keywords |= {"bounds": bounds, "method": method, "loss": loss, "f_scale": f_scale}
     omit = nan_policy == "omit"
     given = _Given(
@@ -203,17 +204,12 @@ def _fit(model: Any, names: tuple[str, ...], given: _Given, p0: Any, keywords: d
     if not is_given and keywords.get("state") is None:
         bounds = read_bounds(keywords.get("bounds"), variables, skeleton, allow_pairs=False)
         variables = [find_start(model, data, variables[0], bounds)]
-    result = entry.run(
-        Kind.LEAST_SQUARES,
-        Partial(residuals, model),
-        skeleton.fill(variables),
-        (data,),
-        summary=FitErrors(data.with_floats_of_x(), np.bool_(spoilt), layout, absolute_sigma),
-        **keywords,
-    )
+    summary = FitErrors(data.with_floats_of_x(), np.bool_(spoilt), layout, absolute_sigma)
+    start, settings = skeleton.fill(variables), Settings(summary=summary, **keywords)
+    result = entry.run(Kind.LEAST_SQUARES, Partial(residuals, model), start, (data,), settings)
     pcov, stderr, dof = result._summary
     labels = (
         names[: layout.size] if is_array(p0) and p0.ndim == 1 and len(names) >= layout.size else ()
     )
     result = dataclasses.replace(result, _summary=None, _labels=labels)
-    return Fit(result.x, pcov, skeleton.fill(stderr), result, skeleton.fill(variables), dof)
+    return Fit(result.x, pcov, skeleton.fill(stderr), result, start, dof)

@@ -5,13 +5,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from jaxqn.inputs import given_derivatives, l1, scipy_names
-from jaxqn.inputs.constraints import Listed, read_constraints
+from jaxqn.inputs import given_derivatives, l1
+from jaxqn.inputs.constraints import Listed
 from jaxqn.inputs.numpy_function import NumpyFunction, needs_numpy
 from jaxqn.inputs.precision import read_args
-from jaxqn.inputs.settings import KEYWORDS, Settings, make_request
+from jaxqn.inputs.settings import Settings, make_request
 from jaxqn.inputs.start import is_scalar, read_extra_arguments, read_start
-from jaxqn.numerics.checks import unknown_name
 from jaxqn.numerics.devices import entry_point
 from jaxqn.results.result import Result
 from jaxqn.runtime.solve import solve
@@ -25,33 +24,13 @@ _WANTS_A_VECTOR = ("0-dimensional", "0-d array", "unsized object")
 
 
 @entry_point
-def run(
-    kind: Kind,
-    fun: Any,
-    x0: Any,
-    args: Any,
-    summary: Any = None,
-    holds_a_jac: bool = False,
-    **keywords: Any,
-) -> Result:
-    """`holds_a_jac` says that the user's Jacobian has already been joined to `fun`."""
+def run(kind: Kind, fun: Any, x0: Any, args: Any, settings: Settings) -> Result:
+    """Check a call, solve it, and return the result in the structure of the user's variables."""
     if not callable(fun):
         raise TypeError(f"The first argument must be the function; got {type(fun).__name__}.")
-    is_minimum = kind is Kind.MINIMIZE
-    constraints = read_constraints(keywords.pop("constraints", None)) if is_minimum else None
-    for name in keywords:
-        if name not in KEYWORDS:
-            raise TypeError(unknown_name("keyword", name, KEYWORDS))
-    if scipy_names.bounds_no_gradient(keywords.get("method"), kind):
-        keywords["tol"] = None
-        keywords["options"] = {**(keywords.get("options") or {}), "tol": None}
-    # As in SciPy, an option overrides the keyword.
-    overrides, options = scipy_names.read_options(keywords.get("options"))
-    keywords |= overrides | {"options": options, "summary": summary, "constraints": constraints}
-    has_a_jac = given_derivatives.is_given(keywords.get("jac"))
-    checks_jac = kind is Kind.LEAST_SQUARES and (has_a_jac or holds_a_jac)
-    settings = Settings(**keywords, checks_jac=checks_jac)
+    settings = settings.with_scipy_options(kind)
     settings.check()
+    has_a_jac = given_derivatives.is_given(settings.jac)
     args = read_extra_arguments(args)
 
     def solved_from(x0: Any) -> Result:
@@ -99,7 +78,8 @@ def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Se
             result = l1.join(solve(l1.split(request, weights)), weights)
         else:
             raise TypeError("Only minimize takes l1=. Give it half the sum of squares.")
-        if settings.checks_jac:
+        has_a_jac = settings.holds_a_jac or given_derivatives.is_given(settings.jac)
+        if kind is Kind.LEAST_SQUARES and has_a_jac:
             result = jacobian_check.checked(result, request)
         return _in_users_structure(result, skeleton, kind, listed)
 

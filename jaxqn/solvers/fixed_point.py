@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxqn.inputs import given_derivatives
 from jaxqn.inputs.method import find_method
+from jaxqn.inputs.settings import Settings
 from jaxqn.loop.state import State
 from jaxqn.methods import Anderson, Method
 from jaxqn.results.result import Result
@@ -120,7 +121,6 @@ def fixed_point(
     >>> print(f"{jaxqn.fixed_point(jnp.cos, 1.0).x:.5f}")
     0.73909
     """
-    keywords = dict(locals())
     if not callable(fun):
         raise TypeError(f"The first argument must be the map; got {type(fun).__name__}.")
     is_default = isinstance(method, str) and method.lower() in _SCIPY_METHODS
@@ -128,5 +128,20 @@ def fixed_point(
     if isinstance(method, Anderson) and method.mixing is None:
         method = dataclasses.replace(method, mixing=1.0)
     gap, jac = _with_jacobian(fun, jac, has_aux)
-    keywords.update(fun=gap, jac=jac, method=method)
-    return entry.run(Kind.ROOT, **keywords)
+    settings = Settings(
+        method=method,
+        jac=jac,
+        bounds=bounds,
+        jac_sparsity=jac_sparsity,
+        tol=tol,
+        maxiter=maxiter,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        progress=progress,
+        state=state,
+        options=options,
+        compiled=compiled,
+        verdict=verdict,
+    )
+    return entry.run(Kind.ROOT, gap, x0, args, settings)

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxqn.inputs import scipy_names
 from jaxqn.inputs.given_derivatives import ESTIMATES
-from jaxqn.inputs.settings import KEYWORDS
+from jaxqn.inputs.settings import Settings, known_keywords
 from jaxqn.loop.state import State
 from jaxqn.methods import Method
 from jaxqn.results.result import Result
@@ -70,23 +70,42 @@ def least_squares(
     >>> print(f"{result.x:.4f}")
     0.6931
     """
-    keywords = {name: value for name, value in locals().items() if name in KEYWORDS}
     residuals = scipy_keywords.pop("fun", residuals)
     if positional and _is_jac(positional[0], residuals, args, kwargs or {}, len(positional)):
         if len(positional) > len(_SCIPY_ORDER):
             raise TypeError("Pass the arguments after method by their names.")
-        keywords.update(zip(_SCIPY_ORDER, positional, strict=False))
+        jac, bounds, method = [*positional, *[jac, bounds, method][len(positional) :]]
     elif len(positional) > 1 or (positional and args is not _NO_ARGS):
         raise TypeError("After x0, pass either args or SciPy's jac, and the rest by their names.")
     elif positional:
         args = positional[0]
     if kwargs and callable(residuals):
         residuals = functools.partial(residuals, **kwargs)
-        if callable(keywords["jac"]):
-            keywords["jac"] = functools.partial(keywords["jac"], **kwargs)
-    keywords |= scipy_names.fit_keywords("least_squares", scipy_keywords)
+        if callable(jac):
+            jac = functools.partial(jac, **kwargs)
+    settings = Settings(
+        method=method,
+        jac=jac,
+        loss=loss,
+        f_scale=f_scale,
+        bounds=bounds,
+        fixed=fixed,
+        jac_sparsity=jac_sparsity,
+        rtol=rtol,
+        tol=tol,
+        maxiter=maxiter,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        progress=progress,
+        state=state,
+        options=options,
+        compiled=compiled,
+        verdict=verdict,
+        **known_keywords(scipy_names.fit_keywords("least_squares", scipy_keywords)),
+    )
     try:
-        return entry.run(Kind.LEAST_SQUARES, residuals, x0, _read_args(args, residuals), **keywords)
+        return entry.run(Kind.LEAST_SQUARES, residuals, x0, _read_args(args, residuals), settings)
     except (TypeError, ValueError, AttributeError) as error:
         if positional and callable(args):
             error.add_note(

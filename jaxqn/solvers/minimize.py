@@ -5,6 +5,8 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from jaxqn.inputs.constraints import read_constraints
+from jaxqn.inputs.settings import Settings
 from jaxqn.loop.state import State
 from jaxqn.methods import Method
 from jaxqn.results.result import Result
@@ -77,4 +79,25 @@ def minimize(
     >>> print(result.x.round(4), result.success)
     [3. 3.] True
     """
-    return entry.run(Kind.MINIMIZE, **locals())
+    settings = Settings(
+        method=method,
+        jac=jac,
+        hess=hess,
+        hessp=hessp,
+        bounds=bounds,
+        constraints=read_constraints(constraints),
+        fixed=fixed,
+        l1=l1,
+        rtol=rtol,
+        tol=tol,
+        maxiter=maxiter,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        progress=progress,
+        state=state,
+        options=options,
+        compiled=compiled,
+        verdict=verdict,
+    )
+    return entry.run(Kind.MINIMIZE, fun, x0, args, settings)

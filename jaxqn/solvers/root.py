@@ -5,6 +5,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from jaxqn.inputs.settings import Settings
 from jaxqn.loop.state import State
 from jaxqn.methods import Method
 from jaxqn.results.result import Result
@@ -50,4 +51,20 @@ def root(
     >>> print(f"{jaxqn.root(lambda x: x**2 - 2, 1.0).x:.5f}")
     1.41421
     """
-    return entry.run(Kind.ROOT, **locals())
+    settings = Settings(
+        method=method,
+        jac=jac,
+        bounds=bounds,
+        jac_sparsity=jac_sparsity,
+        tol=tol,
+        maxiter=maxiter,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+        progress=progress,
+        state=state,
+        options=options,
+        compiled=compiled,
+        verdict=verdict,
+    )
+    return entry.run(Kind.ROOT, fun, x0, args, settings)

@@ -58,6 +58,10 @@ class LineSearchRule(StepRule):
     def descends(self) -> bool:
         return self.search.descends
 
+    @property
+    def limits_first_trial(self) -> bool:
+        return self.search.can_extrapolate
+
     def plan(self, control: Any, model: Any, memory: Any, problem: Problem, point: Point) -> Plan:
         return plan_along(model.direction(memory, problem, point), problem, point)
 
@@ -95,7 +99,7 @@ def line_search_rule(search: Any, default: LineSearch) -> LineSearchRule:
     """Return the rule for the `line_search` option of a method, which may be None."""
     if search is not None and not isinstance(search, LineSearch):
         raise TypeError(
-            "line_search must be jaxqn.Wolfe(), Backtracking(), ExactSearch() or FixedStep(); "
-            f"got {search!r}."
+            "line_search must be jaxqn.Wolfe(), Backtracking(), ExactSearch(), FixedStep() or an "
+            f"instance of your own subclass of jaxqn.LineSearch; got {search!r}."
         )
     return LineSearchRule(search or default)

@@ -55,6 +55,11 @@ class StepRule:
         """False for a pure iteration, with which the driver must not interfere."""
         return True
 
+    @property
+    def limits_first_trial(self) -> bool:
+        """Whether the loop may shorten a first trial that would go far beyond the size of x."""
+        return False
+
     def init(self, dtype: Any) -> Any:
         return ()
 

@@ -7,7 +7,7 @@ from jax import Array
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.checks import require
-from jaxqn.numerics.pytrees import pytree_dataclass
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.steps.rule import LinePoint, LineSearchState
 
 # Enough to cross the exponent range of float64 at the rates below.
@@ -25,14 +25,74 @@ class Line(NamedTuple):
     contact: Any = xp.inf  # the length at which the path first bends at a bound
 
 
+class LineTrial(NamedTuple):
+    """One trial of a search along d, in terms of φ(α) = f(x + αd)."""
+
+    length: Array  # This is α.
+    change: Array  # This is φ(α) − φ(0). It is infinite if f or its gradient is not finite there.
+    slope: Array  # This is φ′(α).
+    initial_slope: Array  # This is φ′(0).
+    too_short: Array  # This is the last length after which the search tried a longer one, or 0.
+    too_long: Array  # This is the last length after which it tried a shorter one, or infinity.
+
+
 class LineSearch:
-    descends = True
+    """The base of a line search. To write your own, override `accepts` and `next_length`.
+
+    Both are given a trial along the direction d. With φ(α) = f(x + αd), its fields are `length`
+    (α), `change` (φ(α) − φ(0)), `slope` (φ′(α)) and `initial_slope` (φ′(0)). The fields `too_short`
+    and `too_long` hold the bracket that earlier trials have found, from 0 and infinity. Both
+    methods are traced, so write them with `jnp.where` and `&` in place of `if` and `and`.
+
+    A trial at which f is not finite is never accepted, and a search fails after 60 trials.
+
+    Examples:
+        >>> import jaxqn
+        >>> class Armijo(jaxqn.LineSearch):
+        ...     def accepts(self, trial):
+        ...         return trial.change <= 0.1 * trial.length * trial.initial_slope
+        ...
+        ...     def next_length(self, trial):
+        ...         return trial.length / 4
+        >>> method = jaxqn.SteepestDescent(Armijo())
+        >>> print(jaxqn.minimize(lambda x: x**2, 8.0, method=method, tol=0, maxiter=1).x)
+        4.0
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition, section 3.1.
+    """
+
+    descends = True  # If not, the method is a pure iteration, and the solver adds no step to it.
+    can_extrapolate = False  # If so, the solver may shorten a first trial that goes very far.
 
     def first_length(self) -> Any:
+        """Return the first α to try."""
         return 1.0
 
+    def accepts(self, trial: LineTrial) -> Any:
+        """Tell whether to take this step."""
+        raise NotImplementedError(f"{type(self).__name__} must define accepts(self, trial).")
+
+    def next_length(self, trial: LineTrial) -> Any:
+        """Return the α to try after this trial was not accepted."""
+        return trial.length / 2
+
     def review(self, search: LineSearchState, sample: LinePoint, line: Line) -> LineSearchState:
-        raise NotImplementedError
+        """Judge a trial, and either end the search or choose its next length."""
+        trial = LineTrial(*sample, line.slope, search.low.length, search.high.length)
+        is_useless = line.unmoved & self.descends
+        accepted = xp.asarray(self.accepts(trial), bool) & (sample.change < xp.inf) & ~is_useless
+        following = xp.asarray(self.next_length(trial), sample.length.dtype)
+        done = accepted | is_useless | (search.trials >= _MAX_TRIALS) | ~(following > 0)
+        is_longer = following > sample.length
+        return LineSearchState(
+            length=xp.where(done, sample.length, following),
+            low=vector.select(is_longer | accepted, sample, search.low),
+            high=vector.select(is_longer, search.high, sample),
+            trials=search.trials + 1,
+            done=done,
+            accepted=accepted,
+        )
 
 
 def _decreases(sample: LinePoint, line: Line, c1: Any) -> Array:
@@ -127,6 +187,7 @@ class Wolfe(LineSearch):
 
     c1: float = 1e-4
     c2: float = 0.9
+    can_extrapolate = True
 
     def __post_init__(self) -> None:
         require(lambda a, b: 0 < a < b < 1, "Wolfe needs 0 < c1 < c2 < 1", self.c1, self.c2)
@@ -144,6 +205,8 @@ CAUTIOUS_WOLFE = Wolfe(c1=0.1)
 @pytree_dataclass
 class ExactSearch(LineSearch):
     """Find a minimum along the line, until the slope has lost three quarters of its digits."""
+
+    can_extrapolate = True
 
     def review(self, search: LineSearchState, sample: LinePoint, line: Line) -> LineSearchState:
         return _bracket_and_zoom(search, sample, line, 0.0, xp.finfo(line.slope.dtype).eps ** 0.75)
@@ -197,10 +260,25 @@ class FixedStep(LineSearch):
     def first_length(self) -> Any:
         return self.size
 
+    def accepts(self, trial: LineTrial) -> bool:
+        return True
+
+
+def is_built_in(search: LineSearch) -> bool:
+    return type(search) in (Wolfe, ExactSearch, Backtracking, FixedStep)
+
+
+@pytree_dataclass
+class TracedSearch(LineSearch):
+    """A user's search, with its `review` as a traced function."""
+
+    traced_review: Any
+    first: Any
+    descends: bool = static(True)
+
+    def first_length(self) -> Any:
+        return self.first
+
     def review(self, search: LineSearchState, sample: LinePoint, line: Line) -> LineSearchState:
-        accepted = sample.change < xp.inf
-        done = accepted | (search.trials >= _MAX_TRIALS)
-        length = xp.where(done, sample.length, sample.length / 2)
-        return search._replace(
-            length=length, trials=search.trials + 1, done=done, accepted=accepted
-        )
+        line = line._replace(contact=xp.asarray(line.contact, sample.length.dtype))
+        return self.traced_review(search, sample, line)

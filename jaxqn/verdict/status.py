@@ -63,6 +63,7 @@ class Diagnosis(NamedTuple):
     noise: Array  # in f, where that is the cause
     suspects: Any  # flags for the variables to name
     unmet: Any = None  # and for the constraints
+    restarts: Any = None  # These are their number, and the iterates of the first and the last.
 
 
 def first_case(cases: list, otherwise: Array | int) -> Array:

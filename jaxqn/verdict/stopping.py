@@ -60,13 +60,26 @@ def is_negligible(
     return invisible | vector.all_true(unmoved)
 
 
-def searches_in_noise(search: LineSearchState, plan: Plan, problem: Problem, point: Point) -> Array:
-    """Tell whether a line search has laboured over a fall too slight for a noisy f to show.
+def searches_in_noise(
+    search: LineSearchState,
+    plan: Plan,
+    progress: Progress,
+    problem: Problem,
+    point: Point,
+    is_check_cheap: bool,
+) -> Array:
+    """Tell whether a long line search was only following rounding error, so that a check is due.
 
-    The full verdict measures that noise, and its Newton steps need no search.
+    Near a minimum of zero, the last digit of one variable can block the steps of the others, and
+    each search then gains next to nothing. A noisy f has the same effect at any minimum. The full
+    verdict measures that noise, and its Newton steps need no search.
     """
-    is_slight = plan.predicted <= _SLIGHT_FALL * xp.abs(point.value)
-    return (search.trials >= _LONG_SEARCH) & is_slight
+    slight = _SLIGHT_FALL * xp.abs(point.value)
+    is_blocked = problem.has_collapsed(point.value, progress.start_value) & search.accepted
+    is_blocked &= -search.low.change <= slight
+    return (search.trials >= _LONG_SEARCH) & (
+        is_blocked | (is_check_cheap & (plan.predicted <= slight))
+    )
 
 
 def _vanishing_size(decrease: Array, progress: Progress, problem: Problem, point: Point) -> Array:

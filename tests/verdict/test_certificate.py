@@ -160,3 +160,14 @@ def test_fits_of_noise_alone_end_soon():
     fits = jax.vmap(lambda y: jaxqn.curve_fit(decay, T, y, [1, 1, 0]))(0.3 + NOISE / 20)
     assert fits.nit.max() < 600 and np.sum(fits.status == Status.UNDETERMINED) >= 5
     assert np.all(np.abs(fits.popt[fits.success, 0]) < 100)
+
+
+@pytest.mark.parametrize("method", [None, "bfgs", "lbfgs"])
+@pytest.mark.parametrize("a", [0.7, 1.3, -0.9])
+def test_the_last_digit_of_one_variable_does_not_block_a_minimum_of_zero(method, a, precision):
+    def f(x, a):
+        return 2 * (x[1] - x[0] ** 2) ** 2 + (a - x[0]) ** 2 + x[2] ** 4 / 4 + x[2] ** 2 / 2
+
+    result = jaxqn.minimize(f, [-1, 0, 0.5], (a,), method, compiled=False)
+    assert result.success and result.nfev < 300
+    close(result.x, [a, a * a, 0], 1e-6)

@@ -1,0 +1,176 @@
+"""The table of iterates that a textbook prints, recorded from the solver's own loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqn.inputs.constraints import read_constraints
+from jaxqn.inputs.settings import Settings, known_keywords
+from jaxqn.inputs.start import read_start
+from jaxqn.loop.iteration import Iteration
+from jaxqn.loop.solver_state import SolverState
+from jaxqn.numerics import linalg, vector
+from jaxqn.numerics.checks import is_traced
+from jaxqn.results.parameter_table import flattened, names_of
+from jaxqn.results.result import Result, brief
+from jaxqn.results.text_tables import Tabular
+from jaxqn.runtime.method import Method
+from jaxqn.solvers import entry
+from jaxqn.task.task import Kind
+from jaxqn.tracing.partition import is_array
+
+# With more variables than these, the printed table leaves out the matrices, and then the vectors.
+_MOST_WITH_MATRICES, _MOST_WITH_VECTORS = 2, 6
+# The recorded matrices may take this much memory. That is 700 iterates of 300 variables.
+_MOST_BYTES = 2**30
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class IterationTable(Tabular):
+    """Row k describes iterate k and the step that leaves it. It prints as text and as HTML.
+
+    No step leaves the last iterate, so its `direction`, `step_size` and `damping` are NaN. A field
+    that the method lacks is None.
+
+    Attributes:
+        x: The iterates, like `x0` with a leading axis.
+        fun: The values of f.
+        grad: The gradients, like `x`.
+        direction: The directions d, like `x`. The next iterate is x + αd, within any bounds.
+        step_size: The lengths α.
+        hessian: The matrices B: the true Hessian, or a quasi-Newton method's estimate.
+        hess_inv: The matrices H = B⁻¹.
+        damping: The μ of each step.
+        notes: For each row, how the step departs from the method's own formulas, if it does.
+        result: The `Result` of the solve.
+    """
+
+    x: Any
+    fun: np.ndarray
+    grad: Any = None
+    direction: Any = None
+    step_size: np.ndarray
+    hessian: np.ndarray | None = None
+    hess_inv: np.ndarray | None = None
+    damping: np.ndarray | None = None
+    notes: list[str]
+    result: Result
+
+    def __len__(self) -> int:
+        return len(self.fun)
+
+    def rows(self) -> list[list[str]]:
+        first = int(self.result.nit) + 1 - len(self)
+        rows = [{"k": str(first + k), **self._cells(k)} for k in range(len(self))]
+        return [list(rows[0]), *(list(row.values()) for row in rows)]
+
+    def _cells(self, k: int) -> dict[str, str]:
+        def at_k(tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf[k] if is_array(leaf) else None, tree)
+
+        names, numbers = names_of(at_k(self.x)), dict[str, Any]()
+        if len(names) <= _MOST_WITH_VECTORS:
+            numbers |= zip(names, flattened(at_k(self.x)), strict=True)
+        numbers["f"] = self.fun[k]
+        for symbol, vectors in (("g", self.grad), ("d", self.direction)):
+            if vectors is not None and len(names) <= _MOST_WITH_MATRICES:
+                numbers |= {f"{symbol}[{i}]": v for i, v in enumerate(flattened(at_k(vectors)))}
+            elif vectors is not None:
+                numbers[f"max|{symbol}|"] = np.max(np.abs(flattened(at_k(vectors))))
+        numbers["step"] = self.step_size[k]
+        if self.damping is not None:
+            numbers["damping"] = self.damping[k]
+        cells = {name: "" if np.isnan(v) else f"{v:.6g}" for name, v in numbers.items()}
+        if self.hessian is not None and len(names) <= _MOST_WITH_MATRICES:
+            cells["B"] = brief(np.vectorize(lambda v: float(f"{v:.5g}"))(self.hessian[k]))
+        return cells | ({"note": self.notes[k]} if any(self.notes) else {})
+
+
+class _Recorder:
+    """The loop calls this with its state before each step, and once more at the end."""
+
+    def __init__(self) -> None:
+        self.rows: list[dict[str, Any]] = []
+
+    def __call__(self, iteration: Iteration, state: SolverState, is_last: bool) -> None:
+        model, problem, point, plan = iteration.model, iteration.problem, state.point, state.plan
+        direction = vector.scale(np.nan, plan.direction) if is_last else plan.direction
+        row = {"grad": point.grad, "direction": direction}
+        row = {name: iteration.monitor.unpack(packed) for name, packed in row.items()}
+        if (matrix := model.inverse_in_use(state.memory, problem, point)) is not None:
+            if 2 * matrix.nbytes * len(self.rows) > _MOST_BYTES:
+                raise ValueError(
+                    f"The table's matrices pass 1 GiB at iterate {state.nit}. Lower maxiter."
+                )
+            held = getattr(state.memory, "hessian", None) if model.exact else None
+            row |= {"hess_inv": matrix, "hessian": linalg.invert(matrix) if held is None else held}
+        if hasattr(plan.control, "damping"):
+            row["damping"] = np.nan if is_last else plan.control.damping
+        # The loop may later overwrite these arrays.
+        copied = jax.tree.map(np.array, row)
+        self.rows.append(copied | {"note": "" if is_last else _note(iteration, state)})
+
+
+def _note(iteration: Iteration, state: SolverState) -> str:
+    if state.imposed > 0:
+        return "restart from the true Hessian"
+    if state.checks > 0 and state.progress.since_check == 0:
+        parts = (iteration.model, state.memory, iteration.problem, state.point)
+        own = iteration.rule.plan(state.plan.control, *parts)
+        if not vector.equal(own.direction, state.plan.direction):
+            return "Newton step from the convergence check"
+    if state.restarts is not None and state.restarts.is_pending:
+        return "restart from steepest descent"
+    return ""
+
+
+def iterations(
+    fun: Callable[..., Any], x0: Any, method: str | Method | None = None, **keywords: Any
+) -> IterationTable:
+    """Minimise a function, and return the table of its iterates.
+
+    Args:
+        fun: The function, as for `minimize`.
+        x0: The start.
+        method: A name or a method object.
+        keywords: Any other arguments of `minimize`, such as `args`, `tol` and `maxiter`. With
+            `constraints` or `l1`, the table has only `x`, `fun` and `step_size`.
+
+    Returns:
+        An `IterationTable`.
+
+    Examples:
+        >>> import jaxqn
+        >>> method = jaxqn.SteepestDescent(jaxqn.FixedStep(0.25))
+        >>> jaxqn.lab.iterations(lambda x: x**2, 8.0, method, tol=0, maxiter=2)
+        k  x   f  g[0]  d[0]  step
+        0  8  64    16   -16  0.25
+        1  4  16     8    -8  0.25
+        2  2   4     4
+    """
+    args, constraints = keywords.pop("args", ()), read_constraints(keywords.pop("constraints", ()))
+    if is_traced((x0, args)):
+        raise ValueError("lab.iterations needs a plain call. Under jit or vmap, use history=True.")
+    # In these two cases the loop works on another function, or on other variables, than the user's.
+    recorder = None if constraints or keywords.get("l1") is not None else _Recorder()
+    keywords = known_keywords(keywords) | {"history": True, "compiled": False}
+    settings = Settings(method=method, constraints=constraints, observer=recorder, **keywords)
+    result = entry.run(Kind.MINIMIZE, fun, x0, args, settings)
+
+    assert result.history is not None
+    length = int(result.history.length)
+    x, values, _, lengths = jax.tree.map(
+        lambda leaf: np.asarray(leaf)[:length] if is_array(leaf) else leaf, result.history[:4]
+    )
+    notes, columns = [""] * length, {}
+    if recorder is not None:
+        notes = [row.pop("note") for row in recorder.rows]
+        columns = jax.tree.map(lambda *entries: np.stack(entries), *recorder.rows)
+        columns |= {name: read_start(x0)[1].fill(columns[name]) for name in ("grad", "direction")}
+    step_size = np.append(lengths[1:], np.nan).astype(lengths.dtype)
+    return IterationTable(
+        x=x, fun=values, step_size=step_size, notes=notes, result=result, **columns
+    )
