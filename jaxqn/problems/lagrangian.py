@@ -49,6 +49,7 @@ class AugmentedLagrangian(Problem):
         "bend_along",
     )
     keeps_feasible: Any = False  # flags
+    has_smooth_constraints = True
 
     def __init__(
         self,

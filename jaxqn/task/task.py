@@ -109,6 +109,7 @@ class Task:
                 self._objective_and_constraints, *shared[1:], constraints.range(), formulation
             )
             problem.keeps_feasible = constraints.keeps_feasible()
+            problem.has_smooth_constraints = self._is_smooth or is_smooth(constraints.function)
         elif self.kind is Kind.MINIMIZE:
             problem = Problem(*shared)
         elif self.kind is Kind.ROOT:

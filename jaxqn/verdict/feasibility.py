@@ -45,9 +45,12 @@ def doubt(problem: AugmentedLagrangian, lagrangian: Point, sizes: Sizes, evidenc
     share = xp.minimum(xp.max(xp.abs(x) / scales(problem, x)), 1)
     wide_rounding = eps**_WIDE_ROUNDING_DIGITS * (rounding / eps + share * typical)[1:]
     is_apart = xp.abs(problem.gaps(values)[1]) > wide_rounding
+    # On a kink the gradient need not vanish. But in float32, the penalty on a constraint's own kink
+    # has gradients that enclose zero up to 400 ulps of f away from the minimum.
+    is_on_a_kink = (evidence == Cause.KINK) & (problem.has_smooth_constraints or eps <= _FINE_EPS)
     cases = [
         (xp.any(is_apart) & (share > _ULPS_OF_A_GAP * eps), Cause.SHRUNK),
-        ((slope > _SHARE_OF_A_SLOPE * typical[0]) & (evidence != Cause.KINK), Cause.UNBALANCED),
+        ((slope > _SHARE_OF_A_SLOPE * typical[0]) & ~is_on_a_kink, Cause.UNBALANCED),
         (xp.any(is_open) & (eps > _FINE_EPS), Cause.DEPENDENT),
     ]
     return first_case(cases, Cause.NONE)

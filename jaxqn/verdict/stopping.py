@@ -74,12 +74,9 @@ def searches_in_noise(
     each search then gains next to nothing. A noisy f has the same effect at any minimum. The full
     verdict measures that noise, and its Newton steps need no search.
     """
-    slight = _SLIGHT_FALL * xp.abs(point.value)
-    is_blocked = problem.has_collapsed(point.value, progress.start_value) & search.accepted
-    is_blocked &= -search.low.change <= slight
-    return (search.trials >= _LONG_SEARCH) & (
-        is_blocked | (is_check_cheap & (plan.predicted <= slight))
-    )
+    is_at_zero = problem.has_collapsed(point.value, progress.start_value)
+    is_slight = is_check_cheap & (plan.predicted <= _SLIGHT_FALL * xp.abs(point.value))
+    return (search.trials >= _LONG_SEARCH) & (is_at_zero | is_slight)
 
 
 def _vanishing_size(decrease: Array, progress: Progress, problem: Problem, point: Point) -> Array:

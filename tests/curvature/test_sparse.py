@@ -60,11 +60,11 @@ def test_bratu_on_a_fine_grid(precision):
 
 
 @pytest.mark.thorough
-def test_bratu_without_a_matrix_is_right_or_no_success():
+def test_bratu_without_a_matrix():
     exact = jaxqn.root(bratu, np.zeros((40, 40))).x
     with jax.enable_x64(False):
         result = jaxqn.least_squares(bratu, np.zeros((40, 40)), options={"matrix_free": True})
-    assert not result.success or np.abs(np.asarray(result.x) - np.asarray(exact)).max() < 1e-5
+    assert result.success and np.abs(np.asarray(result.x) - np.asarray(exact)).max() < 1e-5
 
 
 def test_a_sparse_root_under_jit_vmap_and_grad():

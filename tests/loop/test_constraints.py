@@ -246,8 +246,8 @@ def test_passes_that_move_nothing_come_to_an_end(compiled):
     result = jaxqn.minimize(
         lambda x: -x.sum(), [0, 0], constraints=constraints, maxiter=20, compiled=compiled
     )
-    assert result.nit <= 20 and result.nfev < 50_000
-    assert not result.success or np.allclose(result.x, [125, 0])
+    assert result.success and result.nfev < 50_000, result.message
+    close(result.x, [125, 0])
 
 
 def test_a_constraint_that_is_nan_at_the_start_is_named():

@@ -143,10 +143,10 @@ class Conformance(chex.TestCase):
         assert not self.solve("oblique slope", [0, 1], 500).success
 
     @both_ways
-    def test_a_kink_is_success_only_at_the_minimum(self):
+    def test_a_minimum_on_a_kink_is_found(self):
         self.needs_own_program(True, COMPILED)  # on the host too, it takes 10,000 evaluations
         result = self.solve("kink", [3, -2])
-        assert not result.success or result.fun < 1e-8
+        assert result.success and result.fun < 1e-8, result.message
 
     @both_ways
     def test_leaves_a_saddle(self):

@@ -38,7 +38,9 @@ def test_separated_classes_have_no_best_fit(precision):
 def test_a_likelihood_that_underflows_is_a_plateau(precision):
     heights = 170 + 8 * np.random.default_rng(0).normal(size=20)
     result = jaxqn.minimize(lambda p: -jnp.prod(norm.pdf(heights, p[0], p[1])), [0, 1])
-    assert not result.success or abs(result.x[0] - heights.mean()) < 0.1
+    assert (
+        abs(result.x[0] - heights.mean()) < 0.1 if result.success else "plateau" in result.message
+    )
 
 
 def test_a_constant_function_is_a_plateau(precision):
@@ -50,7 +52,10 @@ def test_a_constant_function_is_a_plateau(precision):
 @pytest.mark.parametrize("start", [0.0, -1.0, 72.0, 73.5])
 def test_an_equation_that_underflows_is_not_met(start, precision):
     result = jaxqn.root(lambda x: norm.pdf(x, 100, 2) - norm.pdf(x, 110, 3), start)
-    assert not result.success or min(abs(result.x - np.array([79.6, 104.2]))) < 0.5
+    if result.success:
+        assert min(abs(result.x - np.array([79.6, 104.2]))) < 0.5
+    else:
+        assert result.status == Status.NOT_A_ROOT, result.message
 
 
 def test_an_equation_next_to_underflow_still_has_its_root(precision):

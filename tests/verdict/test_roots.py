@@ -68,19 +68,19 @@ def test_a_root_of_infinite_slope(power, root, precision):
 
 @pytest.mark.parametrize("method", ["newton", "secant"])
 @pytest.mark.parametrize(
-    ("fun", "x0"),
+    ("fun", "x0", "status"),
     [
-        (jnp.tan, np.pi / 2),
-        (lambda x: 1 / (x - 1 - 1e-20), 1.0),
-        (lambda x: jnp.exp(-x), 0.0),
-        (lambda x: jnp.exp(-(x**2)), 1.0),
-        (lambda x: x * jnp.exp(-x), 1.001),
-        (lambda x: jnp.where(x > 1, 1.0, -1.0) + 1e-3 * x, 1.0),
+        (jnp.tan, np.pi / 2, Status.NOT_A_ROOT),
+        (lambda x: 1 / (x - 1 - 1e-20), 1.0, Status.NONFINITE),
+        (lambda x: jnp.exp(-x), 0.0, Status.NOT_A_ROOT),
+        (lambda x: jnp.exp(-(x**2)), 1.0, Status.NOT_A_ROOT),
+        (lambda x: x * jnp.exp(-x), 1.001, Status.NOT_A_ROOT),
+        (lambda x: jnp.where(x > 1, 1.0, -1.0) + 1e-3 * x, 1.0, Status.STALLED),
     ],
 )
-def test_no_success_on_a_pole_a_tail_or_a_jump(fun, x0, method, precision):
+def test_no_success_on_a_pole_a_tail_or_a_jump(fun, x0, status, method, precision):
     result = jaxqn.root(fun, x0, method=method)
-    assert not result.success or abs(jnp.sin(result.x)) < 1e-6, result.message
+    assert result.status == status, result.message
 
 
 def test_a_flat_stretch_of_zeros_is_a_root(precision):

@@ -162,7 +162,11 @@ def test_a_kink_in_a_constraint_gives_the_minimum_or_no_success(assets, seed, pr
         compiled=False,
     )
     assert trades.success
-    assert not result.success or abs(float(result.fun) / float(trades.fun) - 1) < 1e-4
+    # The manual promises no success on a constraint's kink, only that a failure says so.
+    if result.success:
+        assert abs(float(result.fun) / float(trades.fun) - 1) < 1e-4
+    else:
+        assert result.status in (jaxqn.Status.STALLED, jaxqn.Status.MAX_ITERATIONS)
 
 
 def test_a_solve_in_pieces_takes_the_same_steps():

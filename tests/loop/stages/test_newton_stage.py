@@ -95,8 +95,9 @@ def test_a_root_at_zero_is_reached_exactly(precision):
 def test_a_start_beside_a_pole_is_no_root(order, ulps, verdict, precision):
     start = 1 + ulps * np.finfo(jnp.zeros(()).dtype).eps
     result = jaxqn.root(lambda x: (x - 1) ** -order - 4, start, verdict=verdict)
-    assert result.success or verdict == "quick"
-    assert not result.success or abs(result.fun) < 1e-4
+    if verdict == "quick" and result.status == jaxqn.Status.UNCONFIRMED:
+        result = jaxqn.root(lambda x: (x - 1) ** -order - 4, start, state=result.state)
+    assert result.success and abs(result.fun) < 1e-4
 
 
 def test_the_quick_verdict_shortens_a_step_as_far_as_it_must(precision):
