@@ -1,7 +1,7 @@
-"""The array namespace `xp`, against which every formula is written once.
+"""The array namespace `xp`, which lets one copy of each formula run in both JAX and NumPy.
 
-It is `jax.numpy`, except inside `on_host()`, where it is NumPy and the loops of
-`loops.py` are Python's own. The choice belongs to the thread that made it.
+Normally `xp` is `jax.numpy`. Inside `on_host()` it is NumPy, and the loops of `loops.py` become
+ordinary Python loops. Each thread makes this choice for itself.
 """
 
 import contextlib
@@ -16,11 +16,17 @@ from jaxqn.numerics import host_numpy
 
 
 class _Namespace(threading.local):
+    """The type of `xp`. It looks up each name in the chosen library, and caches what it finds."""
+
     host = False
 
     def __getattr__(self, name: str) -> Any:
-        own = vars(host_numpy)
-        found = own[name] if self.host and name in own else getattr(np if self.host else jnp, name)
+        overrides = vars(host_numpy)
+        found = (
+            overrides[name]
+            if self.host and name in overrides
+            else getattr(np if self.host else jnp, name)
+        )
         setattr(self, name, found)
         return found
 
@@ -39,6 +45,7 @@ __all__ = ["is_host", "on_device", "on_host", "xp"]
 
 
 def is_host() -> bool:
+    """Tell whether this thread is computing with NumPy, and not with JAX."""
     return _namespace.host
 
 
@@ -54,11 +61,11 @@ def _chosen(host: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """Compute with NumPy. As in JAX, an overflow or a NaN is a value and no warning."""
+    """Compute with NumPy. As in JAX, an overflow or a NaN raises no warning."""
     with _chosen(True), np.errstate(all="ignore"):
         yield
 
 
 def on_device() -> contextlib.AbstractContextManager:
-    """Compute with JAX again, in order to trace something in the middle of a host solve."""
+    """Compute with JAX again, in order to trace something in the middle of a solve on the host."""
     return _chosen(False)

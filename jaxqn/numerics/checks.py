@@ -1,4 +1,4 @@
-"""Checks on settings, which may be plain numbers or traced."""
+"""Check the user's settings, which may be plain numbers or traced, and word errors and warnings."""
 
 import contextlib
 import difflib
@@ -18,9 +18,10 @@ PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line of the user's that called this package."""
+    """Issue a warning that points to the line of the user's code that called this package."""
     files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
-    ours = (PACKAGE_FOLDER, contextlib.__file__)  # whose decorators stand between our own frames
+    # The decorators of `contextlib` put frames between ours, so those are skipped as well.
+    ours = (PACKAGE_FOLDER, contextlib.__file__)
     depth = len(list(itertools.takewhile(lambda name: name.startswith(ours), files)))
     warnings.warn(message, category, stacklevel=depth + 1)
 
@@ -30,7 +31,10 @@ def is_traced(tree: Any) -> bool:
 
 
 def require(holds: Callable[..., Any], rule: str, *values: Any) -> None:
-    """Raise unless the values obey the rule. Traced values and None cannot be checked, and pass."""
+    """Raise an error that quotes `rule` unless `holds(*values)` is true.
+
+    Traced values and None cannot be checked, and so are accepted.
+    """
     if any(isinstance(value, str | list | dict) for value in values):
         raise TypeError(f"{rule}, as a number; got {', '.join(map(repr, values))}.")
     known = all(isinstance(value, numbers.Real | np.number) for value in values)
@@ -39,6 +43,7 @@ def require(holds: Callable[..., Any], rule: str, *values: Any) -> None:
 
 
 def require_known_size(tree: Any, name: str) -> None:
+    """Raise an error if the size of some leaf is symbolic, as it can be under `jax.export`."""
     if any(jax.export.is_symbolic_dim(leaf.size) for leaf in jax.tree.leaves(tree)):
         raise ValueError(
             f"The number of {name} is symbolic, but it chooses the solver's algorithms. Pad to a "
@@ -47,7 +52,7 @@ def require_known_size(tree: Any, name: str) -> None:
 
 
 def unknown_name(kind: str, name: Any, valid: Iterable[str]) -> str:
-    """Word the error for a misspelt name, with the nearest valid one."""
+    """Return the error message for a misspelt name, which suggests the nearest valid one."""
     valid = list(valid)
     nearest = difflib.get_close_matches(str(name).lower(), valid, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""

@@ -33,7 +33,10 @@ def _is_concrete(leaf: Any) -> bool:
 
 
 def committed_elsewhere(tree: Any) -> Any:
-    """Return the one device to which some arrays are committed, or None if it is the default."""
+    """Return the device to which the arrays in `tree` are committed, if it is not the default.
+
+    The result is also None if no array is committed, or if they are on several devices.
+    """
     committed = [leaf for leaf in jax.tree.leaves(tree) if _is_concrete(leaf) and leaf.committed]
     found = set().union(*(leaf.sharding.device_set for leaf in committed))
     return found.pop() if len(found) == 1 and default() not in found else None
@@ -47,10 +50,10 @@ def run_on(device: Any, compute: Callable[[], T]) -> T:
 
 
 def entry_point(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a public function on the device of its arguments, with transfers allowed.
+    """Make a public function run on the device of its arguments, with transfers allowed.
 
-    A plain call sends its settings to the device and reads the status back. These transfers are
-    deliberate, whereas `jax.transfer_guard` is meant to catch accidental ones.
+    A call outside `jit` sends its settings to the device and reads the status back. These transfers
+    are deliberate, whereas `jax.transfer_guard` is meant to catch accidental ones.
     """
 
     @functools.wraps(function)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a path to write to, whose file then takes the place of the one at `path`.
+    """Yield a temporary path to write to, and afterwards move that file to `path`.
 
-    As a plain write does, this follows a symbolic link and keeps the file's permissions.
+    Like an ordinary write, this follows a symbolic link and keeps the file's permissions.
     """
     target = Path(path).resolve()
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):

@@ -1,8 +1,9 @@
 """The functions of `xp` that differ from NumPy's own when a solve runs on the host.
 
-They differ in two ways. Like JAX, they answer a failed factorisation with NaN
-and not with an exception. And they keep a scalar as a NumPy scalar, since most
-of a solver's operations are on scalars and a 0-d array is ten times slower.
+They differ in two ways. First, a factorisation that fails returns NaN, as it does in JAX, and
+raises no exception. Second, a scalar stays a NumPy scalar and does not become a 0-d array, which is
+ten times slower. That matters because most of a solver's operations are on scalars. Indexing with
+`[()]` turns a 0-d array into a scalar, and leaves any other array as it is.
 """
 
 import builtins
@@ -12,21 +13,26 @@ from typing import Any
 
 import numpy as np
 
-_WEAK, _FLOATS = (int, float), (np.float64, np.float32)
+_PYTHON_NUMBERS = (int, float)
+_NUMPY_FLOATS = (np.float64, np.float32)
 
 abs = builtins.abs
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
+    """Do what `np.where` does, but use a plain `if` when all the arguments are scalars."""
     if type(condition) is not np.ndarray:
-        first, second = type(a), type(b)
-        # Two Python numbers give a Python number, which like JAX's weak type widens nothing.
-        if first is second is not np.ndarray or (first in _WEAK and second in _WEAK):
+        type_a, type_b = type(a), type(b)
+        # Two Python numbers give a Python number. Like a weakly typed value in JAX, it does not
+        # widen the dtype of an array that it is later combined with.
+        if type_a is type_b is not np.ndarray or (
+            type_a in _PYTHON_NUMBERS and type_b in _PYTHON_NUMBERS
+        ):
             return a if condition else b
-        if first in _FLOATS and second in _WEAK:
-            return a if condition else first(b)
-        if first in _WEAK and second in _FLOATS:
-            return second(a) if condition else b
+        if type_a in _NUMPY_FLOATS and type_b in _PYTHON_NUMBERS:
+            return a if condition else type_a(b)
+        if type_a in _PYTHON_NUMBERS and type_b in _NUMPY_FLOATS:
+            return type_b(a) if condition else b
     return np.where(condition, a, b)[()]
 
 
@@ -90,8 +96,13 @@ def matmul(a: Any, b: Any, precision: Any = None) -> Any:
 def _nan_on_failure(
     factorise: Callable[..., Any], failed: Callable[..., Any]
 ) -> Callable[..., Any]:
+    """Wrap a function of `np.linalg` so that it returns NaN where it would raise an error.
+
+    `failed` builds that return value from an array of NaN with the shape of the last argument.
+    """
+
     def attempt(matrix: Any, *others: Any) -> Any:
-        # LAPACK's iterations need not end on a matrix that is not finite.
+        # LAPACK's iterations may never end if the matrix has an entry that is not finite.
         if np.isfinite(matrix).all():
             try:
                 return factorise(matrix, *others)

@@ -13,24 +13,29 @@ from jaxqn.numerics import loops, sharding, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.vector import at
 
-# Up to this many unknowns, compiled arithmetic beats the fixed cost of a LAPACK call.
+# Up to this many unknowns, compiled array arithmetic takes less than the overhead of calling
+# LAPACK.
 SMALL = 8
-LARGEST_IN_A_KERNEL = 32  # the side of a matrix that can share one with the code around it
-_LARGEST_COPIED = 64  # and of one for which NumPy's temporaries cost less than a call to BLAS
-# OpenBLAS gives a larger product to threads that then spin. SciPy's would fight NumPy's and XLA's
-# for the cores, which makes an iteration on 1,800 variables two to eight times as slow.
+# A matrix with up to this many rows can be handled in one kernel with the code around it.
+LARGEST_IN_A_KERNEL = 32
+# Up to this many rows, NumPy's temporary copies of a matrix cost less than a call to BLAS.
+_LARGEST_COPIED = 64
+# OpenBLAS divides a product of more multiplications than this among threads, which busy-wait
+# afterwards. SciPy's threads would then compete for the cores with those of NumPy and XLA, which
+# makes an iteration on 1,800 variables two to eight times as slow.
 _LARGEST_ON_ONE_THREAD = 2**18
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """Multiply at full precision; accelerators otherwise round the factors to 10 bits or fewer."""
+    """Multiply at full precision. Accelerators otherwise round the factors to 10 bits or fewer."""
     if is_host() or max(*a.shape, *b.shape) > SMALL:
         return xp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return xp.sum(a * b, axis=-1) if b.ndim == 1 else xp.sum(a[..., None] * b, axis=-2)
 
 
 def row_products(matrix: Array, v: Array) -> Array:
-    # A matrix product is the faster, but a sum's pairwise order keeps long rows accurate.
+    """Return the inner product of each row of the matrix with v."""
+    # A matrix product is faster, but a sum adds pairwise and so is more accurate for long rows.
     if len(v) <= 1024 and not sharding.is_split(matrix):
         return matmul(matrix, v)
     return xp.sum(matrix * v, axis=1)
@@ -44,12 +49,15 @@ def _update_by_blas(matrix: Any, factor: Any, left: Any, right: Any) -> Array:
     for first in range(0, len(matrix), height):
         rows = slice(first, first + height)
         block = multiply(1, right.T, left[:, rows].T, factor, matrix[rows].T, 0, 1, True)
-        matrix[rows] = block.T  # free, since it is the same memory
+        matrix[rows] = block.T  # This costs nothing, since both sides are the same memory.
     return matrix
 
 
 def plus_outer_products(matrix: Array, factor: Any, terms: list[tuple[Any, Array, Array]]) -> Array:
-    """Return factor·matrix + Σ weight·abᵀ. The old matrix must not be used again."""
+    """Return factor·matrix + Σ weight·abᵀ, for `terms` of the form (weight, a, b).
+
+    The old matrix may be overwritten, and must not be used again.
+    """
     if is_host() and len(matrix) > _LARGEST_COPIED:
         left = np.stack([weight * a for weight, a, _ in terms])
         return _update_by_blas(matrix, factor, left, np.stack([b for *_, b in terms]))
@@ -58,15 +66,17 @@ def plus_outer_products(matrix: Array, factor: Any, terms: list[tuple[Any, Array
 
 
 def scaled_or_diagonal(matrix: Array, factor: Any, is_replaced: Array, entries: Any) -> Array:
-    """Return factor·matrix, or else the matrix with these `entries` on its diagonal.
+    """Return the diagonal matrix of `entries` if `is_replaced`, and factor·matrix if not.
 
-    Every step reads the old matrix, or XLA would move it out of a branch and always compute it.
+    Every operation here depends on the old matrix. XLA would move one that did not out of the
+    enclosing branch, and so compute it even when the branch is skipped.
     """
     scaled, on_diagonal = xp.where(is_replaced, 0, factor * matrix), xp.eye(len(matrix), dtype=bool)
     return xp.where(on_diagonal, xp.where(is_replaced, entries, scaled), scaled)
 
 
 def solve_triangular(upper: Array, rhs: Array, transposed: bool = False) -> Array:
+    """Solve Rx = rhs for an upper triangular R, or Rᵀx = rhs if `transposed`."""
     if is_host():
         solve = scipy.linalg.get_lapack_funcs("trtrs", (upper,))
         x, singular = solve(upper, rhs, trans=transposed)
@@ -75,6 +85,7 @@ def solve_triangular(upper: Array, rhs: Array, transposed: bool = False) -> Arra
 
 
 def diagonal(matrix: Array) -> Array:
+    """Return the diagonal. That of a small matrix is a masked sum, which can share a kernel."""
     if is_host() or len(matrix) > LARGEST_IN_A_KERNEL:
         return xp.diagonal(matrix)
     return xp.sum(xp.where(xp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
@@ -87,37 +98,41 @@ def positive_or(value: Array, fallback: Array | float) -> Array:
 
 def norm(array: Array, axis: int = 0) -> Array:
     """Return Euclidean lengths along the first or last axis, with no overflow or underflow."""
-    peak = positive_or(xp.max(xp.abs(array), axis=axis), 1)
-    return peak * xp.sqrt(xp.sum((array / xp.expand_dims(peak, axis)) ** 2, axis=axis))
+    largest = positive_or(xp.max(xp.abs(array), axis=axis), 1)
+    return largest * xp.sqrt(xp.sum((array / xp.expand_dims(largest, axis)) ** 2, axis=axis))
 
 
-def equilibrate(matrix: Array, fallback: Array, least: Array | float = 0) -> Array:
-    """Return scales d for which matrix / (d dᵀ) has entries of at most 1.
+def equilibrate(matrix: Array, fallback: Array, least_diagonal: Array | float = 0) -> Array:
+    """Return scales d for which the entries of matrix / (d dᵀ) have magnitudes of at most 1.
 
-    For a positive definite matrix d is the root of the diagonal, so the scaled
-    matrix does not depend on the units of the variables. A diagonal counts as at `least`.
+    For a positive definite matrix, d is the square root of the diagonal, so the scaled matrix does
+    not depend on the units of the variables. A diagonal entry that is zero or not finite is
+    replaced by `fallback`, and one of magnitude below `least_diagonal` is raised to that.
     """
-    root = xp.sqrt(xp.maximum(positive_or(xp.abs(diagonal(matrix)), fallback), least))
+    root = xp.sqrt(xp.maximum(positive_or(xp.abs(diagonal(matrix)), fallback), least_diagonal))
     largest = xp.max(xp.abs(matrix / root / root[:, None]), axis=1)
     return root * xp.sqrt(xp.maximum(largest, 1))
 
 
 def invert(matrix: Array) -> Array:
-    """Invert by QR. LU's pivoting needs a gather, which a sharded batch cannot do."""
+    """Invert by QR, since the pivoting of LU needs a gather, which a sharded batch cannot do."""
     orthogonal, upper = xp.linalg.qr(matrix)
     return solve_triangular(upper, orthogonal.T)
 
 
-def solve_shifted(matrix: Array, rhs: Array, shift: Array, least: float) -> tuple[Array, Array]:
-    """Solve (matrix + τI) x = rhs for the first τ ≥ shift that is definite; return x and τ.
+def solve_shifted(
+    matrix: Array, rhs: Array, shift: Array, least_shift: float
+) -> tuple[Array, Array]:
+    """Solve (matrix + τI) x = rhs for a τ that makes it positive definite. Return x and τ.
 
-    τ grows fourfold from `least` until the Cholesky factorisation succeeds.
+    The first trial is τ = `shift`. Each time that the Cholesky factorisation fails, τ is multiplied
+    by four and raised to at least `least_shift`.
     """
 
     def factor(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tau = carry[2]
         lower = xp.linalg.cholesky(matrix + tau * xp.eye(len(rhs), dtype=rhs.dtype))
-        return lower, tau, xp.maximum(4 * tau, least)
+        return lower, tau, xp.maximum(4 * tau, least_shift)
 
     def indefinite(carry: tuple[Array, Array, Array]) -> Array:
         return ~xp.all(diagonal(carry[0]) > 0) & xp.isfinite(carry[2])
@@ -127,32 +142,33 @@ def solve_shifted(matrix: Array, rhs: Array, shift: Array, least: float) -> tupl
 
 
 def _solve_factored(lower: Array, rhs: Array) -> Array:
+    """Solve LLᵀx = rhs, given the Cholesky factor L."""
     return solve_triangular(lower.T, solve_triangular(lower.T, rhs, transposed=True))
 
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
-    """Return NaN if the matrix is not positive definite."""
+    """Solve by Cholesky factorisation. The result is NaN unless the matrix is positive definite."""
     return _solve_factored(xp.linalg.cholesky(matrix), rhs)
 
 
 def solve_upper(upper: Array, rhs: Array) -> Array:
-    """Back-substitute, giving 0 for the unknown of a zero row."""
+    """Solve Rx = rhs by back substitution. An unknown whose row of R is zero is set to 0."""
     n = len(rhs)
     identity = xp.eye(n, dtype=bool)
     pivots = diagonal(upper)
     if n > SMALL or is_host():
-        regular = xp.where(identity & (pivots == 0), 1, upper)
-        return solve_triangular(regular, xp.where(pivots == 0, 0, rhs))
-    inverse = vector.finite_or_zero(1 / pivots)
+        nonsingular = xp.where(identity & (pivots == 0), 1, upper)
+        return solve_triangular(nonsingular, xp.where(pivots == 0, 0, rhs))
+    reciprocals = vector.finite_or_zero(1 / pivots)
 
     def substitute(k: Array, x: Array) -> Array:
-        return xp.where(xp.arange(n) == n - 1 - k, (rhs - matmul(upper, x)) * inverse, x)
+        return xp.where(xp.arange(n) == n - 1 - k, (rhs - matmul(upper, x)) * reciprocals, x)
 
     return loops.repeat(n, substitute, xp.zeros_like(rhs), cheap=True)
 
 
 def invert_upper(upper: Array) -> Array:
-    """Invert a regular upper triangular matrix."""
+    """Invert a nonsingular upper triangular matrix."""
     identity = xp.eye(len(upper), dtype=upper.dtype)
     if is_host() or len(upper) > SMALL:
         return solve_triangular(upper, identity)
@@ -174,9 +190,11 @@ def solve_normal(upper: Array, rhs: Array) -> Array:
 def substitute_cyclic(
     matrix: Array, reciprocals: Array, rhs: Array, first: Array, step: int
 ) -> Array:
-    """Solve a system that is triangular in the order first, first + step, ... modulo its size.
+    """Solve a system that becomes lower triangular when its rows and columns are reordered.
 
-    `reciprocals` are those of the diagonal; where one is 0, so is the unknown.
+    The order is first, first + step, first + 2·step and so on, modulo the size, as in the circular
+    buffer of L-BFGS. `reciprocals` holds the reciprocals of the diagonal entries. Where one of them
+    is 0, the unknown is set to 0.
     """
     n = len(rhs)
     if is_host():
@@ -186,14 +204,14 @@ def substitute_cyclic(
         return solve_triangular(lower.T, (rhs * reciprocals)[order], True)[order.argsort()]
     if loops.avoids_branches():  # One triangular solve takes the place of n small kernels.
         places = xp.arange(n)
-        in_order = (((first + step * places) % n)[:, None] == places).astype(rhs.dtype)
+        permutation = (((first + step * places) % n)[:, None] == places).astype(rhs.dtype)
         lower = matmul(
-            matmul(in_order, vector.finite_or_zero(matrix * reciprocals[:, None])), in_order.T
+            matmul(permutation, vector.finite_or_zero(matrix * reciprocals[:, None])), permutation.T
         )
         found = jax.scipy.linalg.solve_triangular(
-            lower, matmul(in_order, rhs * reciprocals), lower=True, unit_diagonal=True
+            lower, matmul(permutation, rhs * reciprocals), lower=True, unit_diagonal=True
         )
-        return matmul(found, in_order)
+        return matmul(found, permutation)
 
     def eliminate(k: Array, x: Array) -> Array:
         i = (first + n + step * k) % n

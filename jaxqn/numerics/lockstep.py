@@ -1,12 +1,14 @@
-"""What loops and branches need to know of a batch whose members run in lockstep.
+"""Make loops and branches efficient in a batch whose members all take each step together.
 
 Under `vmap`, JAX runs a loop's body and both sides of a branch for every member, and selects the
 results afterwards. That has three costs, which this module removes:
 
-- An inner loop goes on for members whose result will be thrown away. So each loop and branch passes
-  a flag inwards, which tells whether the member is active.
-- A branch is never skipped. `any_member` gives a condition that is the same for the whole batch.
-- Selecting copies large buffers. So a row is written under the flag, and the buffer is kept.
+- An inner loop keeps running for members whose result will be thrown away. So each loop and branch
+  passes a flag to the code inside it, which tells whether the member is active.
+- A branch is never skipped. So `any_member` gives a condition that is the same for the whole batch,
+  and with such a condition JAX keeps a real branch.
+- Selecting copies large buffers. So a write to one row of a buffer selects only that row by the
+  flag, and the buffer as a whole then needs no selection.
 
 Without a batch, all of this leaves the results and the work as they were.
 """
@@ -23,16 +25,21 @@ from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
-# The last members of a batch can take many times the usual iterations. Once only this share is
-# left, they go on in a group of their own. Twice that share gives the group room for a few more.
-_STRAGGLERS, _GROUP = 1 / 16, 1 / 8
-# A smaller batch does not fill a GPU, and so gains nothing from being made smaller still.
+# The slowest members of a batch, the stragglers, can take many times the usual number of
+# iterations. Once only this fraction of the batch is left, they continue in a smaller group.
+_STRAGGLER_FRACTION = 1 / 16
+# The group is twice as large as that fraction, so that it has room for a few more members.
+_GROUP_FRACTION = 1 / 8
+# A batch below this size does not fill a GPU, and so gains nothing from being made smaller still.
 SMALLEST_GROUP = 32
 
 
 class _Context(threading.local):
+    """What is known about the innermost loop or branch that this thread is tracing."""
+
     active: Array | None = None
-    # For each buffer that was written under the flag, by its id: itself, and what it came from.
+    # This has an entry for each buffer that was written only for the active members. It maps the
+    # buffer's id to the buffer itself and to the original buffer from which it was derived.
     origins: dict[int, tuple[Array, Array]] | None = None
 
 
@@ -45,12 +52,16 @@ def active() -> Array | None:
 
 
 def if_active(condition: Array) -> Array:
+    """Return the condition, but make it false for members that are not active."""
     return condition if _context.active is None else condition & _context.active
 
 
 @contextlib.contextmanager
 def within(flag: Array | None) -> Iterator[None]:
-    """Trace code whose results count only where the flag is set. None begins afresh."""
+    """Trace code whose results count only for the members whose flag is set.
+
+    A flag of None makes the code inside independent of all enclosing loops and branches.
+    """
     before = _context.active, _context.origins
     _context.active = flag
     _context.origins = {} if flag is None or before[1] is None else before[1]
@@ -71,6 +82,7 @@ def note_write(new: Array, old: Array) -> None:
 
 
 def is_written_from(new: Array, old: Array) -> bool:
+    """Tell whether two buffers differ only by writes that left the inactive members unchanged."""
     return _origin(new) is _origin(old)
 
 
@@ -80,6 +92,7 @@ def _where(flag: Array, new: list[Array], old: list[Array]) -> list[Array]:
 
 @custom_vmap
 def _where_in_a_batch(flag: Array, new: list[Array], old: list[Array]) -> list[Array]:
+    """Return `new` for a single solve. Under `vmap`, the rule below selects by the flag."""
     return new
 
 
@@ -90,9 +103,11 @@ def _(size: int, batched: list[Any], *inputs: Any) -> tuple[list[Array], list[bo
 
 
 def selected(flag: Array, new: T, old: T, is_set_if_alone: bool = False) -> T:
-    """Choose between two pytrees, except for the buffers that were written under the flag.
+    """Return `new` where the flag is set, and `old` elsewhere.
 
-    `is_set_if_alone` says that only a batch needs the choice, as in the body of a loop.
+    A buffer that was written only for the active members is already right, and is not copied.
+    `is_set_if_alone` says that the flag is always set unless there is a batch, as it is in the body
+    of a loop. A single solve then skips the selection.
     """
     (leaves, structure), before = jax.tree.flatten(new), jax.tree.leaves(old)
     places = [k for k, leaf in enumerate(leaves) if not is_written_from(leaf, before[k])]
@@ -104,15 +119,19 @@ def selected(flag: Array, new: T, old: T, is_set_if_alone: bool = False) -> T:
 
 
 def _over_the_batch(reduce: Callable[[Array, Any], Array]) -> Callable[[Array], Array]:
-    """Return the identity on one flag, which under `vmap` gives one flag for all members."""
+    """Return a function that reduces the members' flags to one flag under `vmap`.
+
+    Outside `vmap`, the function returns its flag unchanged.
+    """
     reduced = custom_vmap(lambda flag: flag)
     reduced.def_vmap(lambda size, _, flags: (any_member(reduce(flags, size)), False))
     return reduced
 
 
 any_member = _over_the_batch(lambda flags, size: jnp.any(flags))
-many_members = _over_the_batch(lambda flags, size: jnp.sum(flags) > int(size * _STRAGGLERS))
+many_members = _over_the_batch(lambda flags, size: jnp.sum(flags) > int(size * _STRAGGLER_FRACTION))
 
 
 def group_size(size: int) -> int:
-    return min(max(int(size * _GROUP), SMALLEST_GROUP), size)
+    """Return the size of the groups in which the stragglers of a batch of this size continue."""
+    return min(max(int(size * _GROUP_FRACTION), SMALLEST_GROUP), size)

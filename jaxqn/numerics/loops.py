@@ -1,8 +1,12 @@
-"""Control flow: Python's own on the host, and `lax`'s when compiled.
+"""Loops and branches that are Python's own on the host, and those of `lax` when compiled.
 
-Inside `shard_map` a constant and a per-device value have different types, yet a
-loop that starts from constants ends with per-device values. So every carried
-value is widened to the mesh axes over which any of them varies.
+Inside `shard_map`, a constant has a different type from a value that varies between devices. A loop
+that starts from constants may end with varying values, yet JAX requires the type of its carry to
+stay the same. So every carried value is widened, which means that it is marked as varying over each
+mesh axis over which any of them varies.
+
+In a batch, the loops and branches also keep track of which members are still active, as
+`lockstep.py` explains.
 """
 
 import contextlib
@@ -20,14 +24,21 @@ from jaxqn.numerics.sharding import is_one_cpu, vary, varying_axes
 
 T = TypeVar("T")
 
-_LARGEST_COPIED = 1024  # entries, whose copy takes less than starting a kernel does
+# Copying an array of up to this many entries takes less time than starting a kernel.
+_LARGEST_COPIED = 1024
+# On an accelerator, `repeat` unrolls a cheap loop of up to this many iterations.
 _MOST_UNROLLED = 8
 
 
 class _Mode(threading.local):
-    differentiable = False  # `update_if` copies its value, so that reverse mode can pass through
-    unrolled = False  # neither it nor `repeat` compiles a loop
-    lockstep = False  # the code is for a batch on an accelerator, whatever the default device is
+    """The switches that change how loops are traced. Each thread has its own."""
+
+    # If this is set, `update_if` copies its value, so that reverse mode can differentiate it.
+    differentiable = False
+    unrolled = False  # If this is set, neither `update_if` nor `repeat` compiles a loop.
+    # If this is set, the code is traced as for a batch on an accelerator, whatever the default
+    # device is.
+    lockstep = False
 
 
 _mode = _Mode()
@@ -35,7 +46,7 @@ _mode = _Mode()
 
 @contextlib.contextmanager
 def mode(name: str) -> Iterator[None]:
-    """Switch on one of the modes above."""
+    """Turn on the switch of `_Mode` that has this name, for the length of a `with` block."""
     before = getattr(_mode, name)
     setattr(_mode, name, True)
     try:
@@ -45,16 +56,22 @@ def mode(name: str) -> Iterator[None]:
 
 
 def avoids_branches() -> bool:
-    """On one CPU a branch is almost free. An accelerator stops for the host at each."""
+    """Tell whether the code being traced is for a device on which branches are expensive.
+
+    On one CPU a branch is almost free, but an accelerator must wait for the host at each one.
+    """
     return not is_host() and (_mode.lockstep or not is_one_cpu())
 
 
 class _VariesMore(Exception):
-    """A loop's body has made its values vary over the axes that this holds."""
+    """The body of a loop has made its carry vary over more mesh axes, which are the argument."""
 
 
 def _widened(loop: Callable[[Callable[[Any], Any]], T], start: Any) -> T:
-    """Return `loop(widen)`, which must pass its start and each new carry through `widen`."""
+    """Return `loop(widen)`, tracing it again until the type of its carry no longer changes.
+
+    `loop` must pass both its initial carry and each new carry through `widen`.
+    """
     axes = varying_axes(start)
 
     def widen(carry: Any) -> Any:
@@ -70,6 +87,7 @@ def _widened(loop: Callable[[Callable[[Any], Any]], T], start: Any) -> T:
 
 
 def while_loop(unfinished: Callable[[T], Array], advance: Callable[[T], T], start: T) -> T:
+    """Apply `advance` repeatedly to `start`, for as long as the result is `unfinished`."""
     if is_host():
         while unfinished(start):
             start = advance(start)
@@ -77,8 +95,9 @@ def while_loop(unfinished: Callable[[T], Array], advance: Callable[[T], T], star
     if lockstep.active() is not None:
         return _while_active(unfinished, advance, start)
 
-    # XLA copies the body of a loop that tests one value, again and again, in the hope of finding
-    # its length. That was a quarter of a solver's compile time, and a second value prevents it.
+    # If a loop's condition tests only one value, XLA copies the body again and again while it tries
+    # to find the number of iterations. That took a quarter of a solver's compile time. It is
+    # prevented by also testing a counter, which is always even and so never equals −1.
     def loop(widen: Callable[[Any], Any]) -> T:
         return lax.while_loop(
             lambda carry: unfinished(carry[0]) & (carry[1] != -1),
@@ -95,7 +114,10 @@ def _while_active(
     start: T,
     goes_on: Callable[[Array], Array] = lambda flag: flag,
 ) -> T:
-    """Carry the member's flag, and loop while `goes_on(flag)`."""
+    """Run a loop that also carries a flag, which says whether this member of a batch is active.
+
+    The loop continues for as long as `goes_on(flag)` is true.
+    """
 
     def body(carry: tuple[T, Array]) -> tuple[T, Array]:
         with lockstep.within(carry[1]):
@@ -117,9 +139,11 @@ def main_loop(
     start: T,
     leaves_stragglers: bool = False,
 ) -> T:
-    """Like `while_loop`, for one that carries large buffers and in which a batch spends its time.
+    """Do what `while_loop` does, for a loop in which a batch spends most of its time.
 
-    With `leaves_stragglers`, it ends as soon as only a few members of a batch are unfinished.
+    Such a loop carries large buffers, so those that are written in place are not copied to protect
+    the members that have finished. With `leaves_stragglers`, the loop ends as soon as only a few
+    members of the batch are unfinished.
     """
     if not avoids_branches():
         return while_loop(unfinished, advance, start)
@@ -141,7 +165,8 @@ def main_loop(
 def repeat(count: int, advance: Callable[[Array, T], T], start: T, cheap: bool = False) -> T:
     """Apply `advance(k, carry)` for k = 0, ..., count - 1.
 
-    A few passes that are `cheap` are written out for an accelerator, where they can share a kernel.
+    On an accelerator, a short loop that is marked as `cheap` is unrolled, so that its iterations
+    can share one kernel.
     """
     if is_host():
         for k in xp.arange(count, dtype=xp.int32):
@@ -158,11 +183,13 @@ def repeat(count: int, advance: Callable[[Array, T], T], start: T, cheap: bool =
 
 
 def _selected(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Always run `compute`, and then select between its result and `otherwise`."""
     with lockstep.within(lockstep.if_active(condition)):
         return lockstep.selected(condition, compute(), otherwise)
 
 
 def _branch(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """Run `compute` in a real branch, which is skipped if the condition is false."""
     return _widened(
         lambda widen: lax.cond(condition, lambda: widen(compute()), lambda: widen(otherwise)),
         (condition, otherwise),
@@ -170,9 +197,10 @@ def _branch(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def replace_if(condition: Array, compute: Callable[[], T], otherwise: T, cheap: bool = False) -> T:
-    """Return `compute()` if the condition holds, and skip that work if not.
+    """Return `compute()` if the condition holds. If not, skip that work and return `otherwise`.
 
-    Work that is `cheap`, or seldom skipped, is always done where a branch would cost more.
+    Pass `cheap` if the work is small or is seldom skipped. It is then always done on devices where
+    a branch would cost more than it saves.
     """
     if is_host():
         return compute() if condition else otherwise
@@ -190,11 +218,15 @@ def replace_if(condition: Array, compute: Callable[[], T], otherwise: T, cheap: 
 
 
 def update_if(condition: Array, update: Callable[[T], T], value: T, cheap: bool = False) -> T:
-    """Return `update(value)` if the condition holds. Unlike a cond, this copies no large array."""
+    """Return `update(value)` if the condition holds, and `value` if not.
+
+    `lax.cond` would copy a large array. This avoids the copy by using a loop that runs at most
+    once.
+    """
     if is_host():
         return update(value) if condition else value
     is_small = all(xp.size(leaf) <= _LARGEST_COPIED for leaf in jax.tree.leaves(value))
-    # Outside a main loop, a cond in a batch would never be skipped.
+    # In a batch, a branch can be skipped only inside `main_loop`, which tracks the active members.
     may_skip = lockstep.active() is not None or not avoids_branches()
     if (
         _mode.differentiable
@@ -208,10 +240,14 @@ def update_if(condition: Array, update: Callable[[T], T], value: T, cheap: bool 
 
 
 def once(compute: Callable[[], T], like: T) -> T:
-    """Return `compute()`, and keep XLA from repeating it inside each kernel that uses it.
+    """Return `compute()`, and keep XLA from computing it again in each kernel that uses it.
 
-    XLA takes even a sine for cheap enough to repeat. It drops a barrier before it decides that,
-    but not a branch, and by then it has stopped looking for branches that are always taken.
+    XLA considers even a sine cheap enough to repeat. An optimisation barrier alone does not help,
+    because XLA removes barriers before it decides what to repeat. So the work is put in a branch
+    whose condition is a constant behind a barrier. By the time that the barrier is removed, XLA has
+    stopped looking for branches that are always taken.
+
+    `like` must have the same shapes and dtypes as the result.
     """
     if is_host() or avoids_branches() or sum(map(xp.size, jax.tree.leaves(like))) > _LARGEST_COPIED:
         return compute()

@@ -1,4 +1,8 @@
-"""A stack of vectors: each block gains a leading axis and keeps its sharding."""
+"""Store several vectors as the rows of a stack, as L-BFGS does with its latest steps.
+
+A vector consists of one or more blocks (see `vector.py`). In a stack, each block gains a leading
+axis that numbers the rows, and keeps its sharding along the other axes.
+"""
 
 from typing import Any
 
@@ -11,11 +15,14 @@ from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.sharding import is_split
 from jaxqn.numerics.vector import Vector
 
-# A stack of so few entries is selected as a whole more cheaply than a row of it is read back.
+# In a batch, a write must leave the stacks of inactive members unchanged. Up to this many entries,
+# it is cheaper to select between the old and the new stack than to read the old row back.
 _LARGEST_SELECTED = 128
 
 
 def zeros(count: int, like: Vector) -> Any:
+    """Return a stack of `count` zero vectors, each shaped and sharded as `like`."""
+
     def stack(block: Array) -> Array:
         if is_host():
             return xp.zeros((count, *block.shape), block.dtype)
@@ -52,13 +59,13 @@ def dot(stack: Any, v: Vector) -> Array:
     def contract(rows: Array, block: Array) -> Array:
         if is_host():
             return rows.reshape(len(rows), -1) @ block.ravel()
-        whole = jax.typeof(block).sharding.update(spec=PartitionSpec())
+        replicated = jax.typeof(block).sharding.update(spec=PartitionSpec())
         return xp.tensordot(
             rows,
             block,
             block.ndim,
             precision=lax.Precision.HIGHEST,
-            out_sharding=whole if is_split(block) else None,
+            out_sharding=replicated if is_split(block) else None,
         )
 
     return vector.total(jax.tree.map(contract, stack, v))

@@ -1,6 +1,9 @@
-"""What the types of arrays must say under explicit mesh axes and inside `shard_map`.
+"""Give arrays the types that JAX requires when a solve is spread over several devices.
 
-With one device, or automatic axes, every function here is the identity.
+On a mesh with explicit axes, the type of an array says how the array is sharded. Inside
+`shard_map`, whose axes are called manual, the type says along which axes the value varies from one
+device to the next. JAX requires these types to agree, for example between the start and the end of
+a loop's body. With one device, or with automatic axes, nothing here changes an array.
 """
 
 import contextlib
@@ -32,7 +35,10 @@ def is_split(tree: Any) -> bool:
 
 
 def spans_devices(array: Any) -> bool:
-    """Under `jit` an automatically sharded array shows only its mesh, so that must do."""
+    """Tell whether an array may lie on more than one device.
+
+    Under `jit`, an automatically sharded array reveals only its mesh, so the mesh's size decides.
+    """
     if isinstance(array, jax.core.Tracer):
         return jax.typeof(array).sharding.mesh.size > 1
     return isinstance(array, Array) and len(array.sharding.device_set) > 1
@@ -48,7 +54,10 @@ def replicated(tree: T) -> T:
 
 
 def explicit_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
-    """Enter the mesh of sharded inputs if the user has not, so that new arrays share it."""
+    """Return a context in which new arrays are made on the explicit mesh of the inputs.
+
+    The context does nothing if the user has already entered a mesh.
+    """
     leaves = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves]
     explicit = [mesh for mesh in meshes if mesh.explicit_axes]
@@ -62,7 +71,7 @@ def varying_axes(tree: Any) -> frozenset[str]:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return frozenset()
     types = map(jax.typeof, jax.tree.leaves(tree))
-    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+    return frozenset().union(*(array_type.manual_axis_type.varying for array_type in types))
 
 
 def on_current_mesh(tree: T) -> T:
@@ -71,14 +80,14 @@ def on_current_mesh(tree: T) -> T:
         return tree
 
     def place(leaf: Array) -> Array:
-        homeless = jax.typeof(leaf).sharding.mesh.empty
-        return jax.sharding.reshard(leaf, PartitionSpec()) if homeless else leaf
+        has_no_mesh = jax.typeof(leaf).sharding.mesh.empty
+        return jax.sharding.reshard(leaf, PartitionSpec()) if has_no_mesh else leaf
 
     return jax.tree.map(place, tree)
 
 
 def placed(tree: T, whole: bool = False) -> T:
-    """Put inputs on the explicit mesh, if there is one; with `whole`, gather them too."""
+    """Put inputs on the explicit mesh, if there is one. With `whole`, also replicate them."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return tree
     return _place(tree, whole)
@@ -90,13 +99,13 @@ def _place(tree: T, whole: bool) -> T:
 
 
 def averaged_to(like: Any, tree: T) -> T:
-    """Average over the `shard_map` axes along which the tree varies and `x0` does not."""
+    """Average over the `shard_map` axes along which `tree` varies and `like` does not."""
     axes = tuple(sorted(varying_axes(tree) - varying_axes(like)))
     return lax.pmean(tree, axes) if axes else tree
 
 
 def vary(tree: T, axes: frozenset[str]) -> T:
-    """Put every leaf on the current mesh, as differing between devices along `axes`."""
+    """Put every leaf on the current mesh, and mark it as varying between devices along `axes`."""
 
     def widen(leaf: Array) -> Array:
         missing = tuple(axes - varying_axes(leaf))
@@ -106,8 +115,13 @@ def vary(tree: T, axes: frozenset[str]) -> T:
     return jax.tree.map(widen, tree) if axes else tree
 
 
-def zeros_of(kind: Any, axes: frozenset[str]) -> Array:
-    """Take an array's type, which `zeros_like` fails on if it varies on a partly manual mesh."""
-    layout = kind.sharding if kind.sharding and any(kind.sharding.spec) else None
-    like = jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=layout, weak_type=kind.weak_type)
+def zeros_of(array_type: Any, axes: frozenset[str]) -> Array:
+    """Return zeros of the given array type, marked as varying along `axes`.
+
+    `jnp.zeros_like` alone fails on a type that varies on a mesh of which only some axes are manual.
+    """
+    layout = array_type.sharding if array_type.sharding and any(array_type.sharding.spec) else None
+    like = jax.ShapeDtypeStruct(
+        array_type.shape, array_type.dtype, sharding=layout, weak_type=array_type.weak_type
+    )
     return vary(jnp.zeros_like(like), axes)

@@ -1,7 +1,8 @@
-"""Arithmetic on vectors held as one real array or as a dict of real arrays.
+"""Arithmetic on vectors that are held as one real array or as a dict of real arrays.
 
-Dense methods always get one flat array and use plain operators. Matrix-free
-methods use these functions, so large or sharded blocks keep their own shape.
+Each of these arrays is called a block. Dense methods always get one flat array, and so can use
+ordinary operators. Matrix-free methods use the functions here, so that large or sharded blocks can
+keep their own shapes.
 """
 
 import functools
@@ -19,11 +20,14 @@ from jaxqn.numerics.arrays import is_host, xp
 
 Vector = Any
 T = TypeVar("T")
-_SHORT = 32  # XLA on CPU reduces so many entries in one plain loop
+_SHORT = 32  # On a CPU, XLA reduces an array of up to this many entries in one simple loop.
 
 
 def each(operation: Callable[..., Any], first: Vector, *others: Vector) -> Vector:
-    """Apply an operation block by block. On the host, `jax.tree.map` would cost more than it."""
+    """Apply an operation block by block.
+
+    A single array bypasses `jax.tree.map`, which on the host would cost more than the operation.
+    """
     if isinstance(first, dict):
         return jax.tree.map(operation, first, *others)
     return operation(first, *others)
@@ -49,11 +53,12 @@ def at(array: Array, index: Array) -> Array:
 
 
 def flat(v: Vector) -> Array:
+    """Join the blocks into one one-dimensional array."""
     return xp.concatenate([block.ravel() for block in blocks(v)])
 
 
 def shaped(entries: Array, like: Vector) -> Vector:
-    """Undo `flat`."""
+    """Undo `flat`, by splitting `entries` into blocks with the shapes of those in `like`."""
     leaves, structure = jax.tree.flatten(like)
     pieces = xp.split(entries, list(itertools.accumulate(leaf.size for leaf in leaves))[:-1])
     return jax.tree.unflatten(
@@ -94,15 +99,15 @@ def total(parts: Any) -> Array:
 def dot(u: Vector, v: Vector) -> Array:
     if is_host():
         return total(each(xp.vdot, u, v))
-    # A sum, unlike a matrix product, is at full precision on every device.
+    # A sum, unlike a matrix product, is computed at full precision on every device.
     return total(each(lambda a, b: xp.sum(a * b), u, v))
 
 
 def max_abs(v: Vector) -> Array:
     """Return the largest magnitude, or infinity if any entry is NaN."""
-    peak = functools.reduce(xp.maximum, [xp.max(xp.abs(b)) for b in blocks(v)])
-    # XLA's maximum over a large array can skip a NaN; a sum cannot.
-    return xp.where(xp.isnan(peak if size(v) <= _SHORT else dot(v, v)), xp.inf, peak)
+    largest = functools.reduce(xp.maximum, [xp.max(xp.abs(b)) for b in blocks(v)])
+    # XLA's maximum over a large array can miss a NaN, but the sum in vᵀv cannot.
+    return xp.where(xp.isnan(largest if size(v) <= _SHORT else dot(v, v)), xp.inf, largest)
 
 
 def all_true(flags: Any) -> Array:
@@ -114,16 +119,16 @@ def any_true(flags: Vector) -> Array:
 
 
 def first_true(flags: Vector) -> Vector:
-    """Keep only the first flag that is set."""
+    """Clear every flag except the first one that is set."""
     numbers = indices(flags)
-    last = xp.uint32(2**32 - 1)
-    firsts = each(lambda flag, i: xp.min(xp.where(flag, i, last)), flags, numbers)
+    beyond_the_end = xp.uint32(2**32 - 1)
+    firsts = each(lambda flag, i: xp.min(xp.where(flag, i, beyond_the_end)), flags, numbers)
     first = functools.reduce(xp.minimum, blocks(firsts))
     return each(lambda i: i == first, numbers)
 
 
 def running_count(flags: Array) -> Array:
-    """Count the flags up to each position. Unlike `cumsum`, this can share a kernel."""
+    """Count the set flags up to each position. Unlike `cumsum`, this needs no separate kernel."""
     position = xp.arange(len(flags))
     return xp.sum(flags & (position <= position[:, None]), axis=1)
 
@@ -133,7 +138,8 @@ def equal(u: Vector, v: Vector) -> Array:
 
 
 def all_finite(tree: Any) -> Array:
-    # XLA on CPU sums a long array several times as fast as it reduces flags.
+    # On a CPU, XLA sums a long array several times as fast as it reduces booleans. The sum of 0·v
+    # is finite exactly when every entry of v is.
     def flags(block: Array) -> Array:
         return xp.isfinite(block if is_host() or block.size <= _SHORT else xp.sum(0 * block))
 
@@ -152,7 +158,7 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
 
 
 def indices(like: Vector) -> Vector:
-    """Number the entries from 0, in arrays shaped and sharded as `x0`."""
+    """Number the entries from 0, in arrays that are shaped and sharded as `like`."""
     leaves, structure = jax.tree.flatten(like)
     numbered, start = [], 0
     for block in leaves:
@@ -172,7 +178,10 @@ def unit(index: ArrayLike, like: Vector) -> Vector:
 
 
 def uniform(seed: ArrayLike, like: Vector) -> Vector:
-    """Return reproducible entries in [0, 1); a hash compiles far faster than a PRNG."""
+    """Return a vector of reproducible pseudo-random entries in [0, 1).
+
+    Each entry is a hash of its index, which compiles far faster than a random number generator.
+    """
 
     def entry(index: Array) -> Array:
         bits = index + (xp.uint32(seed) + 1) * xp.uint32(0x9E3779B9)
@@ -184,5 +193,5 @@ def uniform(seed: ArrayLike, like: Vector) -> Vector:
 
 
 def random_entries(seed: ArrayLike, like: Vector) -> Vector:
-    """Return reproducible entries of either sign, and of size ½ to 1½."""
+    """Return reproducible pseudo-random entries of either sign, with magnitudes from ½ to 1½."""
     return each(lambda u: xp.where(u < 0.5, 2 * u - 1.5, 2 * u - 0.5), uniform(seed, like))

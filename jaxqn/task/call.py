@@ -1,4 +1,8 @@
-"""Trace the user's function as it is now, and check what it returns."""
+"""Trace the user's function, and check what it returns.
+
+Tracing records the function as a JAX program, together with the current values of the data that it
+reads. The rest of the solver works with that program, and not with the user's Python.
+"""
 
 import contextlib
 import dataclasses
@@ -33,6 +37,7 @@ def as_arrays(output: Any) -> Any:
 
 
 def _check_scalar(value: Any, has_aux: bool) -> Array:
+    """Return the objective's value as a real scalar, or raise an error that says what is wrong."""
     if isinstance(value, tuple) and len(value) == 2 and not has_aux:
         raise TypeError(
             "The objective returned a pair. If it is (value, aux), pass has_aux=True; "
@@ -52,6 +57,7 @@ def _check_scalar(value: Any, has_aux: bool) -> Array:
 
 
 def _checked(output: Any, kind: Kind, has_aux: bool) -> tuple[Any, Packed]:
+    """Check what the user's function returned, and split it into the output and the aux data."""
     aux = None
     if has_aux:
         if not (isinstance(output, tuple | list) and len(output) == 2):
@@ -65,6 +71,7 @@ def _checked(output: Any, kind: Kind, has_aux: bool) -> tuple[Any, Packed]:
 
 
 def _is_array_or_float(leaf: Any) -> bool:
+    """Tell whether it is an array, or a Python float or complex in the range of JAX's floats."""
     if type(leaf) not in (float, complex):
         return is_array(leaf)
     limits = np.finfo(jax.dtypes.canonicalize_dtype(float))
@@ -76,7 +83,7 @@ def _is_array_or_number(leaf: Any) -> bool:
 
 
 def _could_be_floats(leaf: Any) -> bool:
-    """Tell whether it is an array of integers that floats would hold well enough."""
+    """Tell whether it is an array of integers that floats would represent accurately enough."""
     if not (is_array(leaf) and leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.integer)):
         return False
     dtype = jax.dtypes.canonicalize_dtype(float)
@@ -84,6 +91,7 @@ def _could_be_floats(leaf: Any) -> bool:
 
 
 def _refuse_batch_collectives(traced: Traced) -> None:
+    """Raise an error if the function communicates between the members of a `vmap` batch."""
     if named_axes(traced) - set(jax.sharding.get_abstract_mesh().axis_names):
         raise ValueError(
             "The function communicates across a named vmap axis, but the members of a batch "
@@ -92,9 +100,11 @@ def _refuse_batch_collectives(traced: Traced) -> None:
 
 
 def _derivative_that_shows_the_rules(traced: Traced, x0: list[Array]) -> Traced | None:
-    """Run any custom rules, and return the derivative by x if it shows all that they will do.
+    """Trace the derivative with respect to x, if the function has custom derivative rules.
 
-    It does not if a rule calls a function with a further rule, or if the solve is differentiated.
+    The cache compares such rules by this trace. The result is None if there are no such rules, or
+    if the trace does not show all that they will do. That is so if a rule calls a function with a
+    further rule, or if the solve is itself differentiated.
     """
     if not (rules := unknown_rules(traced)):
         return None
@@ -105,20 +115,21 @@ def _derivative_that_shows_the_rules(traced: Traced, x0: list[Array]) -> Traced 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """The user's `fun(x, *args)`."""
+    """The user's `fun(x, *args)`, with all that is needed to trace it."""
 
     fun: Callable[..., Any]
     args: tuple
-    skeleton: Skeleton  # of x
+    skeleton: Skeleton  # This rebuilds the user's pytree x from a list of arrays.
     kind: Kind
     has_aux: bool
-    # The caller's strict modes, if any, which hold for their function alone.
+    # These are the caller's JAX settings for rank and dtype promotion. If they are strict, they
+    # apply only to the user's function, and not to the solver.
     rules: tuple = dataclasses.field(default_factory=modes.present_rules)
 
     def trace(self, x0: list[Array], reuse: bool) -> tuple[Traced, Any]:
-        """Return the map from arrays like `x0` to (output, aux), and the output's shapes.
+        """Return the traced map from arrays like `x0` to (output, aux), and the output's shapes.
 
-        With `reuse`, the trace is the one seen before, if it still computes the same.
+        With `reuse`, an earlier trace is returned if it still computes the same thing.
         """
         try:
             try:
@@ -134,11 +145,12 @@ class Call:
             raise
 
     def _trace_with_numbers(self, x0: list[Array], reuse: bool) -> tuple[Traced, Any]:
-        """Pass the Python numbers in `args` in the first form that the function can take.
+        """Trace with the Python numbers in `args` in the first form that the function accepts.
 
-        A float is traced, so that a new value compiles nothing. An int is not, since a traced
-        one overflows and has no negative powers. Failing that, neither is traced, for an `if`
-        on a float; or both are, for a function that treats its numbers as arrays.
+        At first, floats are traced, so that a new value needs no new compilation. Ints are not,
+        since a traced int can overflow and cannot take a negative power. If that fails, neither is
+        traced, which suits a function with an `if` on a float. If that fails too, both are traced,
+        which suits a function that treats its numbers as arrays.
         """
         leaves = jax.tree.leaves(self.args)
         forms: dict[tuple[bool, ...], Callable[[Any], bool]] = {}
@@ -156,6 +168,7 @@ class Call:
         raise errors[-1]
 
     def _trace_with_closure(self, x0: list[Array]) -> tuple[Traced, Any]:
+        """Trace with `args` as constants, for a custom derivative rule that closes over them."""
         args = jax.tree.map(lambda v: jnp.asarray(v) if is_array(v) else v, self.args)
         traced, (shapes, _) = trace(lambda x: self._output(self.fun, x, args), x0)
         return with_refs_read(traced), shapes
@@ -168,25 +181,29 @@ class Call:
     def _trace(
         self, x0: list[Array], is_traced: Callable[[Any], bool], reuse: bool
     ) -> tuple[Traced, Any]:
+        """Trace the function, with the leaves of `args` that `is_traced` selects as inputs."""
         given = (Packed.of(self.fun), Packed.of(self.args, is_traced))
-        # A new view escapes any stale float32 copy that JAX holds of a NumPy array.
+        # JAX may hold an outdated float32 copy of a NumPy array. Passing a new view avoids that
+        # copy.
         views = [[v.view() if type(v) is np.ndarray else v for v in p.arrays] for p in given]
         inputs = sharding.placed(views)
 
         integers = [k for k, leaf in enumerate(given[1].arrays) if _could_be_floats(leaf)]
 
-        # Only arrays cross into the trace: JAX would keep the user's other objects in its caches.
+        # Only arrays are passed to the trace, since JAX would keep the user's other objects alive
+        # in its caches.
         def call(as_floats: list[int], inputs: list[list[Array]], x: list[Array]) -> Any:
             data = [v.astype(float) if k in as_floats else v for k, v in enumerate(inputs[1])]
             fun, args = given[0].skeleton.fill(inputs[0]), given[1].skeleton.fill(data)
             with cache.inside_a_solve(reuse):
                 return self._output(fun, x, args)
 
-        def afresh() -> tuple[Traced, Any]:
+        def trace_anew() -> tuple[Traced, Any]:
             as_floats: list[int] = []
             traced, (shapes, _) = trace(functools.partial(call, as_floats), inputs, x0)
-            # A column of kilometres overflows when it is squared. So such integers become
-            # floats, unless the function then fails, as it does if they are indices.
+            # Integer data, such as distances in kilometres, can overflow when squared. So such
+            # arrays are converted to floats, unless the function then fails, as it does for
+            # indices.
             for k in integers:
                 if may_overflow(traced):
                     with contextlib.suppress(Exception):
@@ -203,8 +220,11 @@ class Call:
             skeletons = (given[0].skeleton, given[1].skeleton, self.skeleton)
             settings = (self.kind.value, self.has_aux, str(self.rules), integers)
             key = snapshot(([s.outline() for s in skeletons], settings))
-        traced, shapes = afresh() if key is None else cache.remembered(key, (inputs, x0), afresh)
-        if (read := with_refs_read(traced)) is not traced:  # their values are never remembered
+        traced, shapes = (
+            trace_anew() if key is None else cache.remembered(key, (inputs, x0), trace_anew)
+        )
+        # The values in a `jax.Ref` can change, so they are read on every call and never cached.
+        if (read := with_refs_read(traced)) is not traced:
             traced = cache.recognised(read) if reuse else read
         return traced.given(inputs), shapes
 

@@ -1,4 +1,4 @@
-"""The user's constraints, traced once, as one vector between two bounds."""
+"""The user's constraints, traced once and written as one vector: lower ≤ c(x) ≤ upper."""
 
 from typing import Any
 
@@ -15,11 +15,14 @@ from jaxqn.tracing.traced import Traced
 
 @pytree_dataclass
 class Constraints:
+    """The traced function c and its bounds. It may return several arrays, which are joined."""
+
     function: Traced
-    sides: Box  # for each of the function's arrays, bounds that broadcast to it
-    kept: list[Array]  # likewise, 1 for `keep_feasible`
-    layout: Layout = static()  # of those arrays, in the dtype of the packed variables
-    structure: Any = static()
+    sides: Box  # For each array that c returns, this has bounds that broadcast to its shape.
+    kept: list[Array]  # For each array that c returns, this is 1 where `keep_feasible` is set.
+    # This packs the arrays that c returns, in the dtype of the packed variables.
+    layout: Layout = static()
+    structure: Any = static()  # This is the pytree structure of what c returns.
 
     @staticmethod
     def of(
@@ -33,14 +36,16 @@ class Constraints:
         return self.layout.pack(jax.tree.leaves(self.function(variables)[0]))
 
     def _flat(self, settings: list[Array]) -> Array:
+        """Broadcast one setting to each array that c returns, and join them into a vector."""
         return self.layout.pack(list(map(xp.broadcast_to, settings, self.layout.shapes)))
 
     def range(self) -> Box:
+        """Return the lower and upper bounds on c(x), as vectors."""
         return Box(self._flat(self.sides.lower), self._flat(self.sides.upper))
 
     def keeps_feasible(self) -> Array:
         return self._flat(self.kept) != 0
 
     def shaped(self, entries: Array) -> Any:
-        """Give one entry for each constraint the structure of their values."""
+        """Turn a vector with an entry for each constraint into a pytree like the value of c."""
         return self.structure.unflatten(self.layout.unpack(entries))

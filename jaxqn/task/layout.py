@@ -1,4 +1,8 @@
-"""Pack a list of real or complex arrays into the real vector that methods work on."""
+"""Pack a list of real or complex arrays into the real vector that the methods work on.
+
+A complex array gains a last axis of length 2, for its real and imaginary parts. Some arrays may be
+kept as separate blocks of the vector, and the rest are flattened and joined into one block.
+"""
 
 import dataclasses
 import functools
@@ -15,7 +19,8 @@ from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.sharding import spans_devices
 from jaxqn.numerics.vector import Vector
 
-# Each separate block adds to the compile time, and each joined one to the copying.
+# Each separate block adds to the compile time, and each joined array adds to the copying. So an
+# array is kept separate if it is large, or if there are only a few arrays.
 _LARGE_LEAF = 2**15
 _FEW_LEAVES = 4
 _JOINED = "joined"
@@ -27,20 +32,22 @@ def _converted(array: Any, dtype: Any) -> Array:
 
 
 def blocks_to_keep(arrays: Sequence[Array]) -> frozenset[int]:
-    """Choose the arrays that keep their own shape, since joining would copy or gather them."""
-    filled = {index: array for index, array in enumerate(arrays) if array.size}
+    """Return the indices of the arrays that stay separate, as joining would copy or gather them."""
+    nonempty = {index: array for index, array in enumerate(arrays) if array.size}
     kept = {
         index
-        for index, array in filled.items()
+        for index, array in nonempty.items()
         if len(arrays) <= _FEW_LEAVES or array.size >= _LARGE_LEAF or spans_devices(array)
     }
-    if 0 < len(kept) == len(filled) < len(arrays):  # No block may be empty, so one takes those in.
+    # No block may be empty. So if only empty arrays are left to be joined, the smallest of the
+    # others is joined with them.
+    if 0 < len(kept) == len(nonempty) < len(arrays):
         kept.remove(min(kept, key=lambda index: arrays[index].size))
     return frozenset(kept)
 
 
 def blocks_kept_in(packed: Vector, count: int) -> frozenset[int]:
-    """Recover that choice from a vector packed earlier."""
+    """Return the indices that `blocks_to_keep` chose, given a vector of `count` packed arrays."""
     if isinstance(packed, dict):
         return frozenset(int(key) for key in packed if key != _JOINED)
     return frozenset(range(1) if count == 1 else ())
@@ -48,7 +55,11 @@ def blocks_kept_in(packed: Vector, count: int) -> frozenset[int]:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """A packed vector is a dict of the kept arrays and the rest joined, or its only entry."""
+    """The shapes and dtypes of the arrays, and the indices of those that are kept separate.
+
+    A packed vector is a dict with one block for each kept array, and one for all the rest. If that
+    makes only one block, the vector is the block itself.
+    """
 
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
@@ -60,12 +71,13 @@ class Layout:
 
     @functools.cached_property
     def dtype(self) -> Any:
-        """The finest real dtype among the arrays, and at least float32."""
+        """Return the most precise real dtype among the arrays, and at least float32."""
         finest = max(jnp.finfo(dtype).bits for dtype in self.dtypes)
         return jnp.dtype("float64" if finest == 64 else "float32")
 
     @functools.cached_property
     def eps(self) -> float:
+        """Return the machine epsilon of the least precise array."""
         return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
 
     @functools.cached_property

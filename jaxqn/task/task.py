@@ -1,4 +1,8 @@
-"""The user's function, traced once, as a problem over packed vectors."""
+"""The user's function, traced once, as a problem over packed vectors.
+
+A `Task` holds the traced function with its bounds, constraints and loss. `Task.problem` builds from
+them the `Problem` that the methods evaluate.
+"""
 
 import enum
 import functools
@@ -24,6 +28,8 @@ from jaxqn.tracing.traced import Traced
 
 
 class Kind(enum.Enum):
+    """The three kinds of problem that a user can pose."""
+
     MINIMIZE = "minimize"
     LEAST_SQUARES = "least_squares"
     ROOT = "root"
@@ -34,6 +40,7 @@ class Kind(enum.Enum):
 
 
 def coarsest_eps(eps: float, shapes: Any) -> float:
+    """Return the largest among `eps` and the machine epsilons of the dtypes in `shapes`."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(shapes)]
     return max([eps, *(float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.inexact))])
 
@@ -43,19 +50,21 @@ class Task:
     """Everything that the solution depends on, as one pytree."""
 
     function: Traced
-    sides: Box  # for each of the user's arrays, bounds that broadcast to it
+    sides: Box  # For each of the user's arrays, this has bounds that broadcast to its shape.
     kind: Kind = static()
     layout: Layout = static()
-    eps: float = static()
-    is_complex: bool = static()
+    eps: float = static()  # This is the machine epsilon of the least precise input or output.
+    is_complex: bool = static()  # This tells whether the function returns complex values.
     residual_count: int = static()
-    # That of the output, if it is one array that a `Point` holds without change.
+    # This is the shape of the output, if that is one array which a `Point` holds unchanged.
     output_shape: tuple[int, ...] | None = static()
     has_aux: bool = static(False)
     loss: str = static("linear")
-    own_loss: Traced | None = None  # which then takes its place
+    # If the user gave a loss function, it takes the place of `loss`.
+    own_loss: Traced | None = None
     f_scale: Any = 1.0
-    # Maps (problem, point, J, its R) to more that an entry point wants to know of the solution.
+    # This computes anything more that an entry point wants to know about the solution. It takes the
+    # problem, the point, the Jacobian J, and the factor R of J = QR.
     summary: Any = None
     constraints: Constraints | None = None
 
@@ -76,18 +85,26 @@ class Task:
             output_shape=shapes.shape if unchanged else None,
         )
 
-    def box(self, like: Vector) -> Box:
-        def spread_out(side: list[Array]) -> Vector:
-            pairs = zip(self.layout.unpack(like), side, strict=True)
+    def box(self, x0: Vector) -> Box:
+        """Return the bounds on the variables, as vectors that are packed like `x0`."""
+
+        def broadcast_and_pack(side: list[Array]) -> Vector:
+            pairs = zip(self.layout.unpack(x0), side, strict=True)
             return self.layout.pack([xp.zeros_like(v) + xp.asarray(bound) for v, bound in pairs])
 
         sides = self.sides
-        return Box(spread_out(sides.lower), spread_out(sides.upper)) if sides.bounded else sides
+        return (
+            Box(broadcast_and_pack(sides.lower), broadcast_and_pack(sides.upper))
+            if sides.bounded
+            else sides
+        )
 
     def outputs(self, x: Vector) -> tuple[Any, Packed]:
+        """Return the output and the aux data of the user's function at a packed vector."""
         return self.function(self.layout.unpack(x))
 
     def _flat_output(self, x: Vector) -> Array:
+        """Return the objective as a scalar, or the residuals as one real vector."""
         output, _ = self.outputs(x)
         if self.kind is Kind.MINIMIZE:
             return output.astype(self.layout.dtype)
@@ -97,12 +114,18 @@ class Task:
         return jnp.concatenate([leaf.astype(self.layout.dtype) for leaf in leaves])
 
     def _objective_and_constraints(self, x: Vector) -> Array:
+        """Return one vector that holds f(x), followed by the values of the constraints."""
         assert self.constraints is not None
         values = self.constraints.values(self.layout.unpack(x))
         return jnp.concatenate([self._flat_output(x)[None], values.astype(self.layout.dtype)])
 
-    def problem(self, like: Vector, formulation: Any = None, guarded: bool = True) -> Problem:
-        shared = (self._flat_output, like, self.box(like), self.eps)
+    def problem(self, x0: Vector, formulation: Any = None, guarded: bool = True) -> Problem:
+        """Build the `Problem` for this task, over vectors like `x0`.
+
+        `formulation` is the unit of the residuals, or the `Penalty` of a constrained problem. With
+        `guarded`, derivatives use the rule ∞·0 = 0 if the function may need it.
+        """
+        shared = (self._flat_output, x0, self.box(x0), self.eps)
         problem: Problem
         if (constraints := self.constraints) is not None:
             problem = AugmentedLagrangian(
@@ -138,7 +161,9 @@ class Task:
         return [self.function, *([] if self.constraints is None else [self.constraints.function])]
 
     def has_singularities(self) -> bool:
+        """Tell whether the derivatives may need the rule ∞·0 = 0 of `strong_zero`."""
         return any(map(strong_zero.may_need, self._functions))
 
     def takes_a_root(self) -> bool:
+        """Tell whether the function or a constraint takes a square root."""
         return any(map(takes_a_root, self._functions))

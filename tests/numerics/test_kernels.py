@@ -1,4 +1,4 @@
-"""Each fast kernel against a slow, obvious twin, on seeded random input."""
+"""Compare each fast kernel with a slow but obvious computation, on seeded random input."""
 
 import chex
 import jax
@@ -50,7 +50,8 @@ def test_a_long_matrix_is_factored_by_blocks(precision):
     rng = np.random.default_rng(0)
     units, eps = np.array([1e-20, 1, 1e15, 1]), np.finfo(jnp.zeros(()).dtype).eps
     columns, rhs = rng.normal(size=(4, 140_001)), rng.normal(size=140_001)
-    columns[0, :100_000], columns[3] = 0, 2 * columns[1]  # one starts late; one is dependent
+    # The first column starts with many zeros, and the last is a multiple of the second.
+    columns[0, :100_000], columns[3] = 0, 2 * columns[1]
     upper, projected = jax.jit(qr.triangularize, static_argnums=2)(
         columns * units[:, None], rhs, True
     )
@@ -67,7 +68,7 @@ def test_elimination_against_lapack(n):
         rng.normal(size=(n, 2)),
         random_definite(rng, n),
     )
-    matrix[0, 0] *= n == 1  # so that it must pivot
+    matrix[0, 0] *= n == 1  # A zero in the corner forces the elimination to pivot.
     close(jax.jit(elimination.solve)(matrix, rhs), np.linalg.solve(matrix, rhs))
     inverse_root = jax.jit(elimination.inverse_root)
     close(inverse_root(definite), np.linalg.inv(np.linalg.cholesky(definite)))
@@ -91,6 +92,6 @@ def test_a_loop_joins_its_small_arrays_only_beside_a_large_one(length, carried):
 
     ones = jnp.ones(length)
     (loop,) = (e for e in jax.make_jaxpr(doubled)(ones).eqns if e.primitive.name == "while")
-    assert len(loop.outvars) == carried  # with the counter of `loops.while_loop`
+    assert len(loop.outvars) == carried  # This includes the counter that `loops.while_loop` adds.
     expected = {"k": 3, "sum": 8, "last": 4 * ones[:2], "v": 8 * ones}
     chex.assert_trees_all_equal(jax.jit(doubled)(ones), expected)

@@ -1,1 +1,1 @@
-"""Which linear problems are solved by iteration, from products alone?"""
+"""Iterative methods for linear systems, and for the point of least norm in a convex hull."""

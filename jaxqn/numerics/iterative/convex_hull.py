@@ -1,4 +1,9 @@
-"""The point of least norm in a convex hull, by Wolfe's method."""
+"""Find the point of least norm in the convex hull of some vertices, by Wolfe's method.
+
+The point is held as weights w ≥ 0 that sum to 1. Its squared norm is wᵀGw, where the Gram matrix G
+holds the inner products of the vertices. The support is the set of vertices that may have a nonzero
+weight.
+"""
 
 from jax import Array
 
@@ -7,8 +12,9 @@ from jaxqn.numerics.arrays import xp
 
 
 def _affine_minimum(gram: Array, support: Array) -> Array:
-    """Return weights that sum to 1 and give the least norm, of any sign, on the support."""
-    # Adding a constant to every entry changes no minimiser, and makes the matrix definite.
+    """Return the weights on the support that minimise wᵀGw and sum to 1. They may be negative."""
+    # Since the weights sum to 1, adding a constant to every entry of G does not change the
+    # minimiser. It does make the matrix positive definite.
     matrix = xp.where(
         support & support[:, None], gram + xp.max(gram), xp.eye(len(gram), dtype=gram.dtype)
     )
@@ -18,17 +24,18 @@ def _affine_minimum(gram: Array, support: Array) -> Array:
 
 
 def with_new_corner(gram: Array, weights: Array, is_new: Array) -> Array:
-    """Update the weights of the nearest point for one more corner; `gram` has their products."""
+    """Return the weights of the point of least norm after the vertex `is_new` has been added."""
 
-    def drop_a_corner(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def drop_a_vertex(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         weights, support, _ = carry
         target = _affine_minimum(gram, support)
-        # Go towards the target until some weight reaches zero.
-        room = xp.where(support & (target < 0), weights / (weights - target), 1)
-        share = xp.min(room)
-        support = support & ~((room == share) & (share < 1))
-        weights = xp.where(support, weights + share * (target - weights), 0)
-        return weights, support, ~(share < 1)
+        # The weights move towards the target until one reaches zero. That vertex leaves the
+        # support.
+        step_limits = xp.where(support & (target < 0), weights / (weights - target), 1)
+        step = xp.min(step_limits)
+        support = support & ~((step_limits == step) & (step < 1))
+        weights = xp.where(support, weights + step * (target - weights), 0)
+        return weights, support, ~(step < 1)
 
     start = (weights, (weights > 0) | is_new, xp.array(False))
-    return loops.while_loop(lambda carry: ~carry[2], drop_a_corner, start)[0]
+    return loops.while_loop(lambda carry: ~carry[2], drop_a_vertex, start)[0]

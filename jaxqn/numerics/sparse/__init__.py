@@ -1,1 +1,1 @@
-"""Which entries of a matrix are nonzero, and how is it factored on the host?"""
+"""Find which entries of a matrix are nonzero, and factor sparse matrices on the host."""

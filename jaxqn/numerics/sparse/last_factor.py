@@ -1,6 +1,7 @@
-"""Keep a factor from one call to the next, on one thread.
+"""Keep the latest sparse factor, so that further solves with the same matrix can reuse it.
 
-SuperLU frees a factor only in the thread that made it, and XLA calls back on any of its own.
+SuperLU frees a factor only in the thread that made it, but XLA may call back to Python from any of
+its threads. So one worker thread makes, uses and frees all the factors that are kept.
 """
 
 import atexit
@@ -14,8 +15,8 @@ from typing import Any
 import numpy as np
 
 
-class _Owner:
-    """Runs jobs on one thread. Unlike an executor, it goes on after the main thread has ended."""
+class _WorkerThread:
+    """Runs jobs on one thread. Unlike an executor, it works after the main thread has ended."""
 
     def __init__(self) -> None:
         self._jobs: queue.SimpleQueue = queue.SimpleQueue()
@@ -38,27 +39,31 @@ class _Owner:
                 future.set_result(job())
             except BaseException as error:
                 future.set_exception(error)
-            del job, future  # They would keep a large matrix alive until the next job.
+            del job, future  # Otherwise these would keep a large matrix alive until the next job.
 
     def _stop(self, thread: threading.Thread) -> None:
-        """SuperLU's memory for a thread must be freed before the interpreter shuts down."""
+        """End the thread, since SuperLU must free its memory before the interpreter shuts down."""
         self._jobs.put(None)
         thread.join()
         self._is_started.release()
 
 
-_owner = _Owner()
+_worker = _WorkerThread()
 
 
 class LastFactor:
-    """Holds the factor that was used last, and knows it again by the arrays that gave it."""
+    """Holds the latest factor, and reuses it if it is asked for again with equal inputs."""
 
     def __init__(self) -> None:
         self._held: dict[str, Any] = {}
-        weakref.finalize(self, _owner.submit, self._held.clear).atexit = False
+        weakref.finalize(self, _worker.submit, self._held.clear).atexit = False
 
     def use(self, make: Callable[..., Any], inputs: tuple, work: Callable[[Any], Any]) -> Any:
-        """Return `work(make(*inputs))`, which must not return the factor itself."""
+        """Return `work(make(*inputs))`, but call `make` only if the inputs have changed.
+
+        `work` must not return the factor itself, because the factor has to stay on the worker
+        thread.
+        """
         held, inputs = self._held, tuple(map(np.asarray, inputs))
 
         def run() -> Any:
@@ -68,4 +73,4 @@ class LastFactor:
                     held.update(factor=make(*inputs), inputs=tuple(map(np.copy, inputs)))
                 return work(held["factor"])
 
-        return _owner.run(run)
+        return _worker.run(run)

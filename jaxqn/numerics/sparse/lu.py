@@ -1,4 +1,7 @@
-"""Factor a sparse square Jacobian with SciPy's SuperLU. The factor only preconditions."""
+"""Factor a sparse square Jacobian with SciPy's SuperLU.
+
+The factor serves only as a preconditioner, so a singular matrix may be perturbed to obtain one.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,14 +14,22 @@ from jaxqn.numerics.sparse import superlu
 from jaxqn.numerics.sparse.last_factor import LastFactor
 from jaxqn.numerics.sparse.sparsity import LONGEST_ROW, Pattern
 
-# With a diagonal this large in every row, pivots can stay on it. A symmetric ordering then has
-# half the fill on a mesh. They leave it only below the second share of their column.
-_LARGE_DIAGONAL, _LEAST_PIVOT = 0.1, 1e-3
-_SHIFT = 1e-8  # of a singular matrix whose rows peak at 1: half the digits
+# If every diagonal entry is at least this large, the pivots can stay on the diagonal. That allows a
+# symmetric ordering, which halves the fill-in on a mesh.
+_LARGE_DIAGONAL = 0.1
+# A diagonal pivot is then rejected only if it is below this fraction of its column's largest entry.
+_LEAST_PIVOT = 1e-3
+# This is added to the pivots of a singular matrix, in which each row's largest entry is 1. It
+# changes only the last half of their digits.
+_SHIFT = 1e-8
 
 
-def _completed(matrix: Any) -> Any:
-    """Give each row a pivot. A dense row that the pattern left out has none of its own."""
+def _with_a_pivot_in_each_row(matrix: Any) -> Any:
+    """Perturb a singular matrix so that every row has a pivot.
+
+    Rows are matched to columns, and the matched entries are shifted slightly. A row with no match,
+    such as a dense row that the pattern left out, gets a 1 in one of the remaining columns.
+    """
     n = matrix.shape[0]
     columns = scipy.sparse.csgraph.maximum_bipartite_matching(matrix, "column")
     is_unmatched = columns < 0
@@ -28,7 +39,7 @@ def _completed(matrix: Any) -> Any:
 
 
 def _superlu(matrix: Any) -> Any:
-    """Return None if the matrix is singular."""
+    """Return the LU factor, or None if the matrix is singular."""
     by_column = matrix.tocsc()
     longest = np.diff(by_column.indptr).max()
     if longest <= LONGEST_ROW and np.abs(matrix.diagonal()).min() >= _LARGE_DIAGONAL:
@@ -39,22 +50,25 @@ def _superlu(matrix: Any) -> Any:
 
 
 def _inverse(matrix: Any) -> Callable[[np.ndarray, bool], np.ndarray]:
-    peaks = abs(matrix).max(axis=1).toarray().ravel()
-    is_full = peaks.all()
-    peaks[peaks == 0] = np.median(peaks[peaks > 0]) if peaks.any() else 1
-    scaled = (scipy.sparse.diags_array(1 / peaks) @ matrix).tocsr()
+    """Return a function that solves systems with the matrix or with its transpose."""
+    row_maxima = abs(matrix).max(axis=1).toarray().ravel()
+    has_no_zero_row = row_maxima.all()
+    row_maxima[row_maxima == 0] = np.median(row_maxima[row_maxima > 0]) if row_maxima.any() else 1
+    scaled = (scipy.sparse.diags_array(1 / row_maxima) @ matrix).tocsr()
     scaled.eliminate_zeros()
-    factor = (is_full and _superlu(scaled)) or _superlu(_completed(scaled))
+    factor = (has_no_zero_row and _superlu(scaled)) or _superlu(_with_a_pivot_in_each_row(scaled))
 
     def solve(rhs: np.ndarray, transposed: bool) -> np.ndarray:
         if factor is None:
-            return rhs / peaks
-        return factor.solve(rhs, "T") / peaks if transposed else factor.solve(rhs / peaks)
+            return rhs / row_maxima
+        return factor.solve(rhs, "T") / row_maxima if transposed else factor.solve(rhs / row_maxima)
 
     return solve
 
 
 class SparseLU:
+    """Solves systems with square Jacobians of one pattern, and keeps the latest factor."""
+
     def __init__(self, pattern: Pattern):
         self.pattern, self._last = pattern, LastFactor()
 

@@ -10,6 +10,8 @@ from jaxqn.numerics.arrays import is_host, xp
 
 
 class Dense(NamedTuple):
+    """A matrix that is stored in full."""
+
     values: Array
 
     def times(self, v: Array) -> Array:
@@ -26,6 +28,8 @@ class Dense(NamedTuple):
 
 
 class Sparse(NamedTuple):
+    """A matrix that is stored as a list of entries, with the row and the column of each."""
+
     values: Array
     rows: np.ndarray
     columns: np.ndarray

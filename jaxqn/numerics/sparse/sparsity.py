@@ -1,8 +1,12 @@
-"""Find which entries of a matrix are nonzero from its products alone, and recover it from a few.
+"""Find the sparsity pattern of a matrix from its products, and recover its entries from a few.
 
-Columns that share no row can share a product. Rows with many entries would
-forbid that, so they are set aside: the matrix only preconditions the true
-products, and conjugate gradients make up for each missing row in a step or two.
+If several columns have no nonzero row in common, one product with the sum of their unit vectors
+gives all their entries. Such columns are given the same colour, and the whole matrix then costs one
+product for each colour.
+
+A row with many entries would force all of its columns to have different colours, so such rows are
+left out. The recovered matrix is only a preconditioner for the true products, and conjugate
+gradients make up for each missing row in a step or two.
 """
 
 import dataclasses
@@ -16,11 +20,14 @@ import scipy.sparse
 
 Product = Callable[[Any], Any]
 
-# A row with more entries is dense. A 3-D stencil has 27, and each entry costs about one product.
+# A row with more entries than this counts as dense. A 3-D stencil has 27 entries in a row, and each
+# entry costs about one product.
 LONGEST_ROW = 100
 _MOST_DENSE_ROWS = 50
 _MOST_COLOURS = 250
-_SPLIT = 4  # blocks of columns at each level; 2 takes as many products, in twice the levels
+# `detect` splits each block of columns into this many parts at each level. Splitting in two would
+# take as many products, in twice as many levels.
+_SPLIT = 4
 _SAMPLED_COLUMNS = 5
 
 
@@ -34,15 +41,16 @@ def without_rows(pattern: scipy.sparse.csr_array, dropped: np.ndarray) -> scipy.
 
 
 def colour(pattern: scipy.sparse.csr_array) -> np.ndarray:
-    """Give each column the least colour that no earlier column in any of its rows has."""
+    """Colour the columns greedily, so that no two with a row in common have the same colour."""
     by_column = pattern.tocsc()
     starts, indices = by_column.indptr.tolist(), by_column.indices.tolist()
-    taken_in, colours = [0] * pattern.shape[0], []  # as bit sets
+    # For each row, `taken_in` holds the set of colours used so far, as the bits of an integer.
+    taken_in, colours = [0] * pattern.shape[0], []
     for start, end in itertools.pairwise(starts):
         rows, taken = indices[start:end], 0
         for row in rows:
             taken |= taken_in[row]
-        least = ~taken & (taken + 1)
+        least = ~taken & (taken + 1)  # This is the lowest bit that is not set.
         for row in rows:
             taken_in[row] |= least
         colours.append(least.bit_length() - 1)
@@ -52,10 +60,11 @@ def colour(pattern: scipy.sparse.csr_array) -> np.ndarray:
 def detect(
     product: Product, shape: tuple[int, int]
 ) -> tuple[scipy.sparse.csr_array, np.ndarray] | None:
-    """Return the pattern and flags for the dense rows left out of it, or None if it is dense.
+    """Return the sparsity pattern, and flags for the dense rows that were left out of it.
 
-    Blocks of columns are split again and again, down to single ones. A product
-    with a random vector on a block shows which rows it reaches.
+    Blocks of columns are split again and again, down to single columns. A product with a vector
+    that is random on one block and zero elsewhere shows which rows have an entry in that block.
+    Blocks of the same colour share a product. The result is None if the matrix is too dense.
     """
     (m, n), rng = shape, np.random.default_rng(0)
     index, weights = np.arange(n), rng.uniform(1, 2, n)
@@ -66,52 +75,56 @@ def detect(
     if np.median(samples) > LONGEST_ROW * max(m / n, 1):
         return None
     width = _SPLIT ** int(np.ceil(np.log(max(n, 2)) / np.log(_SPLIT)))
-    reach, dense = _ones_at(np.arange(m), np.zeros(m, int), (m, 1)), np.zeros(m, bool)
+    block_pattern, dense = _ones_at(np.arange(m), np.zeros(m, int), (m, 1)), np.zeros(m, bool)
     while width > 1:
-        colours, (rows, blocks) = colour(reach), reach.nonzero()
+        colours, (rows, blocks) = colour(block_pattern), block_pattern.nonzero()
         if colours.max() >= _MOST_COLOURS:
             return None
         width //= _SPLIT
         groups = _SPLIT * colours[index // width // _SPLIT] + index // width % _SPLIT
-        reached = np.zeros((_SPLIT * (colours.max() + 1), m), bool)
+        is_nonzero = np.zeros((_SPLIT * (colours.max() + 1), m), bool)
         for group in np.unique(groups):
-            reached[group] = product(weights * (groups == group)) != 0
+            is_nonzero[group] = product(weights * (groups == group)) != 0
         entry, part = np.nonzero(
-            reached[_SPLIT * colours[blocks, None] + np.arange(_SPLIT), rows[:, None]]
+            is_nonzero[_SPLIT * colours[blocks, None] + np.arange(_SPLIT), rows[:, None]]
         )
         count = -(-n // width)
         inside = (children := _SPLIT * blocks[entry] + part) < count
-        reach = _ones_at(rows[entry][inside], children[inside], (m, count))
-        dense |= np.diff(reach.indptr) > LONGEST_ROW
+        block_pattern = _ones_at(rows[entry][inside], children[inside], (m, count))
+        dense |= np.diff(block_pattern.indptr) > LONGEST_ROW
         if dense.sum() > _MOST_DENSE_ROWS:
             return None
-        reach = without_rows(reach, dense)
-    return reach, dense
+        block_pattern = without_rows(block_pattern, dense)
+    return block_pattern, dense
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pattern:
-    """The entries to recover, and a colour for each column."""
+    """The positions of the entries to recover, and a colour for each column."""
 
     rows: np.ndarray
     columns: np.ndarray
     colours: np.ndarray
     shape: tuple[int, int]
     symmetric: bool
-    is_dense: np.ndarray  # flags for the rows that were left out
+    is_dense: np.ndarray  # This flags the dense rows, which were left out.
 
     @staticmethod
     def of(entries: scipy.sparse.csr_array, dense: np.ndarray, symmetric: bool) -> "Pattern":
+        """Leave out the dense rows of `entries`, and colour the columns of what remains."""
         dense = dense | (np.diff(entries.indptr) > LONGEST_ROW)
         if symmetric:
             entries = entries + entries.T + scipy.sparse.eye_array(len(dense), dtype=bool)
         entries = without_rows(entries, dense)
         colours, (rows, columns) = colour(entries), entries.nonzero()
         if symmetric:
-            # Of a dense row and its column only the diagonal is kept, by a colour of its own.
-            apart, kept = np.flatnonzero(dense), ~dense[columns]
-            colours[apart] = colours[~dense].max(initial=-1) + 1 + np.arange(len(apart))
-            rows, columns = np.r_[rows[kept], apart], np.r_[columns[kept], apart]
+            # Only the diagonal entry of a dense row and its column is kept. The column gets a
+            # colour of its own, so that this entry can be recovered.
+            dense_indices, kept = np.flatnonzero(dense), ~dense[columns]
+            colours[dense_indices] = (
+                colours[~dense].max(initial=-1) + 1 + np.arange(len(dense_indices))
+            )
+            rows, columns = np.r_[rows[kept], dense_indices], np.r_[columns[kept], dense_indices]
         return Pattern(rows, columns, colours, entries.shape, symmetric, dense)
 
     @functools.cached_property
@@ -119,20 +132,24 @@ class Pattern:
         return int(self.colours.max()) + 1
 
     def with_dense_rows(self) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        """Return all entries of a symmetric matrix, and where in the products each is found.
+        """Return the rows and columns of all entries of a symmetric matrix, dense rows included.
 
-        A dense column has a colour of its own, and so gives its row too.
+        The third result says where in the products each entry is found. A dense column has a colour
+        of its own, so its product gives the whole column, and by symmetry the row as well.
         """
-        apart, others = np.flatnonzero(self.is_dense), np.flatnonzero(~self.is_dense)
+        dense, sparse = np.flatnonzero(self.is_dense), np.flatnonzero(~self.is_dense)
         kept, every = ~self.is_dense[self.rows], np.arange(self.shape[0])
-        rows = np.r_[self.rows[kept], np.tile(every, len(apart))]
-        columns = np.r_[self.columns[kept], np.repeat(apart, len(every))]
-        far, near = np.repeat(apart, len(others)), np.tile(others, len(apart))
-        sources = self.colours[np.r_[columns, far]], np.r_[rows, near]
-        return np.r_[rows, far], np.r_[columns, near], sources
+        rows = np.r_[self.rows[kept], np.tile(every, len(dense))]
+        columns = np.r_[self.columns[kept], np.repeat(dense, len(every))]
+        mirrored_rows, mirrored_columns = np.repeat(dense, len(sparse)), np.tile(sparse, len(dense))
+        sources = self.colours[np.r_[columns, mirrored_rows]], np.r_[rows, mirrored_columns]
+        return np.r_[rows, mirrored_rows], np.r_[columns, mirrored_columns], sources
 
     def fits(self, product: Product, eps: float) -> bool:
-        """Tell whether the matrix that it recovers gives a random product, to half the digits."""
+        """Tell whether the pattern is right for the matrix whose products are given.
+
+        It is if the recovered matrix reproduces a product with a random vector to half the digits.
+        """
         colours = range(self.colour_count)
         matrix = self.recover(np.array([product(1.0 * (self.colours == k)) for k in colours]))
         v = np.random.default_rng(1).uniform(1, 2, self.shape[1])

@@ -1,4 +1,7 @@
-"""SciPy's sparse LU factorisation, which raises one kind of error for very different causes."""
+"""Call SuperLU, SciPy's sparse LU factorisation, and tell its failures apart.
+
+SciPy raises the same `RuntimeError` for a singular matrix as for a lack of memory.
+"""
 
 from typing import Any
 
@@ -21,6 +24,6 @@ def factor(matrix: Any, **settings: Any) -> Any:
 
 
 def without_pivoting(matrix: Any, ordering: str) -> Any:
-    """Factor without pivoting, which for a symmetric matrix is LDLᵀ."""
+    """Factor without pivoting. For a symmetric matrix this gives LDLᵀ, with D on U's diagonal."""
     options = {"SymmetricMode": True}
     return factor(matrix, permc_spec=ordering, diag_pivot_thresh=0, options=options)
