@@ -1,4 +1,4 @@
-"""A live progress bar, fed from Python or from inside a compiled loop."""
+"""Show a live progress bar, which is updated from Python or from inside a compiled loop."""
 
 import time
 from typing import Any
@@ -16,9 +16,12 @@ _COUNT = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 class Bar:
-    """Each report's reply says when the next is due, so a fast loop rarely calls the host.
+    """A tqdm bar that counts iterations, or finished solves if `total` is given.
 
-    Every call takes the reply to the one before, which keeps them in order.
+    Compiled code calls `open`, `report` and `close`, which call `start`, `show` and `stop` on the
+    host. Each report returns the count at which the next one is due, so that a fast loop rarely
+    calls the host. Every call depends on the reply to the one before, which keeps the calls in
+    order.
     """
 
     def __init__(self, error_name: str, total: int | None = None):
@@ -35,7 +38,7 @@ class Bar:
         )
 
     def close(self, due: Any, count: Array, value: Array, error: Array) -> None:
-        io_callback(lambda due, *news: self.stop(*news), None, due, count, value, error)
+        io_callback(lambda due, *figures: self.stop(*figures), None, due, count, value, error)
 
     def start(self, count: Any) -> np.int32:
         # The text bar, unlike the widget, needs no extension to show in a notebook.
@@ -47,9 +50,10 @@ class Bar:
         return np.int32(count)
 
     def show(self, count: Array, value: Array, error: Array) -> np.int32:
+        """Update the bar, and return the count at which the next report is due."""
         now, advance = time.monotonic(), int(count) - self._count
-        news = f"f={float(value):.6g}, {self._error_name}={float(error):.2e}"
-        self._display.set_postfix_str(news, refresh=False)
+        summary = f"f={float(value):.6g}, {self._error_name}={float(error):.2e}"
+        self._display.set_postfix_str(summary, refresh=False)
         self._display.update(advance)
         stride = advance * min(4, _SECONDS_BETWEEN_REPORTS / max(now - self._time, 1e-9))
         self._time, self._count = now, int(count)

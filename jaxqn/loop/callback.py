@@ -1,4 +1,4 @@
-"""The user's callback, in each of SciPy's conventions."""
+"""Call the user's callback in whichever of SciPy's conventions its signature asks for."""
 
 import dataclasses
 import inspect
@@ -12,15 +12,18 @@ from jaxqn.tracing.partition import Fixed, Skeleton
 
 
 def wants_result(callback: Callable[..., Any]) -> bool:
-    """Apply SciPy's convention: the parameter's name chooses what the callback gets."""
+    """Tell whether the callback asks for an `OptimizeResult`, by SciPy's naming convention."""
     try:
         return list(inspect.signature(callback).parameters) == ["intermediate_result"]
     except (TypeError, ValueError):
         return False
 
 
-def _wants_two(callback: Callable[..., Any]) -> bool:
-    """SciPy's `root` calls `callback(x, residuals)`, and its trust-constr `callback(x, state)`."""
+def _wants_two_arguments(callback: Callable[..., Any]) -> bool:
+    """Tell whether the callback has two required positional parameters.
+
+    SciPy's `root` calls `callback(x, residuals)`, and its trust-constr calls `callback(x, state)`.
+    """
     try:
         parameters = inspect.signature(callback).parameters.values()
     except (TypeError, ValueError):
@@ -33,9 +36,10 @@ class Callback:
     """The user's callback, as a function of arrays that tells whether to stop."""
 
     function: Fixed
-    skeleton: Skeleton  # of x0
+    skeleton: Skeleton  # This is the structure of x0, into which the arrays are put.
     has_residuals: bool
-    # JAX wraps an exception that crosses compiled code, so the original is kept to raise again.
+    # JAX wraps an exception that passes through compiled code, so the original is kept here in
+    # order to be raised again.
     raised: list[BaseException] = dataclasses.field(default_factory=list, compare=False)
 
     def __call__(
@@ -55,7 +59,7 @@ class Callback:
         try:
             if wants_result(function):
                 answer = function(intermediate_result=as_result())
-            elif _wants_two(function):
+            elif _wants_two_arguments(function):
                 answer = function(x, np.array(residuals) if self.has_residuals else as_result())
             else:
                 answer = function(x)
@@ -64,6 +68,6 @@ class Callback:
         except BaseException as exception:
             self.raised[:] = [exception]
             raise
-        # Only a boolean counts: a callback may well return what it happened to compute.
+        # Only a boolean can ask to stop, since a callback may return whatever it last computed.
         is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.dtype(bool)
         return np.bool_(is_boolean and np.ndim(answer) == 0 and bool(answer))

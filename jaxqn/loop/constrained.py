@@ -1,4 +1,10 @@
-"""The driver of a constrained solve: one subproblem after another, in the same loop."""
+"""The driver of a constrained solve, which runs the method of multipliers.
+
+The constrained problem is replaced by a sequence of subproblems, each of which minimises an
+augmented Lagrangian within the bounds. They all run in the ordinary driver's one loop. When a
+subproblem ends, the status becomes `REFORMULATE`, and `reformulate` then either ends the solve or
+sets up the next subproblem. The rules for that are in `schedule.py`.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -6,7 +12,7 @@ from jax import Array
 
 from jaxqn.loop import schedule as schedules
 from jaxqn.loop.driver import Driver
-from jaxqn.loop.multipliers import corrected
+from jaxqn.loop.multipliers import corrected_multipliers
 from jaxqn.loop.schedule import UNMEASURED, Schedule
 from jaxqn.loop.solver_state import Checkpoint, SolverState
 from jaxqn.numerics import loops, vector
@@ -23,27 +29,33 @@ from jaxqn.verdict.tracking import Progress
 
 
 class Duals(NamedTuple):
-    """What a result says of the constraints."""
+    """What a result reports about the constraints."""
 
     multipliers: Array
-    violation: Array
-    unmet: Array  # flags
+    violation: Array  # This is the largest violation of any constraint.
+    unmet: Array  # This flags the constraints that are not met.
 
 
-def _held_back(run: SolverState, when: Array) -> SolverState:
-    """End the subproblem. Its status waits in the schedule, for `reformulate` to confirm."""
-    verdict = xp.where(when, run.status, run.schedule.verdict)
-    return run._replace(
-        status=xp.where(when, xp.int32(REFORMULATE), run.status),
-        schedule=run.schedule._replace(verdict=verdict),
+def _end_subproblem(state: SolverState, when: Array) -> SolverState:
+    """End the subproblem if `when` holds, and keep its status for `reformulate` to confirm."""
+    verdict = xp.where(when, state.status, state.schedule.verdict)
+    return state._replace(
+        status=xp.where(when, xp.int32(REFORMULATE), state.status),
+        schedule=state.schedule._replace(verdict=verdict),
     )
 
 
 class ConstrainedDriver(Driver):
+    """A driver whose `formulation` is a `Penalty`: the multipliers and weights of a subproblem."""
+
     problem: AugmentedLagrangian
 
     def with_formulation(self, formulation: Any) -> Self:
-        """A `tol` is for f. The violation alone is minimised until its slope is rounding."""
+        """Return the driver of one subproblem.
+
+        The user's `tol` refers to f. A subproblem that minimises only the violation goes on instead
+        until its slope is as small as rounding error.
+        """
         driver, tol = super().with_formulation(formulation), self.limits.tol
         if tol is not None:
             rounding = self.problem.eps**self.problem.sure_digits
@@ -57,68 +69,79 @@ class ConstrainedDriver(Driver):
         return super().first_checkpoint(x)._replace(penalty=penalty, schedule=schedule)
 
     def resume(self, start: Checkpoint, log: Any = None) -> SolverState:
-        run = (
-            super().resume(start, log)._replace(formulation=start.penalty, schedule=start.schedule)
-        )
-        is_fresh = (run.status == RUNNING) & (start.schedule.verdict == UNMEASURED)
+        state = super().resume(start, log)
+        state = state._replace(formulation=start.penalty, schedule=start.schedule)
+        is_fresh = (state.status == RUNNING) & (start.schedule.verdict == UNMEASURED)
         cases = [(~self.problem.range.is_valid(), Status.INVALID_BOUNDS), (is_fresh, REFORMULATE)]
-        return run._replace(status=first_case(cases, run.status))
+        return state._replace(status=first_case(cases, state.status))
 
-    def with_new_function(self, run: SolverState, point: Point) -> SolverState:
-        """Each subproblem has its own record of progress, but the start is that of them all.
+    def with_new_function(self, state: SolverState, point: Point) -> SolverState:
+        """Begin a new progress record for a subproblem, but remember the start of the whole solve.
 
         A solve that is resumed with other data keeps only x and the multipliers.
         """
-        old, has_other_data = run.progress, run.point.value < xp.inf
+        # A new subproblem begins with an infinite value, so a finite one is from a stored state.
+        old, has_other_data = state.progress, state.point.value < xp.inf
         start = xp.where(has_other_data | (old.start_value == xp.inf), -xp.inf, old.start_value)
         progress = Progress.begin(self.problem, point)._replace(
             start_value=xp.maximum(start, point.value), start_extent=old.start_extent
         )
-        afresh = Schedule.begin(self.problem, point.x)
-        schedule = vector.select(has_other_data, afresh, run.schedule)
-        return run._replace(progress=progress, schedule=schedule)
+        new_schedule = Schedule.begin(self.problem, point.x)
+        schedule = vector.select(has_other_data, new_schedule, state.schedule)
+        return state._replace(progress=progress, schedule=schedule)
 
     def conclude(
-        self, run: SolverState, search: LineSearchState, trial: Point, columns: Any
+        self, state: SolverState, search: LineSearchState, trial: Point, columns: Any
     ) -> SolverState:
-        run = super().conclude(run, search, trial, columns)
-        is_unmeasured = run.schedule.verdict == UNMEASURED
-        schedule = run.schedule.after_step(xp.where(search.accepted, search.length, 0))
+        """Finish an iteration as usual, and then end the subproblem if it is solved far enough."""
+        state = super().conclude(state, search, trial, columns)
+        is_unmeasured = state.schedule.verdict == UNMEASURED
+        schedule = state.schedule.after_step(xp.where(search.accepted, search.length, 0))
         schedule = schedule._replace(verdict=xp.int32(RUNNING))
 
-        values, fall = xp.asarray(run.point.residuals), run.plan.predicted
+        values, predicted = xp.asarray(state.point.residuals), state.plan.predicted
         if self.limits.tol is None:
-            idles = schedules.only_chases_rounding(schedule, self.problem, values, fall)
-            status = xp.where(idles & (run.status == RUNNING), xp.int32(CHECK_DUE), run.status)
-            run = run._replace(status=status)
-        is_due = schedules.is_due(schedule, self.problem, values, fall, self.limits.tol)
-        ends = ((is_due | is_unmeasured) & (run.status < 0)) | (run.status == Status.UNBOUNDED)
-        held = _held_back(run._replace(schedule=schedule), ends)
-        return held._replace(schedule=vector.select(is_unmeasured, run.schedule, held.schedule))
+            is_rounding = schedules.is_decrease_only_rounding(
+                schedule, self.problem, values, predicted
+            )
+            status = xp.where(
+                is_rounding & (state.status == RUNNING), xp.int32(CHECK_DUE), state.status
+            )
+            state = state._replace(status=status)
+        should_end = schedules.should_end_subproblem(
+            schedule, self.problem, values, predicted, self.limits.tol
+        )
+        is_unbounded = state.status == Status.UNBOUNDED
+        ends = ((should_end | is_unmeasured) & (state.status < 0)) | is_unbounded
+        ended = _end_subproblem(state._replace(schedule=schedule), ends)
+        return ended._replace(schedule=vector.select(is_unmeasured, state.schedule, ended.schedule))
 
-    def examine(self, run: SolverState, bundle: Bundle) -> SolverState:
-        checked = super().examine(run, bundle)
+    def examine(self, state: SolverState, bundle: Bundle) -> SolverState:
+        """Run the convergence check, whose verdict applies only to the present subproblem."""
+        checked = super().examine(state, bundle)
         status = checked.status
-        # `reformulate` needs the last Newton step.
-        plan = vector.select(status == Status.CONVERGED, run.plan, checked.plan)
+        # The last Newton step is kept, since `reformulate` estimates the multipliers from it.
+        plan = vector.select(status == Status.CONVERGED, state.plan, checked.plan)
         ends = (status >= 0) & (status != Status.MAX_ITERATIONS) & (status != Status.NONFINITE)
-        return _held_back(checked._replace(plan=plan), ends)
+        return _end_subproblem(checked._replace(plan=plan), ends)
 
-    def reformulate(self, run: SolverState) -> SolverState:
-        """End the solve, or begin its next subproblem by evaluating the anchor."""
-        old, x, tol = run.schedule, run.point.x, self.limits.tol
-        penalty = run.formulation._replace(
-            objective=xp.where(old.verdict == UNMEASURED, 1, run.formulation.objective)
+    def reformulate(self, state: SolverState) -> SolverState:
+        """End the solve, or begin the next subproblem with an evaluation at its starting point."""
+        old, x, tol = state.schedule, state.point.x, self.limits.tol
+        penalty = state.formulation._replace(
+            objective=xp.where(old.verdict == UNMEASURED, 1, state.formulation.objective)
         )
         problem = self.with_formulation(penalty).problem
-        # A tol was met with the multipliers as they stand, and a long step says nothing of them.
+        # The planned step improves the estimate of the multipliers, but only in some cases. A `tol`
+        # was met with the multipliers as they stand, so they must not change. And a step that
+        # predicts a large decrease says nothing about them.
         has_step = (old.verdict < 0) | ((old.verdict == Status.CONVERGED) & (tol is None))
-        tension = problem.tension(xp.asarray(run.point.residuals))
-        has_step &= run.plan.predicted <= tension + problem.noise(run.point.value)
+        penalty_term = problem.tension(xp.asarray(state.point.residuals))
+        has_step &= state.plan.predicted <= penalty_term + problem.noise(state.point.value)
         # At a solution, a long step comes from a Hessian that is singular or does not exist.
-        is_short = vector.max_abs(run.plan.direction) <= problem.eps**0.25 * vector.max_abs(x)
+        is_short = vector.max_abs(state.plan.direction) <= problem.eps**0.25 * vector.max_abs(x)
         has_step &= is_short | (old.verdict < 0)
-        step = xp.where(has_step, vector.finite_or_zero(run.plan.direction), 0)
+        step = xp.where(has_step, vector.finite_or_zero(state.plan.direction), 0)
         found, change = sizes.measure(problem, x, step)
         status, penalty, schedule = schedules.revise(
             old, problem, penalty, x, found, found.values + change, tol
@@ -126,47 +149,53 @@ class ConstrainedDriver(Driver):
         if tol is None:
             multipliers = loops.replace_if(
                 status == Status.CONVERGED,
-                lambda: corrected(problem, penalty, x, found),
+                lambda: corrected_multipliers(problem, penalty, x, found),
                 penalty.multipliers,
             )
             penalty = penalty._replace(multipliers=multipliers)
-        ran_off = runaway.is_far_out(run.progress, problem, x) & (found.values[0] < 0)
-        status = xp.where(ran_off & (status == Status.STALLED), xp.int32(Status.UNBOUNDED), status)
-        begun = run._replace(
-            point=run.point._replace(
-                x=schedule.anchor, value=xp.full_like(run.point.value, xp.inf)
-            ),
-            plan=run.plan._replace(direction=vector.zeros_like(x)),
-            imposed=xp.zeros_like(run.imposed),
+        has_diverged = runaway.is_far_out(state.progress, problem, x) & (found.values[0] < 0)
+        status = xp.where(
+            has_diverged & (status == Status.STALLED), xp.int32(Status.UNBOUNDED), status
         )
-        return vector.select(status == RUNNING, begun, run)._replace(
-            status=status, formulation=penalty, schedule=schedule, nfev=run.nfev + sizes.SAMPLES
+        begun = state._replace(
+            point=state.point._replace(
+                x=schedule.anchor, value=xp.full_like(state.point.value, xp.inf)
+            ),
+            plan=state.plan._replace(direction=vector.zeros_like(x)),
+            imposed=xp.zeros_like(state.imposed),
+        )
+        return vector.select(status == RUNNING, begun, state)._replace(
+            status=status, formulation=penalty, schedule=schedule, nfev=state.nfev + sizes.SAMPLES
         )
 
-    def final_status(self, run: SolverState, stationary: Point) -> tuple[Array, Array]:
-        status, cause = super().final_status(run, stationary)
+    def final_status(self, state: SolverState, stationary: Point) -> tuple[Array, Array]:
+        """Return the status and its cause, and withdraw a success that high weights explain.
+
+        Such weights can hide the slope of f from the verdict, or leave a constraint unmet.
+        """
+        status, cause = super().final_status(state, stationary)
         if self.is_quick or self.limits.tol is not None:
             return status, cause
         found = doubt(
-            self.with_formulation(run.formulation).problem, stationary, run.schedule.sizes, cause
+            self.with_formulation(state.formulation).problem,
+            stationary,
+            state.schedule.sizes,
+            cause,
         )
-        applies = (status == Status.CONVERGED) & (run.first_stages.counters.status == RUNNING)
+        applies = (status == Status.CONVERGED) & (state.first_stages.counters.status == RUNNING)
         applies &= found != Cause.NONE
         return first_case([(applies, Status.STALLED)], status), xp.where(applies, found, cause)
 
-    def final_points(self, run: SolverState) -> tuple[Point, Point, Duals]:
-        """Return f and the plain Lagrangian, each with its gradient."""
-        x, problem, none = (
-            run.point.x,
-            self.with_formulation(run.formulation).problem,
-            self.problem.penalty,
-        )
+    def final_points(self, state: SolverState) -> tuple[Point, Point, Duals]:
+        """Return f and the plain Lagrangian, each with its gradient, and then the `Duals`."""
+        x, no_penalty = state.point.x, self.problem.penalty
+        problem = self.with_formulation(state.formulation).problem
         objective = self.problem.evaluate(x)
         values = xp.asarray(objective.residuals)
-        is_refined = run.schedule.verdict == Status.CONVERGED
-        multipliers = xp.where(is_refined, run.formulation.multipliers, problem.estimate(values))
-        lagrangian = self.problem_with(none._replace(multipliers=multipliers)).evaluate(x)
+        is_refined = state.schedule.verdict == Status.CONVERGED
+        multipliers = xp.where(is_refined, state.formulation.multipliers, problem.estimate(values))
+        lagrangian = self.problem_with(no_penalty._replace(multipliers=multipliers)).evaluate(x)
         violations = problem.violations(values)
-        is_met = are_met(problem, values, run.schedule.sizes.wide_rounding, self.limits.tol)
+        is_met = are_met(problem, values, state.schedule.sizes.wide_rounding, self.limits.tol)
         duals = Duals(multipliers, xp.max(violations), ~(is_met | (violations == 0)))
         return self.problem.shown(objective), lagrangian, duals

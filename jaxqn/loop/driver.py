@@ -1,4 +1,9 @@
-"""The loop that runs every method: iterate until the method pauses, and then check it."""
+"""The driver: the loop that runs every method.
+
+The inner loop, `iterate`, repeats the iteration of `iteration.py` until the solve ends or a
+convergence check is due. The outer loop, `advance`, then runs that check, which either gives a
+verdict or finds a step with which the inner loop goes on.
+"""
 
 import functools
 from typing import Any
@@ -32,81 +37,95 @@ from jaxqn.verdict.tracking import Progress
 
 
 class Driver(Iteration):
+    """The loops around an `Iteration`, with the start and the end of a solve."""
+
     def first_checkpoint(self, x: Vector) -> Checkpoint:
-        unknown, none = xp.full((), xp.inf, vector.dtype(x)), xp.int32(0)
+        """Return the checkpoint of a solve that has not yet evaluated f."""
+        unknown, zero_count = xp.full((), xp.inf, vector.dtype(x)), xp.int32(0)
         progress = Progress.begin(self.problem, Point(x, unknown, x))
         memory, control = self.model.init(self.problem), self.rule.init(unknown.dtype)
-        return Checkpoint(x, unknown, memory, control, progress, none, none)
+        return Checkpoint(x, unknown, memory, control, progress, zero_count, zero_count)
 
     def advance(
-        self, run: SolverState, until: Array | None = None, defers: bool = False
+        self, state: SolverState, until: Array | None = None, defers: bool = False
     ) -> SolverState:
         """Go on until the solve ends, or has taken `until` steps.
 
-        With `defers`, leave a solve paused where it needs the full verdict, and leave the last few
-        members of a batch unfinished. Stopping early changes nothing that follows.
+        With `defers`, a solve that needs the full verdict is returned with its check still due, and
+        the last few members of a batch are left unfinished. Stopping early does not change what the
+        solve does afterwards.
         """
-        bundle = Bundle(run)
+        bundle = Bundle(state)
         if not self.checks:
-            return self.iterate(run, until, defers, bundle)
+            return self.iterate(state, until, defers, bundle)
 
-        def until_checked(run: SolverState) -> SolverState:
-            if run.formulation is not None:
-                run = loops.update_if(run.status == REFORMULATE, self.reformulate, run)
-            driver = self.with_formulation(run.formulation)
-            run = driver.iterate(run, until, defers, bundle)
+        def until_checked(state: SolverState) -> SolverState:
+            if state.formulation is not None:
+                state = loops.update_if(state.status == REFORMULATE, self.reformulate, state)
+            driver = self.with_formulation(state.formulation)
+            state = driver.iterate(state, until, defers, bundle)
             examine: Any = functools.partial(driver.examine, bundle=bundle)
             examine = driver.try_certificate if defers and not self.is_quick else examine
-            return bundle.update_if(run.needs_check & run.is_before(until), examine, run)
+            return bundle.update_if(state.needs_check & state.is_before(until), examine, state)
 
-        def goes_on(run: SolverState) -> Array:
-            return run.is_unfinished & run.is_before(until) & ~(run.needs_check & defers)
+        def goes_on(state: SolverState) -> Array:
+            return state.is_unfinished & state.is_before(until) & ~(state.needs_check & defers)
 
-        return bundle.while_loop(goes_on, until_checked, run, defers)
+        return bundle.while_loop(goes_on, until_checked, state, defers)
 
-    def describe_start(self, run: SolverState) -> SolverState:
-        """Evaluate the start and try the certificate on it, with no loop."""
+    def describe_start(self, state: SolverState) -> SolverState:
+        """Evaluate the start and try the certificate on it, without any loop."""
         problem, yes = self.problem, xp.array(True)
-        seen = problem.evaluate_lazily(run.point.x)
-        point, is_valid = seen.point(), run.status == RUNNING
+        evaluation = problem.evaluate_lazily(state.point.x)
+        point, is_valid = evaluation.point(), state.status == RUNNING
         error, zero = problem.error(point), xp.zeros_like(point.value)
         log, _ = self.monitor.record(
-            run.log, (run.nit, run.nfev), problem.shown(point), error, zero, ~yes
+            state.log, (state.nit, state.nfev), problem.shown(point), error, zero, ~yes
         )
-        run = self.with_new_function(run, point)._replace(point=point, nfev=run.nfev + 1, log=log)
+        state = self.with_new_function(state, point)._replace(
+            point=point, nfev=state.nfev + 1, log=log
+        )
         is_solved = ~yes if self.limits.tol is None else error <= self.limits.tol
-        if self.model.dense and self.checks and run.schedule is None:
-            move = Move(point, point, point, zero, yes, yes, seen.columns)
-            run = run._replace(memory=self.model.update(run.memory, problem, move))
-            run = certify(self, run, *check_context(self, run))
-            is_solved = run.status == Status.CONVERGED
+        if self.model.dense and self.checks and state.schedule is None:
+            move = Move(point, point, point, zero, yes, yes, evaluation.columns)
+            state = state._replace(memory=self.model.update(state.memory, problem, move))
+            state = certify(self, state, *check_context(self, state))
+            is_solved = state.status == Status.CONVERGED
         is_finite = xp.isfinite(point.value) & problem.has_gradient(point, error)
         cases = [
             (~is_valid, Status.INVALID_BOUNDS),
             (~is_finite, Status.NONFINITE),
-            (is_solved & (run.schedule is None), Status.CONVERGED),
+            (is_solved & (state.schedule is None), Status.CONVERGED),
         ]
-        return run._replace(status=first_case(cases, Status.MAX_ITERATIONS))
+        return state._replace(status=first_case(cases, Status.MAX_ITERATIONS))
 
-    def final_status(self, run: SolverState, stationary: Point) -> tuple[Array, Array]:
-        """Return the status and its cause. Without the full verdict, name the plain failures."""
+    def final_status(self, state: SolverState, stationary: Point) -> tuple[Array, Array]:
+        """Return the status and its cause.
+
+        Without the full verdict, a solve that is stuck is still tested for two evident failures: a
+        value that is not finite, and iterates that have diverged.
+        """
         if self.checks and not self.is_quick:
-            return run.status, run.cause
-        is_stuck = (run.status == Status.STALLED) | (run.status == Status.UNCONFIRMED)
+            return state.status, state.cause
+        is_stuck = (state.status == Status.STALLED) | (state.status == Status.UNCONFIRMED)
         cases = [
             (is_stuck & ~vector.all_finite(stationary), Status.NONFINITE),
             (
-                is_stuck & runaway.has_run_away(run.progress, self.problem, run.point),
+                is_stuck & runaway.has_run_away(state.progress, self.problem, state.point),
                 Status.UNBOUNDED,
             ),
         ]
-        return first_case(cases, run.status), run.cause
+        return first_case(cases, state.status), state.cause
 
-    def final_points(self, run: SolverState) -> tuple[Point, Point, Any]:
+    def final_points(self, state: SolverState) -> tuple[Point, Point, Any]:
         """Return the point to report, one whose gradient should vanish, and any multipliers."""
-        return run.point, run.point, None
+        return state.point, state.point, None
 
     def resume(self, start: Checkpoint, log: Any = None) -> SolverState:
+        """Return the solver state that goes on from a checkpoint.
+
+        Its first pass takes an imposed step of length 0, which evaluates f at the start.
+        """
         x = self.problem.box.project(start.x)
         zero = xp.zeros_like(start.value)
         valid = self.problem.box.is_valid()
@@ -134,77 +153,93 @@ class Driver(Iteration):
         return Factor.none(x) if self.model.dense and self.checks else None
 
     def iterate(
-        self, run: SolverState, until: Array | None, defers: bool, bundle: Bundle
+        self, state: SolverState, until: Array | None, defers: bool, bundle: Bundle
     ) -> SolverState:
-        """Iterate until the method ends or pauses."""
+        """Iterate until the solve ends, a convergence check is due, or `until` steps are taken.
 
-        def whole_step(run: SolverState) -> SolverState:
-            """A rule that does not search makes one trial for each step."""
-            search = self.open_search(run)
+        One pass of the loop is `whole_step`, `whole_search` or `one_trial`. The choice depends on
+        whether the step rule searches, and on whether branches are expensive on this device.
+        """
+
+        def whole_step(state: SolverState) -> SolverState:
+            """Make one step of a rule that does not search, which needs only one trial."""
+            search = self.begin_search(state)
             if is_host() and search.done:
-                return self.complete_pass(run, search, run.point)
-            return self.complete_pass(run, *self.try_next_unless_done(run, search))
+                return self.complete_pass(state, search, state.point)
+            return self.complete_pass(state, *self.try_next_unless_done(state, search))
 
-        def whole_search(run: SolverState) -> SolverState:
-            start = self.open_search(run), run.point
+        def whole_search(state: SolverState) -> SolverState:
+            """Run a line search to its end, in a loop of its own."""
+            start = self.begin_search(state), state.point
             search, trial = Bundle(start).inner_loop(
-                lambda carry: ~carry[0].done, lambda carry: self.try_next(run, carry[0])[:2], start
+                lambda carry: ~carry[0].done,
+                lambda carry: self.try_next(state, carry[0])[:2],
+                start,
             )
-            return self.complete_pass(run, search, trial)
+            return self.complete_pass(state, search, trial)
 
         def one_trial(
             carry: tuple[SolverState, LineSearchState],
         ) -> tuple[SolverState, LineSearchState]:
-            """No member of a batch waits for another's search, and a GPU stops once a trial."""
+            """Make one trial, and finish the iteration only if that ends the line search.
+
+            No member of a batch then waits for another's search, and a GPU has to stop for the host
+            only once in each trial.
+            """
             search, trial, columns = self.try_next_unless_done(*carry)
 
             def concluded(
                 pair: tuple[SolverState, LineSearchState],
             ) -> tuple[SolverState, LineSearchState]:
-                run = self.complete_pass(*pair, trial, columns)
-                return run, self.open_search(run)
+                state = self.complete_pass(*pair, trial, columns)
+                return state, self.begin_search(state)
 
             pair = (carry[0], search)
             return loops.update_if(search.done, concluded, pair, cheap=not self.model.exact)
 
         if self.rule.searches and loops.avoids_branches():
-            start = (run, self.open_search(run))
+            start = (state, self.begin_search(state))
             return loops.main_loop(lambda c: c[0].is_running(until), one_trial, start, defers)[0]
         one_pass = whole_search if self.rule.searches else whole_step
-        return bundle.inner_loop(lambda run: run.is_running(until), one_pass, run, defers)
+        return bundle.inner_loop(lambda state: state.is_running(until), one_pass, state, defers)
 
-    def try_certificate(self, run: SolverState) -> SolverState:
-        """Take the certificate if it decides anything, and else leave the run as it was."""
-        checked = certify(self, run._replace(checks=run.checks + 1), *check_context(self, run))
-        return vector.select(checked.needs_check, run, checked)
+    def try_certificate(self, state: SolverState) -> SolverState:
+        """Apply the certificate if it decides anything, and otherwise leave the state as it is."""
+        checked = certify(
+            self, state._replace(checks=state.checks + 1), *check_context(self, state)
+        )
+        return vector.select(checked.needs_check, state, checked)
 
-    def examine(self, run: SolverState, bundle: Bundle) -> SolverState:
-        """Give a paused solve the certificate, and the full verdict only if that is not enough."""
-        (quadratic, at), run = check_context(self, run), run._replace(checks=run.checks + 1)
-        # The opening of a square system has had its own certificate.
-        if isinstance(self.problem, Equations) and run.first_stages is not None:
-            return judge(self, run, quadratic, at)
-        run = certify(self, run, quadratic, at)
+    def examine(self, state: SolverState, bundle: Bundle) -> SolverState:
+        """Run the convergence check: the certificate first, and the full verdict if needed."""
+        quadratic, context = check_context(self, state)
+        state = state._replace(checks=state.checks + 1)
+        # The first stages of a square system have already tried a certificate of their own.
+        if isinstance(self.problem, Equations) and state.first_stages is not None:
+            return judge(self, state, quadratic, context)
+        state = certify(self, state, quadratic, context)
         if self.is_quick:
             cases = [
-                (run.status == CHECK_DUE, Status.UNCONFIRMED),
-                (run.status == PERIODIC_CHECK, RUNNING),
+                (state.status == CHECK_DUE, Status.UNCONFIRMED),
+                (state.status == PERIODIC_CHECK, RUNNING),
             ]
-            return run._replace(status=first_case(cases, run.status))
-        return bundle.update_if(run.needs_check, lambda run: judge(self, run, quadratic, at), run)
+            return state._replace(status=first_case(cases, state.status))
+        return bundle.update_if(
+            state.needs_check, lambda state: judge(self, state, quadratic, context), state
+        )
 
-    def reformulate(self, run: SolverState) -> SolverState:
+    def reformulate(self, state: SolverState) -> SolverState:
         """Evaluate the same point again, with the residuals in a unit of about their own size."""
-        problem = self.problem_with(run.formulation)
-        assert isinstance(problem, LeastSquares) and run.formulation is not None
-        unit, yes = problem.better_unit(run.point), xp.array(True)
-        ratio = run.formulation / unit
-        return run._replace(
-            point=run.point._replace(value=run.point.value * ratio * ratio),
-            memory=self.model.restart(run.memory, None, yes),
-            plan=run.plan._replace(direction=vector.zeros_like(run.point.x)),
-            imposed=xp.zeros_like(run.imposed),
-            progress=tracking.in_another_unit(run.progress, ratio),
+        problem = self.problem_with(state.formulation)
+        assert isinstance(problem, LeastSquares) and state.formulation is not None
+        unit, yes = problem.better_unit(state.point), xp.array(True)
+        ratio = state.formulation / unit
+        return state._replace(
+            point=state.point._replace(value=state.point.value * ratio * ratio),
+            memory=self.model.restart(state.memory, None, yes),
+            plan=state.plan._replace(direction=vector.zeros_like(state.point.x)),
+            imposed=xp.zeros_like(state.imposed),
+            progress=tracking.in_another_unit(state.progress, ratio),
             status=xp.int32(RUNNING),
             formulation=unit,
         )

@@ -1,4 +1,4 @@
-"""What a solve shows of itself: its history, the callback and the progress bar."""
+"""Report on a solve as it runs, through its history, the callback and the progress bar."""
 
 import dataclasses
 from collections.abc import Callable
@@ -38,19 +38,21 @@ class History(NamedTuple):
 
 
 class Log(NamedTuple):
+    """What the monitor carries from one iteration to the next."""
+
     history: History | None
-    next_report: Array | None  # the iteration at which the bar next wants news
+    next_report: Array | None  # The progress bar is next updated at this iteration.
 
 
 @dataclasses.dataclass(frozen=True)
 class Monitor:
-    """With nothing switched on, this adds nothing to the compiled loop."""
+    """The reports that the user asked for. If there are none, it adds nothing to the loop."""
 
-    unpack: Callable[..., Any]  # to the list of the user's arrays
+    unpack: Callable[..., Any]  # It turns the packed x into the list of the user's arrays.
     history_rows: int = 0
     callback: Callback | None = None
     bar: Bar | None = None
-    # On the host, this function is shown the iteration and its whole state before each step.
+    # On the host, this function is called with the `Iteration` and its state before each step.
     observer: Callable[..., None] | None = None
     counts_restarts: bool = False
 
@@ -70,9 +72,9 @@ class Monitor:
         length: Array,
         moved: Array,
     ) -> tuple[Log, Array]:
-        """Note an iterate; return the log, and whether the callback asks to stop.
+        """Record an iterate. Return the log, and whether the callback asks to stop.
 
-        `counts` are those of the iterations and the evaluations.
+        `counts` holds the number of iterations and the number of evaluations.
         """
         (history, next_report), nit = log, counts[0]
         if history is not None:

@@ -1,7 +1,9 @@
-"""Correct the multipliers at a solution by least squares.
+"""Correct the Lagrange multipliers at a solution by least squares.
 
-The method of multipliers estimates each as λ − ρc. With a high weight ρ, the rounding error in the
-constraint c can leave that without a correct digit. The gradients have no such error.
+The method of multipliers estimates each multiplier as λ − ρc. With a high weight ρ, the rounding
+error in the constraint c can leave that estimate without a correct digit. The gradients have no
+such error, so they give better multipliers: those that minimise ‖∇f − Σ λᵢ∇cᵢ‖. The normal
+equations for the change in λ are solved by conjugate gradients.
 """
 
 from jax import Array
@@ -13,14 +15,18 @@ from jaxqn.problems import sizes
 from jaxqn.problems.lagrangian import AugmentedLagrangian, Penalty
 from jaxqn.problems.sizes import Sizes
 
-# Conjugate gradients need about one step for each active constraint, and gain on the way.
+# Conjugate gradients need about one step for each active constraint, and a solve that is cut short
+# still improves the multipliers.
 _MOST_STEPS = 100
 
 
-def corrected(problem: AugmentedLagrangian, penalty: Penalty, x: Array, found: Sizes) -> Array:
-    """Return the multipliers that make the Lagrangian's gradient least, if rounding explains them.
+def corrected_multipliers(
+    problem: AugmentedLagrangian, penalty: Penalty, x: Array, found: Sizes
+) -> Array:
+    """Return the multipliers that minimise the norm of the Lagrangian's gradient.
 
-    A larger change would mean that x is on a kink, where the gradient need not vanish.
+    The old ones are kept unless rounding error explains the change. A larger change would mean that
+    x is on a kink, where the gradient need not vanish.
     """
     estimate, zero = penalty.multipliers, xp.zeros(1, x.dtype)
     is_equality = problem.range.lower == problem.range.upper

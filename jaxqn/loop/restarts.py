@@ -12,9 +12,11 @@ from jaxqn.numerics.arrays import xp
 
 
 class Restarts(NamedTuple):
+    """How many restarts there have been, and when."""
+
     total: Array
-    first: Array  # These two are the iterates from which the first and the latest restart stepped.
-    latest: Array
+    first: Array  # The first restart stepped from the iterate with this number.
+    latest: Array  # The latest restart stepped from the iterate with this number.
     is_pending: Array  # The matrix has been discarded, and no step has been taken since.
 
     @staticmethod
@@ -24,7 +26,10 @@ class Restarts(NamedTuple):
     def after_search(
         self, iterate: Array, moved: Array, is_imposed: Array, failed: Array
     ) -> "Restarts":
-        """A search that fails at the solution is no restart, since no step follows it."""
+        """Count the step of this search if it was a restart.
+
+        A search that fails at the solution is not a restart, since no step follows it.
+        """
         counts = moved & (self.is_pending | is_imposed)
         return Restarts(
             total=self.total + counts,

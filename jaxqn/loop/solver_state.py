@@ -14,40 +14,45 @@ from jaxqn.verdict.tracking import Progress
 
 
 class Checkpoint(NamedTuple):
-    """All that a solve needs in order to go on. Its field names are the stored format."""
+    """All that a solve needs in order to resume. The field names are a stored format."""
 
     x: Vector
     value: Array
-    memory: Any
-    control: Any
+    memory: Any  # This is the state of the curvature model.
+    control: Any  # This is the state of the step rule.
     progress: Progress
     nit: Array
     nfev: Array
-    penalty: Any = None  # these two, of a constrained solve
-    schedule: Any = None
-    first_stages: Any = None  # the memory of a bracket, or of Anderson's or the primal-dual method
+    penalty: Any = None  # Only a constrained solve has a `Penalty`.
+    schedule: Any = None  # Only a constrained solve has a `Schedule`.
+    # This is the state of a bracket, of Anderson's method or of the primal-dual method.
+    first_stages: Any = None
 
 
 class SolverState(NamedTuple):
+    """What the driver carries from one pass of its loop to the next."""
+
     point: Point
-    memory: Any
-    plan: Plan
-    imposed: Array  # the length to take without a search, if not negative
+    memory: Any  # This is the state of the curvature model.
+    plan: Plan  # This is the step to try next.
+    imposed: Array  # Unless it is negative, this step length is taken without a search.
     progress: Progress
     status: Array
     nit: Array
     nfev: Array
-    spare_passes: Array
-    log: Any
+    spare_passes: Array  # The solve stalls after this many more passes that take no step.
+    log: Any  # This is the state of the `Monitor`.
     cause: Array
-    noise: Array  # in f, as the check measured it
-    gain_per_growth: Array  # along a fit's valley, likewise
-    formulation: Any  # what the problem is posed with: the residuals' unit, or a `Penalty`
-    checks: Array  # looks at the true curvature, in this call
-    factor: Factor | None = None  # the certificate's, at the last point
+    noise: Array  # This is the noise in f, as the convergence check measured it.
+    # This is the decrease in f for each e-fold growth of the parameters along a fit's valley, as
+    # the convergence check measured it.
+    gain_per_growth: Array
+    formulation: Any  # This is the unit of the residuals, or the `Penalty` of a constrained solve.
+    checks: Array  # This counts the convergence checks in this call, which use the true curvature.
+    factor: Factor | None = None  # This is the certificate's factorisation at the last point.
     restarts: Restarts | None = None
-    schedule: Any = None  # of a constrained solve
-    first_stages: Any = None  # of a square system, or of a constrained solve
+    schedule: Any = None  # Only a constrained solve has a `Schedule`.
+    first_stages: Any = None  # A square system or a constrained solve has a `FirstStagesState`.
 
     @property
     def is_unfinished(self) -> Array:
@@ -64,8 +69,9 @@ class SolverState(NamedTuple):
         return (self.status == RUNNING) & self.is_before(until)
 
     def checkpoint(self) -> Checkpoint:
+        """Return the part of the state from which a later call can resume."""
         x, value, *_ = self.point
         penalty = None if self.schedule is None else self.formulation
-        restart_data = (self.memory, self.plan.control, self.progress)
+        method_state = (self.memory, self.plan.control, self.progress)
         extras = (penalty, self.schedule, self.first_stages and self.first_stages.stored)
-        return Checkpoint(x, value, *restart_data, self.nit, self.nfev, *extras)
+        return Checkpoint(x, value, *method_state, self.nit, self.nfev, *extras)

@@ -1,4 +1,8 @@
-"""The state from which a solve resumes."""
+"""The `State` from which a solve resumes, and its conversion to and from a `Checkpoint`.
+
+A `State` holds the checkpoint's arrays in a flat dictionary. Each key is the dotted path of an
+array, written with the stored names of `stored_names.py`.
+"""
 
 import dataclasses
 from typing import Any
@@ -10,7 +14,8 @@ from jaxqn.loop.stored_names import stored_name
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.pytrees import leaf_names, static
 
-# A state that lacks one of these goes on with the value that a new solve starts from.
+# Earlier releases did not store these arrays. A state that lacks one goes on with the value that a
+# new solve starts from.
 _ADDED_LATER = ("opening.reach",)
 
 
@@ -26,13 +31,15 @@ class State:
     arrays: dict[str, Any]
     method: str = static()
     variables: str = static()
-    names: str | None = static(None)  # of the variables; the first releases did not store them
+    # These are the names of the variables, which the first releases did not store.
+    names: str | None = static(None)
 
     def __repr__(self) -> str:
         return f"State({self.method} on {self.variables[:60]})"
 
 
 def _named(tree: Any) -> dict[str, Any]:
+    """Return the leaves of a pytree by their stored names."""
     leaves, structure = jax.tree.flatten(tree)
     return dict(zip(map(stored_name, leaf_names(structure)), leaves, strict=True))
 
@@ -48,28 +55,33 @@ def stored_x(state: State) -> Any:
 
 
 def holds_a_matrix(state: State) -> bool:
+    """Tell whether the state holds a dense Hessian, or the triangular factor of a Jacobian."""
     return "memory.hessian" in state.arrays or "memory.upper" in state.arrays
 
 
 def holds_a_factor(state: State) -> bool:
+    """Tell whether the state holds a quasi-Newton matrix in factored form."""
     return "memory.root" in state.arrays
 
 
 def holds_all(state: State, template: Any) -> bool:
+    """Tell whether the state has every array that `restore` needs in order to fill `template`."""
     return set(_named(template)) <= {*state.arrays, *_ADDED_LATER}
 
 
-def resumed_x(state: State, like: Any) -> Any:
-    return restore(state, {"x": like})["x"]
+def resumed_x(state: State, x0: Any) -> Any:
+    """Return the state's x, in the structure and dtype of `x0`."""
+    return restore(state, {"x": x0})["x"]
 
 
 def steps_taken(state: State) -> Any:
-    """Return the count of iterations; one that does not fit is left for `restore` to refuse."""
+    """Return the number of iterations, or 0 if it is not a scalar, which `restore` will refuse."""
     count = state.arrays.get("nit", 0)
     return count if np.ndim(count) == 0 else 0
 
 
 def check_suits(state: State, method: str, variables: str) -> None:
+    """Raise an error if the state is from another method, or from other shapes or dtypes."""
     if state.method != method:
         raise ValueError(
             f"This state comes from {state.method}, but this solve is {method}. "
@@ -83,6 +95,7 @@ def check_suits(state: State, method: str, variables: str) -> None:
 
 
 def check_names(state: State, names: str) -> None:
+    """Raise an error if the state is for variables with other names."""
     if state.names not in (None, names):
         raise ValueError(
             f"This state is for the variables ({str(state.names)[:200]}), but x0 has "

@@ -1,4 +1,4 @@
-"""The file that holds a `State`: a NumPy archive, with a checksum as the archive's comment."""
+"""Save and load a `State`, as a NumPy archive whose zip comment is a checksum."""
 
 import hashlib
 import json
@@ -14,11 +14,14 @@ from jaxqn.loop.state import State
 from jaxqn.numerics.files import replacing
 
 FORMAT = 1
-_CHECKSUM_BYTES = 64  # SHA-256, in hexadecimal
+_CHECKSUM_BYTES = 64  # This is the length of a SHA-256 checksum in hexadecimal.
 
 
 def _checksum(file: BinaryIO) -> bytes:
-    """Return that of all but the last bytes, where it is stored. The file is left at those."""
+    """Return the checksum of the whole file apart from its last bytes, where that is stored.
+
+    The file's position is left at the start of those bytes.
+    """
     file.seek(-_CHECKSUM_BYTES, os.SEEK_END)
     with mmap.mmap(file.fileno(), file.tell(), access=mmap.ACCESS_READ) as content:
         return hashlib.sha256(content).hexdigest().encode()
@@ -46,7 +49,10 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
 
 
 def _read(file: BinaryIO) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the header and the arrays. The first releases wrote only the archive's own CRCs."""
+    """Return the header and the arrays, after checking them for damage.
+
+    The first releases wrote no checksum, so their files have only the archive's own CRCs.
+    """
     with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
         if archive.zip is None or archive.zip.testzip() is not None:
             raise ValueError("An entry does not match its CRC.")
@@ -66,7 +72,8 @@ def load_state(path: str | os.PathLike[str]) -> State:
                 return State(arrays, header["method"], header["variables"], header.get("names"))
         except MemoryError:
             raise
-        except Exception as error:  # The readers of zip and npy raise a dozen kinds on damage.
+        # The readers of zip and npy files raise a dozen kinds of exception on a damaged file.
+        except Exception as error:
             message = f"{path} is damaged, or was not written by jaxqn.save_state."
             raise ValueError(message) from error
     raise ValueError(f"{path} has format {header['format']}, newer than {FORMAT}. Upgrade jaxqn.")

@@ -1,4 +1,4 @@
-"""General constraints: the answers, the verdict and the spellings, in plain calls."""
+"""General constraints: the answers, the verdict and the ways to write them, in plain calls."""
 
 import chex
 import jax
@@ -45,9 +45,9 @@ def planted_objective(x, solution, slope, hessian):
     return slope @ step + step @ hessian @ step / 2 + jnp.sum(step**4) / 10
 
 
-def planted_constraints(x, solution, normals, bends, slacks):
+def planted_constraints(x, solution, normals, curvatures, slacks):
     step = x - solution
-    return slacks + normals @ step - bends * (step @ step)
+    return slacks + normals @ step - curvatures * (step @ step)
 
 
 def planted(seed, decades):
@@ -56,11 +56,11 @@ def planted(seed, decades):
     unit, f_unit, c_unit = (10 ** rng.uniform(-decades, decades, size) for size in (8, (), 6))
     solution, normals = rng.normal(size=8), rng.normal(size=(6, 8))
     multipliers = np.r_[rng.normal(size=2), rng.uniform(0.5, 2, 2), 0, 0]
-    bends, slacks = np.r_[0, 0, rng.uniform(0, 0.3, 4)], np.r_[0, 0, 0, 0, 1, 2.0]
+    curvatures, slacks = np.r_[0, 0, rng.uniform(0, 0.3, 4)], np.r_[0, 0, 0, 0, 1, 2.0]
     slope, hessian = multipliers @ normals + np.eye(8)[0], random_definite(rng, 8, 30)
 
     def constraints(z, rows):
-        return (c_unit * planted_constraints(z * unit, solution, normals, bends, slacks))[rows]
+        return (c_unit * planted_constraints(z * unit, solution, normals, curvatures, slacks))[rows]
 
     result = solved(
         lambda z, *data: f_unit * planted_objective(z * unit, *data),
@@ -338,11 +338,11 @@ def test_numpy_functions_and_scipy_agree():
 def test_callback_sees_f_and_stops():
     seen = []
 
-    def watch(intermediate_result):
+    def record(intermediate_result):
         seen.append(intermediate_result)
         return len(seen) == 4
 
-    result = jaxqn.minimize(rosenbrock, [0.0, 0.0], constraints=eq(circle), callback=watch)
+    result = jaxqn.minimize(rosenbrock, [0.0, 0.0], constraints=eq(circle), callback=record)
     assert result.status == Status.CALLBACK and [it.nit for it in seen] == [1, 2, 3, 4]
     close([it.fun for it in seen], [rosenbrock(it.x) for it in seen])
 

@@ -1,1 +1,1 @@
-"""What is tried on a square system, before the driver minimises ‖F‖?"""
+"""Which cheap iterations are tried on a square system, before the driver minimises ‖F‖?"""

@@ -1,12 +1,16 @@
-"""Anderson's acceleration of the iteration x + βF(x), which needs no derivative.
+"""Anderson's acceleration of the plain iteration x⁺ = x + βF(x), which needs no derivative.
 
-The last m changes of F are combined to cancel as much of F as they can, and x moves by the same
-combination of its own changes. It is the multisecant form of Broyden's second method. It shows no
-root by itself: Newton's method takes over once it has nothing more to gain.
+The last m changes ΔF are combined to cancel as much of F as they can, and x moves by the same
+combination of its own changes Δx:
 
-Left to itself, the acceleration is drawn to a repelling fixed point as much as to an attracting
-one. So for a map whose β is given, it follows the plain iteration: its steps grow only gradually,
-and it takes plain ones wherever the secants show that the map repels.
+    γ = argmin ‖F − Σ γᵢΔFᵢ‖,   x⁺ = x + βF − Σ γᵢ(Δxᵢ + βΔFᵢ).
+
+This is the multisecant form of Broyden's second method. It cannot confirm a root by itself, so
+Newton's method takes over once it has nothing more to gain.
+
+Without a safeguard, the acceleration converges to a repelling fixed point as readily as to an
+attracting one. So for a map whose β is given, it stays close to the plain iteration. Its steps grow
+only gradually, and it takes plain steps wherever the secant pairs show that the map repels.
 """
 
 from typing import Any, NamedTuple
@@ -21,50 +25,61 @@ from jaxqn.problems.residuals import Equations
 from jaxqn.verdict.certificate import ULPS_OF_AN_EQUATION
 from jaxqn.verdict.status import IN_FIRST_STAGES, RUNNING, Status, first_case
 
-# Added to the products of changes of unit length, so that no rounding can pose as a direction.
+# So many ulps are added to the diagonal of the normal equations for γ, whose changes have unit
+# length. Rounding error then cannot be mistaken for an independent direction.
 _ULPS_OF_A_PRODUCT = 64
-# ‖F‖ does not fall at every step. A step that raises it more than this is replaced by a plain one.
+# ‖F‖ does not decrease at every step. A step that raises it by more than this factor is rejected
+# and replaced by a plain one.
 _TOLERATED_RISE = 2
-# Passes in which ‖F‖ must halve. A cycle of GMRES takes as many products, and does better.
-_PATIENCE = 50
-# A map may repel for this many steps before it is taken to diverge. EM needs a few hundred to leave
-# a mixture whose parts nearly coincide.
+# The stage ends if ‖F‖ has not halved in this many passes. A cycle of GMRES takes as many products,
+# and does better.
+_PASSES_TO_HALVE = 50
+# A map may repel for this many steps before it is taken to diverge. The EM algorithm needs a few
+# hundred to leave a mixture whose components nearly coincide.
 _MOST_STEPS_TO_FOLLOW = 2000
-# A step that changes F by no more than rounding, yet is this many times as long, is a mere shift.
-_LEAST_SHIFT = 1000
-# As in a trust region, the acceleration may grow while it keeps this share of the promised fall.
-_KEPT_SHARE, _GROWTH, _SHRINKAGE = 0.75, 2, 0.5
-# An eigenvalue g of the map's Jacobian is tested as 1/(g − 1). That is 0 plus rounding error for a
-# direction that the secants do not span, hence the margin. With this centre and 14 squarings, the
-# test resolves the sign for g − 1 from 1e-4 to 100.
+# If a step changes F by no more than rounding error, and yet is this many times as long as that
+# error, then the map merely translates x.
+_LEAST_TRANSLATION = 1000
+# As in a trust region, the limit on the acceleration grows while the steps achieve this share of
+# their predicted decrease, and shrinks otherwise.
+_SHARE_OF_PREDICTED, _GROWTH, _SHRINKAGE = 0.75, 2, 0.5
+# An eigenvalue g of the map's Jacobian is tested by the sign of 1/(g − 1). For a direction that the
+# secant pairs do not span, that is 0 plus rounding error, which the margin allows for. With this
+# centre for the Cayley transform and 14 squarings, the test resolves the sign for g − 1 from 1e-4
+# to 100.
 _MARGIN, _CENTRE, _SQUARINGS = 0.01, 10, 14
 
 
 class AndersonState(NamedTuple):
+    """What Anderson's method carries between passes. The field names are a stored format."""
+
     x: Array
     residuals: Array
-    moves: Array  # rows Δx + βΔF
-    changes: Array  # rows ΔF; each pair is scaled to give this a length of 1
-    products: Array  # of the changes with each other
-    filled: Array  # counts the pairs seen since they were last dropped
-    mixing: Array  # β
-    best: Array  # the x of least ‖F‖
+    moves: Array  # Each row is Δx + βΔF for one secant pair.
+    changes: Array  # Each row is ΔF. Each pair is scaled so that this row has a length of 1.
+    products: Array  # These are the inner products of the changes with each other.
+    filled: Array  # This counts the pairs since they were last discarded.
+    mixing: Array  # This is β.
+    best: Array  # This is the x with the least ‖F‖ so far.
     best_residuals: Array
-    milestone: Array  # ‖F‖ when it last had halved
-    idle: Array  # passes since then
-    reach: Array  # how many times as long as the plain step the acceleration may be
+    milestone: Array  # This is the value that ‖F‖ had when it last halved.
+    idle: Array  # This counts the passes since ‖F‖ last halved.
+    reach: Array  # The acceleration may be this many times as long as the plain step.
 
 
-def _least_residual_mixing(problem: Equations, x: Array, heading: Array) -> Array:
-    """Return the β for which a plain step leaves the least of F, to first order."""
-    heading = heading / linalg.norm(heading)
-    image = problem.aligned(problem.jacobian_product(x, heading))
+def _least_residual_mixing(problem: Equations, x: Array, direction: Array) -> Array:
+    """Return the β for which a plain step minimises ‖F‖, to first order."""
+    direction = direction / linalg.norm(direction)
+    image = problem.aligned(problem.jacobian_product(x, direction))
     length = linalg.norm(image)
-    return vector.finite_or_zero(-vector.dot(heading, image / length) / length)
+    return vector.finite_or_zero(-vector.dot(direction, image / length) / length)
 
 
-def _fitted(memory: AndersonState, overlaps: Array) -> Array:
-    """Return the weights of the changes that best fit some vectors, given their inner products."""
+def _least_squares_weights(memory: AndersonState, overlaps: Array) -> Array:
+    """Return the weights with which the changes ΔF best fit some vectors, by least squares.
+
+    Each column of `overlaps` holds the inner products of one vector with the changes.
+    """
     m, eps = len(memory.products), xp.finfo(overlaps.dtype).eps
     is_used, identity = xp.arange(m) < memory.filled, xp.eye(m, dtype=overlaps.dtype)
     products = xp.where(is_used & is_used[:, None], memory.products, 0)
@@ -72,19 +87,20 @@ def _fitted(memory: AndersonState, overlaps: Array) -> Array:
     return elimination.solve(products + _ULPS_OF_A_PRODUCT * eps * identity, overlaps)
 
 
-def _acceleration(memory: AndersonState, heading: Array) -> tuple[Array, Array]:
+def _acceleration(memory: AndersonState, direction: Array) -> tuple[Array, Array]:
     """Return what Anderson's step adds to the plain one, and the share of ‖F‖² that it cancels."""
-    size = linalg.positive_or(linalg.norm(heading), 1)
-    overlaps = rows.dot(memory.changes, heading / size)
-    weights = _fitted(memory, overlaps[:, None])[:, 0]
+    size = linalg.positive_or(linalg.norm(direction), 1)
+    overlaps = rows.dot(memory.changes, direction / size)
+    weights = _least_squares_weights(memory, overlaps[:, None])[:, 0]
     step = vector.finite_or_zero(-size * rows.combine(weights, memory.moves))
     return step, xp.clip(vector.dot(weights, overlaps), 0, 1)
 
 
 def has_only_stable_eigenvalues(matrix: Array) -> Array:
-    """Tell whether their real parts are all negative. Unlike `eig`, this runs on any device.
+    """Tell whether all the eigenvalues of a matrix A have negative real parts.
 
-    Cayley's transform maps just those into the unit circle, where high powers vanish.
+    The Cayley transform (A − cI)⁻¹(A + cI) maps exactly those eigenvalues into the unit circle, so
+    its high powers then vanish. Unlike `eig`, this test runs on any device.
     """
     shift = _CENTRE * xp.eye(len(matrix), dtype=matrix.dtype)
     power = elimination.solve(matrix - shift, matrix + shift)
@@ -92,14 +108,15 @@ def has_only_stable_eigenvalues(matrix: Array) -> Array:
 
 
 def _repels(memory: AndersonState) -> Array:
-    """Tell whether, within the span of the secants, plain steps lead away from the fixed point."""
+    """Tell whether plain steps lead away from the fixed point, in the span of the secant pairs."""
     m = len(memory.products)
     overlaps = linalg.matmul(memory.changes, memory.moves.T) / memory.mixing - memory.products
-    inverse = _fitted(memory, xp.where(xp.arange(m) < memory.filled, overlaps, 0))
+    inverse = _least_squares_weights(memory, xp.where(xp.arange(m) < memory.filled, overlaps, 0))
     return ~has_only_stable_eigenvalues(inverse - _MARGIN * xp.eye(m, dtype=inverse.dtype))
 
 
 def _with_pair(memory: AndersonState, move: Array, change: Array) -> AndersonState:
+    """Store the secant pair (Δx, ΔF), in place of the oldest if there are already m."""
     m, length = len(memory.products), linalg.norm(change)
     slot, move, change = memory.filled % m, move + memory.mixing * change, change / length
     changes = rows.write(memory.changes, slot, change)
@@ -116,16 +133,21 @@ def _with_pair(memory: AndersonState, move: Array, change: Array) -> AndersonSta
 
 @pytree_dataclass
 class AndersonStage(Stage):
-    size: int = static()
-    plain_steps: int = static()  # with which to begin, if β is given
-    mixing: Any = None  # or else it is measured at the start
+    """Anderson's method as a first stage."""
+
+    size: int = static()  # This is m, the number of secant pairs to keep.
+    plain_steps: int = static()  # If β is given, the stage begins with this many plain steps.
+    mixing: Any = None  # This is β. If it is None, then β is measured at the start.
 
     def init(self, x: Array) -> AndersonState:
-        m, zeros, none = min(self.size, len(x)), xp.zeros_like(x), xp.int32(0)
+        m, zeros, zero_count = min(self.size, len(x)), xp.zeros_like(x), xp.int32(0)
         stacks = (rows.zeros(m, x), rows.zeros(m, x), xp.zeros((m, m), x.dtype))
-        return AndersonState(x, zeros, *stacks, none, zeros[0], x, zeros, zeros[0], none, zeros[0])
+        return AndersonState(
+            x, zeros, *stacks, zero_count, zeros[0], x, zeros, zeros[0], zero_count, zeros[0]
+        )
 
     def _begun(self, memory: AndersonState, residuals: Array, problem: Equations) -> AndersonState:
+        """Return the state at a start whose residuals have just been evaluated."""
         if self.mixing is None:
             mixing = _least_residual_mixing(problem, memory.x, problem.aligned(residuals))
         else:
@@ -142,9 +164,10 @@ class AndersonStage(Stage):
         )
 
     def advance(self, memory: AndersonState, starting: Array, context: StageContext) -> StageStep:
+        """Try one step, record its secant pair, and decide whether the stage has ended."""
         problem, old = context.problem, memory
-        heading, repels = problem.aligned(old.residuals), xp.array(False)
-        plain, (acceleration, cancelled) = old.mixing * heading, _acceleration(old, heading)
+        direction, repels = problem.aligned(old.residuals), xp.array(False)
+        plain, (acceleration, cancelled) = old.mixing * direction, _acceleration(old, direction)
         share = xp.ones_like(cancelled)
         if self.mixing is not None:
             repels = ((old.filled > 0) & _repels(old)) | (context.nit < self.plain_steps)
@@ -160,21 +183,23 @@ class AndersonStage(Stage):
 
         change = problem.aligned(residuals - old.residuals)
         rounding = ULPS_OF_AN_EQUATION * problem.eps * vector.max_abs(x)
-        is_blind = moved & ~(vector.max_abs(old.mixing * change) > rounding)
+        is_unchanged = moved & ~(vector.max_abs(old.mixing * change) > rounding)
         if self.mixing is not None:
-            # A map that merely shifts x is followed too, since it may yet meet a limit.
-            shifts = is_blind & (vector.max_abs(plain) > _LEAST_SHIFT * rounding)
-            repels, is_blind = repels | shifts, is_blind & ~shifts
-            has_a_pair = ~(is_blind | shifts)
+            # A map that merely translates x is followed too, since it may yet reach a limit.
+            translates = is_unchanged & (vector.max_abs(plain) > _LEAST_TRANSLATION * rounding)
+            repels, is_unchanged = repels | translates, is_unchanged & ~translates
+            has_a_pair = ~(is_unchanged | translates)
         else:
-            has_a_pair = ~is_blind
+            has_a_pair = ~is_unchanged
         is_best = moved & (size < linalg.norm(old.best_residuals))
-        # On the way out from a repelling point, ‖F‖ is expected to grow.
+        # While x moves away from a repelling fixed point, ‖F‖ is expected to grow.
         has_halved = moved & ((size <= old.milestone / 2) | repels)
-        promised = cancelled * share * (2 - share)
-        has_kept = 1 - (size / linalg.norm(old.residuals)) ** 2 >= _KEPT_SHARE * promised
+        predicted = cancelled * share * (2 - share)
+        is_as_predicted = (
+            1 - (size / linalg.norm(old.residuals)) ** 2 >= _SHARE_OF_PREDICTED * predicted
+        )
         reach = xp.where(
-            has_kept & ~repels, _GROWTH * xp.maximum(old.reach, 0.5), _SHRINKAGE * old.reach
+            is_as_predicted & ~repels, _GROWTH * xp.maximum(old.reach, 0.5), _SHRINKAGE * old.reach
         )
         new = old._replace(
             reach=xp.where(
@@ -199,13 +224,16 @@ class AndersonStage(Stage):
         is_far_out = vector.max_abs(x) * problem.eps > xp.maximum(vector.max_abs(context.x0), 1)
         diverges = is_plain & ~is_finite
         diverges |= repels & (is_far_out | (context.nit >= _MOST_STEPS_TO_FOLLOW))
-        is_over = diverges | is_blind | (new.idle >= _PATIENCE)
+        is_over = diverges | is_unchanged | (new.idle >= _PASSES_TO_HALVE)
         is_over |= vector.max_abs(new.mixing * new.residuals) <= rounding
-        # The least ‖F‖ may have been beside a repelling point that the iteration has left.
+        # If β is given, the stage returns to its best point only after diverging. The least ‖F‖ may
+        # have been beside a repelling fixed point that the iteration has since left.
         goes_back = is_over if self.mixing is None else diverges
         x, residuals = vector.select(
             goes_back, (new.best, new.best_residuals), (new.x, new.residuals)
         )
-        new = new._replace(x=x, residuals=residuals, idle=new.idle + is_over * xp.int32(_PATIENCE))
+        new = new._replace(
+            x=x, residuals=residuals, idle=new.idle + is_over * xp.int32(_PASSES_TO_HALVE)
+        )
         cases = [(starting & ~is_finite, Status.NONFINITE), (is_over, RUNNING)]
         return StageStep(new, moved, xp.ones_like(size), first_case(cases, IN_FIRST_STAGES))

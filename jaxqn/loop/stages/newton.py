@@ -1,7 +1,13 @@
-"""Newton's own steps for a square system: the short path of `root`.
+"""Newton's method for a square system, which is the fast path of `root`.
 
-A step is halved a few times if ‖F‖ does not fall. If that does not help either, or J is not safely
-regular at the end, the driver takes over with damping.
+    x⁺ = x − αJ⁻¹F
+
+The step length α starts at 1, and is halved a few times if ‖F‖ does not decrease enough. If that
+does not help either, or if J is not safely nonsingular at the end, the driver takes over with
+damped steps.
+
+Progress near the root is measured by the correction, which is the size of Newton's step without
+units: the largest ratio of |J||step| to the terms |J||x| of any equation.
 """
 
 from typing import Any, NamedTuple
@@ -18,23 +24,33 @@ from jaxqn.problems.residuals import Equations, backward_error
 from jaxqn.verdict.certificate import ULPS_OF_AN_EQUATION
 from jaxqn.verdict.status import IN_FIRST_STAGES, RUNNING, Cause, Status, first_case
 
-# The shortest step, and the share of its promised fall in ‖F‖² that it must keep. Where damping is
-# at hand and cheap, a step that fails these points the wrong way, and would only start a crawl.
+# Each pair is the shortest step length, and the share of its predicted decrease in ‖F‖² that a step
+# must achieve. The strict pair applies where damped steps are available and cheap. A step that
+# fails it points the wrong way, and shortening it further would only lead to very slow progress.
 _STRICT, _LENIENT = (1 / 4, 0.25), (2**-20, 1e-4)
-# Of the correction, by a step near the root. Towards a multiple root it is at least a half.
+# Near the root, a step is accepted if it reduces the correction to the first share of what it was.
+# A reduction to the second shows a simple root, since near a multiple root at least half remains.
 _CONTRACTION, _QUADRATIC = 0.75, 0.25
-_LONGEST_LAST_STEP = 0.1  # of the terms of equations that are all but met
-# If J changes by less than this share over a step that gains nothing, F is down to its rounding.
-# Beside a pole the correction is as small, but J is far from steady.
+# When the equations are all but met, a genuine Newton step changes at most this share of their
+# terms.
+_LONGEST_LAST_STEP = 0.1
+# If J changes by less than this share over a step that gains nothing, then F is down to its
+# rounding error. Beside a pole the correction is just as small, but J changes a great deal.
 STEADY = 0.01
+# A correction of at most this many ulps is too small for any step to improve on.
 ULPS_THAT_NO_STEP_CAN_BETTER = 2
-_ULPS_OF_A_MAP = 16  # A map's own steps end in rounding error of a few ulps of its terms.
+# The plain steps of a map end with a rounding error of a few ulps of its terms.
+_ULPS_OF_A_MAP = 16
 
 
 class NewtonStageState(NamedTuple):
-    at: Linearisation
-    length: Array  # of the next trial
-    has_strayed: Any  # then J is no evidence; None unless the system is a fixed point's
+    """What Newton's method carries from one pass to the next."""
+
+    at: Linearisation  # This holds F, J and Newton's step at the present point.
+    length: Array  # This is the step length α of the next trial.
+    # A plain step of the map has replaced Newton's, and J is then no evidence of a root. This is
+    # None unless the system comes from a fixed-point problem.
+    has_strayed: Any
 
     @property
     def x(self) -> Array:
@@ -45,39 +61,49 @@ class NewtonStageState(NamedTuple):
         return self.at.residuals
 
 
-def _falls(old: Array, new: Array, rounding: Array, share: Array) -> Array:
-    """Leave out each equation's rounding, so that one in large units cannot hide another."""
+def _has_decreased(old: Array, new: Array, rounding: Array, share: Array) -> Array:
+    """Tell whether ‖F‖² has decreased by the given share.
+
+    Each equation's rounding error is left out, so that an equation in large units cannot hide
+    another.
+    """
     before, after = (xp.maximum(xp.abs(residuals) - rounding, 0) for residuals in (old, new))
     unit = 1 / xp.max(before)
     before, after = (xp.sum((v * unit) ** 2) for v in (before, after))
     return after <= (1 - share) * before
 
 
-def _without_straying(
-    at: Linearisation, mixing: Array, problem: Equations
+def _without_sliding(
+    current: Linearisation, mixing: Array, problem: Equations
 ) -> tuple[Linearisation, Array]:
-    """Take the map's own step if Newton's would only slide along a family of fixed points.
+    """Take the map's plain step if Newton's would only slide along a family of fixed points.
 
-    A Markov chain has such a family, and its own steps keep the sum. Also tell whether it does.
+    A Markov chain has such a family, and its plain steps preserve the sum of x. The second result
+    tells whether the step was replaced.
     """
-    terms = at.terms + xp.abs(at.x / mixing).reshape(-1, 1 + problem.is_complex).T.ravel()
-    error = backward_error(at.residuals, terms)
+    terms = current.terms + xp.abs(current.x / mixing).reshape(-1, 1 + problem.is_complex).T.ravel()
+    error = backward_error(current.residuals, terms)
     longest = xp.minimum(
-        backward_error(at.residuals, at.terms) / (UNSAFE_ULPS * problem.eps), _LONGEST_LAST_STEP
+        backward_error(current.residuals, current.terms) / (UNSAFE_ULPS * problem.eps),
+        _LONGEST_LAST_STEP,
     )
-    strays = (error <= problem.eps**NEAR_DIGITS) & ~(at.correction <= longest)
-    # Where the entries differ much in size, a slide shows only in comparison with the largest.
-    step, extent = mixing * problem.aligned(at.residuals), vector.max_abs(at.x)
+    takes_plain_step = (error <= problem.eps**NEAR_DIGITS) & ~(current.correction <= longest)
+    # If the entries of x differ much in size, a step along the family shows only in comparison with
+    # the largest of them.
+    step, extent = mixing * problem.aligned(current.residuals), vector.max_abs(current.x)
     gap = vector.max_abs(step)
-    slides = ~(vector.max_abs(at.step) * (UNSAFE_ULPS * problem.eps) <= gap)
-    strays |= slides & (gap <= problem.eps**NEAR_DIGITS * extent)
-    plain = at._replace(terms=terms, step=step, correction=error)
-    return vector.select(strays, plain, at), strays
+    slides = ~(vector.max_abs(current.step) * (UNSAFE_ULPS * problem.eps) <= gap)
+    takes_plain_step |= slides & (gap <= problem.eps**NEAR_DIGITS * extent)
+    plain = current._replace(terms=terms, step=step, correction=error)
+    return vector.select(takes_plain_step, plain, current), takes_plain_step
 
 
 @pytree_dataclass
 class NewtonStage(Stage):
-    """`mixing` is that of the map x + mixing·F, if this phase confirms a fixed point of it."""
+    """Newton's method as a stage, with `solver` for its linear systems.
+
+    If the stage confirms a fixed point of the map x + βF, then `mixing` is β.
+    """
 
     solver: ByElimination | ByGMRES
     mixing: Any = None
@@ -85,10 +111,9 @@ class NewtonStage(Stage):
     may_not_end = True
 
     def init(self, x: Array) -> NewtonStageState:
-        blank = self.solver.blank(x)
-        return NewtonStageState(
-            blank, blank.correction, None if self.mixing is None else xp.array(False)
-        )
+        empty = self.solver.blank(x)
+        has_strayed = None if self.mixing is None else xp.array(False)
+        return NewtonStageState(empty, empty.correction, has_strayed)
 
     def following(self, x: Array, residuals: Array) -> NewtonStageState:
         begun = self.init(x)
@@ -97,63 +122,74 @@ class NewtonStage(Stage):
     def advance(
         self, memory: NewtonStageState, starting: Array, context: StageContext
     ) -> StageStep:
+        """Try one step, accept or halve it, and decide whether the stage has ended."""
         (old, length, _), problem, eps = memory, context.problem, context.problem.eps
         is_lenient = context.is_last_resort or isinstance(self.solver, ByGMRES)
-        shortest, decrease = _LENIENT if is_lenient else _STRICT
+        shortest, required_share = _LENIENT if is_lenient else _STRICT
         rounding = ULPS_OF_AN_EQUATION * eps * old.terms
-        # With ill conditioning, residuals within their rounding can still ask for a long step.
+        # If J is ill conditioned, even residuals within their rounding error can give a long step.
         is_near = xp.all(xp.abs(old.residuals) <= rounding) | (old.correction <= eps**NEAR_DIGITS)
         is_near &= ~starting
 
-        def falls(residuals: Array) -> Array:
-            return _falls(old.residuals, residuals, rounding, 2 * decrease * length)
+        def has_decreased(residuals: Array) -> Array:
+            return _has_decreased(old.residuals, residuals, rounding, 2 * required_share * length)
 
         x = problem.move(old.x, length, old.step)
-        trial = self.solver.sample(problem, x, old, lambda found: starting | is_near | falls(found))
+        trial = self.solver.sample(
+            problem, x, old, lambda found: starting | is_near | has_decreased(found)
+        )
         has_strayed = memory.has_strayed
         contraction: Any = _CONTRACTION
         if self.mixing is not None:
-            trial, strays = _without_straying(trial, self.mixing, problem)
-            # The map's own steps converge only linearly, so any gain will do for them.
-            has_strayed, contraction = has_strayed | strays, xp.where(strays, 1, _CONTRACTION)
-            is_near |= strays & ~starting
-        closes_in = trial.correction < contraction * old.correction
-        moved = xp.where(is_near, closes_in, falls(trial.residuals)) & ~starting
+            trial, takes_plain_step = _without_sliding(trial, self.mixing, problem)
+            # The map's plain steps converge only linearly, so any gain is enough for them.
+            contraction = xp.where(takes_plain_step, 1, _CONTRACTION)
+            has_strayed = has_strayed | takes_plain_step
+            is_near |= takes_plain_step & ~starting
+        contracts = trial.correction < contraction * old.correction
+        moved = xp.where(is_near, contracts, has_decreased(trial.residuals)) & ~starting
         moved &= vector.all_finite((trial.x, trial.residuals))
         is_new = moved | starting
-        at = vector.select(is_new, trial, old)
+        current = vector.select(is_new, trial, old)
 
         is_steady = xp.all(self.solver.drift(old, trial) <= STEADY * old.terms)
-        is_stuck, is_zero = is_near & ~is_new, at.correction == 0
-        is_within = at.correction <= ULPS_THAT_NO_STEP_CAN_BETTER * eps
-        # F also vanishes where it underflows, but then J has been falling with it.
+        is_stuck, is_zero = is_near & ~is_new, current.correction == 0
+        is_within = current.correction <= ULPS_THAT_NO_STEP_CAN_BETTER * eps
+        # F also vanishes where it underflows, but in that case J has been shrinking with it.
         is_regular = is_steady | (trial.correction < _QUADRATIC * old.correction)
         is_root = xp.where(
             is_zero, starting | is_steady, is_within & ((moved & is_regular) | context.is_last_pass)
         )
-        # A trial outside F's domain says nothing against the direction.
+        # A trial outside the domain of F does not show that the direction is bad.
         least = xp.where(vector.all_finite(trial.residuals), shortest, _LENIENT[0])
         gives_up = is_stuck | is_zero | (~is_new & (length <= least))
         cases = [
-            (~vector.all_finite((at.x, at.residuals)), Status.NONFINITE),
+            (~vector.all_finite((current.x, current.residuals)), Status.NONFINITE),
             (is_root | (is_stuck & is_steady), Status.CONVERGED),
-            (gives_up | ~vector.all_finite(at.step), RUNNING),
+            (gives_up | ~vector.all_finite(current.step), RUNNING),
         ]
-        # A step that rounds away could not show whether J is steady.
-        whole = loops.replace_if(
+        # A step that is lost in the rounding of x could not show whether J is steady, so such a
+        # first step is lengthened.
+        full_length = loops.replace_if(
             is_within & starting,
-            lambda: xp.maximum(linalg.positive_or(eps / at.correction, 1), 1),
+            lambda: xp.maximum(linalg.positive_or(eps / current.correction, 1), 1),
             xp.ones_like(length),
             cheap=True,
         )
-        following = NewtonStageState(at, xp.where(is_new, whole, length / 2), has_strayed)
-        return StageStep(following, moved, length, first_case(cases, IN_FIRST_STAGES))
+        next_state = NewtonStageState(
+            current, xp.where(is_new, full_length, length / 2), has_strayed
+        )
+        return StageStep(next_state, moved, length, first_case(cases, IN_FIRST_STAGES))
 
     def conclude(self, memory: NewtonStageState, status: Array, problem: Equations) -> StageResult:
+        """Confirm a root if J is safely nonsingular there, and otherwise leave it to the driver."""
         grad, is_regular, factor = self.solver.conclude(problem, memory.at)
         evidence: Any = Cause.CERTIFICATE
-        if self.mixing is not None:  # J is the map's own less the identity, and has their rounding
-            # One of a family is confirmed here, since the driver's steps would slide along it.
+        # For a fixed point, J is the map's Jacobian minus the identity, and so it has the rounding
+        # error of both.
+        if self.mixing is not None:
+            # A fixed point that is one of a family is confirmed here, since the driver's steps
+            # would slide along the family.
             is_met = memory.at.correction <= _ULPS_OF_A_MAP * problem.eps
             is_one_of_many = is_met & ~problem.has_grown(memory.x)
             is_regular = xp.where(memory.has_strayed, is_one_of_many, is_regular)

@@ -1,6 +1,8 @@
-"""The opening of a solve: lean iterations, each going on from where the last gave up.
+"""Run the first stages of a solve, each going on from where the one before gave up.
 
-They take no gradient and keep no record of progress. What they leave goes to the driver.
+The stages are cheap iterations that compute no gradient of ½‖F‖² and keep no progress record. This
+module counts their steps, reports them to the monitor, and hands what they leave unsolved to the
+driver.
 """
 
 import dataclasses
@@ -20,47 +22,55 @@ from jaxqn.problems.residuals import Equations
 from jaxqn.verdict.status import IN_FIRST_STAGES, RUNNING, Cause, Status, first_case
 from jaxqn.verdict.tracking import Limits, Progress
 
-# A regular root takes a dozen of Newton's steps. A singular one halves x for ever, which the
-# verdict can end; so a checkup follows at once.
+# A nonsingular root takes about a dozen of Newton's steps. Near a singular root they can halve x
+# for ever, which only the verdict can end. So after this many, the driver takes over and runs a
+# periodic check at once.
 _MOST_STEPS = 100
 
 
 class StageCounters(NamedTuple):
-    status: Array  # `IN_FIRST_STAGES`, or `RUNNING` once the driver is due, or a final status
-    stage: Array  # the number of the one that is running
-    starting: Array  # the phase has not yet evaluated its start
-    steps: Array  # of Newton's, on this function
-    was_in_driver: Array  # the start is a state of the driver's own, for this same function
+    """The status and the counts that all the stages share."""
+
+    status: Array  # This is `IN_FIRST_STAGES`, `RUNNING` once the driver is due, or a final status.
+    stage: Array  # This is the index of the stage that is running.
+    starting: Array  # The stage has not yet evaluated its starting point.
+    steps: Array  # This counts the steps of Newton's method on this function.
+    was_in_driver: Array  # The solve resumes a state that the driver left for this same function.
     nit: Array
     nfev: Array
     log: Any
 
 
 class FirstStagesState(NamedTuple):
+    """What the first stages carry from one call of `FirstStages.advance` to the next."""
+
     point: Point
     counters: StageCounters
     cause: Array
     factor: Factor | None
-    stored: Any  # the first phase's memory, if that is part of a `State`
-    working: Any  # the last phase's, if it is not
+    stored: Any  # This is the state of the first stage, if that is part of a `State`.
+    working: Any  # This is the state of the last stage, if that is not part of a `State`.
 
     def stripped(self) -> "FirstStagesState":
-        """Drop what only the iteration needs, which a batch would write out for every member."""
+        """Drop the working state, which a batch would otherwise write out for every member."""
         return self._replace(working=None)
 
 
 @dataclasses.dataclass(frozen=True)
 class FirstStages:
-    stages: tuple[Stage, ...]  # a stored one, or one that is not, or both
+    """The stages of one solve, and the loop that runs them."""
+
+    # There is a stored stage, or one that is not stored, or both in that order.
+    stages: tuple[Stage, ...]
     problem: Equations
     limits: Limits
     monitor: Monitor
-    start: Checkpoint  # in which a damping of 0 marks a solve that is still in the opening
-    control: Any  # with which the driver takes over
-    factor: Factor | None  # a blank one, if the driver keeps any
+    start: Checkpoint  # A damping of 0 in it marks a solve that is still in its first stages.
+    control: Any  # This is the state of the step rule with which the driver takes over.
+    factor: Factor | None  # This is an empty factor, if the driver keeps one at all.
     is_quick: bool
-    x0: Array  # as the user gave it, with or without a state
-    has_state: bool  # the start is one that the user passed
+    x0: Array  # This is the x0 that the user gave, even if the solve resumes from a state.
+    has_state: bool  # The solve resumes from a state that the user passed.
 
     def begin(self) -> FirstStagesState:
         start, last, no = self.start, self.stages[-1], xp.array(False)
@@ -71,13 +81,12 @@ class FirstStages:
             status, xp.int32(0), ~no, start.progress.since_check, no, start.nit, start.nfev, log
         )
         point = Point(x, start.value, 0 * x, self.zero_residuals(x))
-        stored, working = (
-            start.first_stages and self.first_memory(x),
-            None if last.is_stored else last.init(x),
-        )
+        stored = start.first_stages and self.first_memory(x)
+        working = None if last.is_stored else last.init(x)
         return FirstStagesState(point, counters, xp.int32(Cause.NONE), self.factor, stored, working)
 
     def first_memory(self, x: Array) -> Any:
+        """Return the first stage's state. A stored one is used only if it is at this same x."""
         stored = self.start.first_stages
         if not self.has_state:
             return stored
@@ -101,6 +110,7 @@ class FirstStages:
         return status == Status.CONVERGED if self.limits.tol is None else error <= self.limits.tol
 
     def was_in_driver(self, residuals: Array) -> Array:
+        """Tell whether the stored solve had already reached the driver, on this same function."""
         control = self.start.control
         has_damped = hasattr(control, "damping") and control.damping > 0
         return self._is_resumed(residuals) & has_damped
@@ -108,7 +118,10 @@ class FirstStages:
     def advance(
         self, first_stages: FirstStagesState, until: Any = None, once: bool = False
     ) -> FirstStagesState:
-        """Go on until `until` steps have been taken; with `once`, make one pass and no loop."""
+        """Run the stages until they end, or until `until` steps have been taken.
+
+        With `once`, make a single pass and trace no loop.
+        """
         _, counters, _, _, stored, working = first_stages
         if stored is not None:
             was_first = (counters.status == IN_FIRST_STAGES) & (counters.stage == 0)
@@ -141,8 +154,10 @@ class FirstStages:
         return FirstStagesState(point, counters, found.cause, found.factor, stored, working)
 
     def _ending(self, memory: Any, status: Array) -> StageResult:
+        """Return the last stage's conclusion, with its factor only if that is safe to use."""
         found = self.stages[-1].conclude(memory, status, self.problem)
-        if self.limits.tol is not None:  # success then means no more than that the tol is met
+        # With a `tol`, success means only that it is met, so the stage cannot withdraw it.
+        if self.limits.tol is not None:
             found = found._replace(status=status)
         if factor := found.factor:
             factor = factor.kept_if(factor.is_safe(self.problem.eps) & (found.status >= 0))
@@ -151,6 +166,8 @@ class FirstStages:
     def _iterate(
         self, number: int, counters: StageCounters, memory: Any, until: Any, once: bool
     ) -> tuple[StageCounters, Any]:
+        """Repeat the passes of the stage with this number for as long as it is the running one."""
+
         def goes_on(carry: tuple[StageCounters, Any]) -> Array:
             is_its_turn = (carry[0].status == IN_FIRST_STAGES) & (carry[0].stage == number)
             return is_its_turn & (until is None or carry[0].nit < until)
@@ -161,16 +178,18 @@ class FirstStages:
         return loops.main_loop(goes_on, one_pass, (counters, memory))
 
     def _is_resumed(self, residuals: Array) -> Array:
+        """Tell whether these residuals give the stored value, so that the function is the same."""
         return self.problem.is_same_value(
             self.point_at(residuals, residuals, None).value, self.start.value
         )
 
     def _pass(self, number: int, carry: tuple[StageCounters, Any]) -> tuple[StageCounters, Any]:
+        """Make one pass of a stage, count and record it, and apply the stopping tests."""
         (old, memory), stage, tol = carry, self.stages[number], self.limits.tol
         is_last_pass = self.limits.are_reached(old.nit, old.nfev + 1)
-        recognise = self._is_resumed if self.has_state else None
+        is_resumed = self._is_resumed if self.has_state else None
         context = StageContext(
-            self.problem, self.x0, tol, self.is_quick, is_last_pass, recognise, old.nit
+            self.problem, self.x0, tol, self.is_quick, is_last_pass, is_resumed, old.nit
         )
         memory, moved, length, status, evaluations = stage.advance(memory, old.starting, context)
         nit, nfev, (point, error) = old.nit + moved, old.nfev + evaluations, self.shown(memory)
@@ -188,17 +207,22 @@ class FirstStages:
             (self.limits.are_reached(nit, nfev), Status.MAX_ITERATIONS),
         ]
         status = first_case(cases, IN_FIRST_STAGES)
-        return StageCounters(
+        counters = StageCounters(
             status, old.stage, xp.array(False), steps, was_in_driver, nit, nfev, log
-        ), memory
+        )
+        return counters, memory
 
-    def shown_in(self, run: SolverState, first_stages: FirstStagesState) -> SolverState:
-        """Return the driver's run at the point reached. `run` must not have begun to iterate."""
+    def shown_in(self, state: SolverState, first_stages: FirstStagesState) -> SolverState:
+        """Return the solver state at the point that the stages have reached.
+
+        The given `state` must be one with which the driver has not yet begun to iterate.
+        """
         counters, control = first_stages.counters, self.control
         if hasattr(control, "damping"):
             control = control._replace(damping=control.damping * (counters.status == RUNNING))
         progress = Progress.begin(self.problem, first_stages.point)
-        # After Anderson's steps x is mostly a root already, from which damping could only drift.
+        # After Anderson's steps x is usually a root already, from which damped steps could only
+        # drift away. So a periodic check is due at once.
         is_due = (counters.steps >= _MOST_STEPS) | (len(self.stages) > 1)
         is_due &= counters.status == RUNNING
         progress = progress._replace(
@@ -206,9 +230,9 @@ class FirstStages:
         )
         stored = (self.start.progress, self.start.control)
         progress, control = vector.select(counters.was_in_driver, stored, (progress, control))
-        return run._replace(
+        return state._replace(
             point=first_stages.point,
-            plan=run.plan._replace(control=control),
+            plan=state.plan._replace(control=control),
             progress=progress,
             status=counters.status,
             cause=first_stages.cause,

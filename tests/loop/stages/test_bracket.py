@@ -58,7 +58,7 @@ def test_no_bracket_is_missed(precision):
     assert ((np.sign(left) != np.sign(right)) | is_tiny).all()
 
 
-def test_nor_on_the_host(precision):
+def test_no_bracket_is_missed_on_the_host(precision):
     for x0, p in zip(*draw(np.random.default_rng(1), 20, (-3, 3)), strict=True):
         assert solve_awkward(x0, p, compiled=False).success
 

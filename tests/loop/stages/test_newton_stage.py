@@ -1,4 +1,4 @@
-"""Newton's own steps for a square system, and the change-over to damping."""
+"""Newton's method for a square system, and the change to damped steps."""
 
 import chex
 import jax
@@ -70,7 +70,7 @@ def test_a_solve_in_pieces_takes_the_same_steps(start):
     chex.assert_trees_all_equal((piece.nit, piece.x), (whole.nit, whole.x))
 
 
-def test_history_and_callback_run_through_both_phases():
+def test_history_and_callback_run_through_newton_and_damped_steps():
     seen = []
     result = jaxqn.root(lambda x: x**4 - x**2 + 1, 3.0, history=True, callback=seen.append)
     assert result.status == Status.NOT_A_ROOT and result.history.length == result.nit + 1
