@@ -1,9 +1,9 @@
 """Secant updates, as pure functions of a matrix, a step s and a gradient change y.
 
 `*_inverse` updates H, the estimate of the inverse Hessian, so that H⁺y = s.
-`*_hessian` updates B = H⁻¹, so that B⁺s = y. Each costs O(n²), keeps the matrix
-exactly symmetric, and has no safeguard beyond SR1's skip rule: the driver
-discards an update with sᵀy ≤ 0.
+`*_hessian` updates B = H⁻¹, so that B⁺s = y. Each of these takes O(n²) operations and keeps the
+matrix exactly symmetric. Their only safeguard is SR1's rule for skipping an update. It is the
+solver, and not the formula, that discards an update with sᵀy ≤ 0.
 
 >>> import jax.numpy as jnp
 >>> from jaxqn import updates

@@ -1,1 +1,1 @@
-"""What does a method believe about the second derivatives?"""
+"""How does a method compute or estimate the second derivatives?"""

@@ -1,4 +1,7 @@
-"""The Gauss-Newton model of a dense Jacobian, which fits and equations share."""
+"""The Gauss-Newton model with a dense Jacobian, which fits and equations share.
+
+The model is ½‖r + Jd‖², so its matrix is B = JᵀJ. `jacobian_qr.py` has the linear algebra.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,61 +27,66 @@ from jaxqn.problems.residuals import Equations, LeastSquares
 
 @pytree_dataclass
 class GaussNewtonFactor(CurvatureModel):
+    """Holds the QR factorisation of J, and renews it after each accepted step."""
+
     exact = True
 
     def init(self, problem: Problem) -> JacobianQR:
         zeros = xp.zeros_like(problem.x0)
         return JacobianQR(xp.outer(zeros, zeros), zeros, zeros)
 
-    def update(self, memory: JacobianQR, problem: Problem, move: Move) -> JacobianQR:
+    def update(self, state: JacobianQR, problem: Problem, move: Move) -> JacobianQR:
         assert isinstance(problem, LeastSquares)
         return loops.replace_if(
             move.accepted,
-            lambda: factor(move.columns(), problem, move.new, memory.scale),
-            memory,
+            lambda: factor(move.columns(), problem, move.new, state.scale),
+            state,
             cheap=True,
         )
 
-    def local_quadratic(self, memory: JacobianQR, problem: Problem, point: Point) -> LocalQuadratic:
+    def local_quadratic(self, state: JacobianQR, problem: Problem, point: Point) -> LocalQuadratic:
         if isinstance(problem, Equations):
             return quadratic_of_equations(problem.jacobian_columns(point.x), problem, point)
-        return quadratic_of_a_fit(memory, problem, point)
+        return quadratic_of_a_fit(state, problem, point)
 
-    def magnitudes(self, memory: JacobianQR, point: Point) -> Array:
-        return magnitudes_in_a_fit(memory, point.x)
+    def magnitudes(self, state: JacobianQR, point: Point) -> Array:
+        return magnitudes_in_a_fit(state, point.x)
 
-    def restart(self, memory: JacobianQR, restart_data: Any, when: Array) -> JacobianQR:
-        return memory._replace(scale=xp.where(when, 0, memory.scale))
+    def restart(self, state: JacobianQR, restart_data: Any, when: Array) -> JacobianQR:
+        return state._replace(scale=xp.where(when, 0, state.scale))
 
-    def direction(self, memory: JacobianQR, problem: Problem, point: Point) -> Array:
+    def direction(self, state: JacobianQR, problem: Problem, point: Point) -> Array:
         if isinstance(problem, Equations):
             return newton_for_equations(problem.jacobian_columns(point.x), problem, point)
-        return undamped(memory, problem.free(point))[0]
+        return undamped(state, problem.free(point))[0]
 
     def damped_step(
-        self, memory: JacobianQR, problem: Problem, point: Point, damping: Array
+        self, state: JacobianQR, problem: Problem, point: Point, damping: Array
     ) -> tuple[Array, Array]:
-        return damp(memory, memory.scale, damping, problem.free(point))[0], damping
+        return damp(state, state.scale, damping, problem.free(point))[0], damping
 
-    def curvature(self, memory: JacobianQR, problem: Problem, point: Point, s: Array) -> Array:
-        return xp.sum(matmul(memory.upper, s) ** 2)
+    def curvature(self, state: JacobianQR, problem: Problem, point: Point, s: Array) -> Array:
+        """Return sᵀBs = ‖Js‖²."""
+        return xp.sum(matmul(state.upper, s) ** 2)
 
     def step_with_acceleration(
-        self, memory: JacobianQR, problem: Problem, point: Point, damping: Array
+        self, state: JacobianQR, problem: Problem, point: Point, damping: Array
     ) -> tuple[Array, Callable[[], tuple[Array, Array]]]:
-        """Return the damped step, and a function that gives its geodesic correction.
+        """Return the damped step d, and a function that gives its geodesic correction a/2.
 
-        The correction bends the step to keep the residuals on a straight line.
-        It comes with its length relative to the step's.
+            (JᵀJ + μD²) a = −Jᵀr″,   where r″ is the second derivative of the residuals along d
+
+        The correction curves the step so that the residuals stay on a straight line. The function
+        also returns the length of the correction relative to that of the step.
         """
-        free, scale = problem.free(point), linalg.positive_or(memory.scale, 1)
-        step, upper = damp(memory, scale, damping, free)
+        free, scale = problem.free(point), linalg.positive_or(state.scale, 1)
+        step, upper = damp(state, scale, damping, free)
 
         def correction() -> tuple[Array, Array]:
             assert isinstance(problem, LeastSquares) and point.residuals is not None
             weights, _ = problem.reweight(point.residuals)
-            pull = restrict(problem.acceleration_gradient(point.x, step, weights), free) / scale
-            scaled = -linalg.solve_normal(upper, pull) / 2
+            rhs = restrict(problem.acceleration_gradient(point.x, step, weights), free) / scale
+            scaled = -linalg.solve_normal(upper, rhs) / 2
             return scaled / scale, xp.sqrt(xp.sum(scaled**2) / xp.sum((scale * step) ** 2))
 
         return step, correction

@@ -16,7 +16,7 @@ from jaxqn.problems.problem import Point, Problem
 
 
 class NewtonState(NamedTuple):
-    """The field names are part of the stored format."""
+    """The Hessian at the iterate. The field names are part of the stored format."""
 
     hessian: Array
     scale: Array  # This is the diagonal of D: the largest scale that each variable has had.

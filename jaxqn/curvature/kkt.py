@@ -1,7 +1,12 @@
 """The derivatives of a constrained problem, and Newton's system for x and its multipliers.
 
-That system is [[H + top, Jᵀ], [J, −bottom]], with two diagonals. Its step leads towards a minimum,
-and not some other stationary point, if H + top + JᵀJ/bottom is positive definite.
+With H the Hessian of the Lagrangian and J the Jacobian of the constraints, the KKT matrix is
+
+    [ H + top    Jᵀ      ]
+    [ J          −bottom ]
+
+where `top` and `bottom` are diagonal. Its step leads towards a minimum, and not some other
+stationary point, if H + top + Jᵀ bottom⁻¹ J is positive definite.
 """
 
 from typing import NamedTuple
@@ -19,12 +24,16 @@ from jaxqn.problems.lagrangian import AugmentedLagrangian
 
 
 class Derivatives(NamedTuple):
-    grad: Array  # of the Lagrangian f − λᵀc
-    jacobian: Matrix  # of c
-    hessian: Matrix  # of the Lagrangian
+    """The derivatives of the constraints c and of the Lagrangian f − λᵀc at one point."""
+
+    grad: Array  # This is the gradient of the Lagrangian.
+    jacobian: Matrix  # This is the Jacobian of the constraints.
+    hessian: Matrix  # This is the Hessian of the Lagrangian.
 
 
 class KKTSystem(NamedTuple):
+    """The blocks of the KKT matrix. `top` and `bottom` are held as vectors."""
+
     hessian: Matrix
     jacobian: Matrix
     top: Array
@@ -35,11 +44,14 @@ class KKTSystem(NamedTuple):
 
 
 def _weights(multipliers: Array) -> Array:
+    """Return (1, −λ), the weights with which f and the constraints sum to the Lagrangian."""
     return xp.concatenate([xp.ones_like(multipliers[:1]), -multipliers])
 
 
 @pytree_dataclass
 class DenseKKTSolver:
+    """Forms H and J as dense matrices, and solves the KKT system by elimination."""
+
     def derivatives(
         self, problem: AugmentedLagrangian, x: Array, multipliers: Array
     ) -> Derivatives:
@@ -61,7 +73,11 @@ class DenseKKTSolver:
 
 @pytree_dataclass
 class SparseKKTSolver:
-    """The gradient is the true one, so an entry that a pattern lacks only slows the solve."""
+    """Recovers sparse H and J from a few products, and factors the KKT matrix with SuperLU.
+
+    The gradient does not depend on the sparsity patterns, so an entry that a pattern lacks only
+    slows the solve.
+    """
 
     kkt: SparseKKT = static()
 
@@ -70,8 +86,10 @@ class SparseKKTSolver:
     ) -> Derivatives:
         kkt, weights = self.kkt, _weights(multipliers)
         pattern, (m, n) = kkt.jacobian, kkt.jacobian.shape
-        slopes = products_by_colour(pattern, lambda v: problem.slopes_along(x, v)[1:], x.dtype)
-        bends = products_by_colour(
+        jacobian_products = products_by_colour(
+            pattern, lambda v: problem.slopes_along(x, v)[1:], x.dtype
+        )
+        hessian_products = products_by_colour(
             kkt.hessian, lambda v: problem.bend_along(x, weights, v), x.dtype
         )
         # The first gradient is the Lagrangian's, and the others are J's dense rows.
@@ -82,11 +100,14 @@ class SparseKKTSolver:
             return rows.write(stack, k, problem.weighted_gradient(x, chosen))
 
         gradients = loops.repeat(len(picked), add_gradient, rows.zeros(len(picked), x))
-        entries = [slopes[pattern.colours[pattern.columns], pattern.rows], gradients[1:].ravel()]
+        entries = [
+            jacobian_products[pattern.colours[pattern.columns], pattern.rows],
+            gradients[1:].ravel(),
+        ]
         return Derivatives(
             gradients[0],
             Sparse(xp.concatenate(entries), *kkt.jacobian_places, (m, n)),
-            Sparse(bends[kkt.hessian_sources], *kkt.hessian_places, (n, n)),
+            Sparse(hessian_products[kkt.hessian_sources], *kkt.hessian_places, (n, n)),
         )
 
     def is_definite(self, system: KKTSystem) -> Array:

@@ -1,4 +1,11 @@
-"""What the true curvature says about a point: at once as a bowl, or in depth as a survey."""
+"""What the true curvature at a point tells the convergence check.
+
+There are two levels of detail. A `LocalQuadratic` comes from one factorisation, and is enough for
+the certificate that ends most solves. Its `analyse` function gives an `EigenAnalysis`, which also
+has the directions of zero or negative curvature that the full verdict examines.
+
+In this file H is the true Hessian, and an "axis" is one of a set of conjugate directions.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,94 +18,109 @@ from jaxqn.numerics.linalg import matmul
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import restrict
 
-# The error in an eigenvalue of a matrix with entries of order 1, and how far above that one
-# must be for its sign to be sure, given the rounding in the matrix itself.
+# The first number is the error in an eigenvalue of a matrix with entries of order 1, in ulps (units
+# in the last place). The matrix has rounding error of its own, so the sign of an eigenvalue is sure
+# only if it exceeds that error by the second number as a factor.
 ULPS_OF_AN_EIGENVALUE, SURE_MARGIN = 4, 100
 UNSAFE_ULPS = ULPS_OF_AN_EIGENVALUE * SURE_MARGIN
 
 
 class Factor(NamedTuple):
-    """For a minimum, M with MᵀM = H⁻¹ on the free variables; for a root, J⁻¹."""
+    """An inverse: for a minimum, M with MᵀM = H⁻¹ on the free variables; for a root, J⁻¹."""
 
     matrix: Array
-    condition: Array  # in scaled variables; infinite if the factor must not be used
+    # This is the condition number in scaled variables. It is infinite if the factor must not be
+    # used.
+    condition: Array
 
     @staticmethod
-    def none(like: Array) -> "Factor":
-        zeros = xp.zeros_like(like)
-        return Factor(zeros[:, None] * zeros[None], xp.full((), xp.inf, like.dtype))
+    def none(x: Array) -> "Factor":
+        """Return a factor that has the right shape, and is marked as unusable."""
+        zeros = xp.zeros_like(x)
+        return Factor(zeros[:, None] * zeros[None], xp.full((), xp.inf, x.dtype))
 
     def is_safe(self, eps: float) -> Array:
+        """Tell whether the matrix is too far from singular for rounding error to matter."""
         return self.condition * (UNSAFE_ULPS * eps) < 1
 
     def kept_if(self, is_valid: Array) -> "Factor":
+        """Return this factor, marked as unusable unless `is_valid` holds."""
         return self._replace(condition=xp.where(is_valid, self.condition, xp.inf))
 
 
 class Degeneracy(NamedTuple):
     """The combinations of a fit's parameters that neither Jacobian nor Hessian determines."""
 
-    variables: Array  # flags for those that take part
-    axes: Array  # how many combinations there are
-    is_valley: Array  # Gauss-Newton promises a fall along one, which it cannot deliver
-    # If the fall that it promises lies further out than the dtype reaches, the part of it for each
-    # e-fold growth of the parameters; otherwise 0.
+    variables: Array  # These flags mark the parameters that take part in such a combination.
+    axes: Array  # This is the number of such combinations.
+    is_valley: Array  # Along one of them, Gauss-Newton predicts a decrease that no step achieves.
+    # The predicted decrease may need parameters that are larger than the dtype can hold. This is
+    # then the part of it that comes from each growth of the parameters by a factor e, and otherwise
+    # 0.
     gain_per_growth: Array
-    model_size: Array  # ‖Jx‖, which is that of the model where it is linear in its parameters
-    # Flags for the variables that are so large that their curvature underflows, though it is real.
+    # This is ‖Jx‖, which is the size of the fitted model if that is linear in its parameters.
+    model_size: Array
+    # These flags mark the variables that are so large that their curvature underflows, though it is
+    # real.
     has_hidden_effect: Array
 
 
 class EigenAnalysis(NamedTuple):
-    """What the full verdict needs, where the bowl is not enough."""
+    """What the full verdict needs, where a `LocalQuadratic` is not enough."""
 
-    newton: Vector  # the Newton step, with negative curvature taken as positive
-    singular: Array  # some direction has no curvature to speak of, or a negative one
-    diagonal: Vector  # the curvature along each variable
-    axes: Vector  # a stack of directions
-    is_doubtful: Array  # flags for those of negative or no curvature
-    probe: Vector  # a random direction, to which each axis that has curvature adds as much of it
-    is_exact: Array  # f is at its least possible value
-    restart_data: Any = None  # whatever lets the model restart from the truth
+    newton: Vector  # This is Newton's step, with negative curvature taken as positive.
+    singular: Array  # Some direction has negligible or negative curvature.
+    diagonal: Vector  # This is the curvature along each variable.
+    axes: Vector  # This is a stack of directions, one in each row.
+    is_doubtful: Array  # These flags mark the axes whose curvature may be zero or negative.
+    # This is a random direction. Every axis that has curvature adds the same share of its
+    # curvature.
+    probe: Vector
+    is_exact: Array  # The value of f is the least that is possible, as in an exact fit.
+    restart_data: Any = None  # The model's `restart` takes this to start from the true curvature.
     degeneracy: Degeneracy | None = None
-    is_cut_short: Any = False  # the solve for the Newton step did not finish
-    is_dense: bool = True
+    is_cut_short: Any = False  # The iterative solve for Newton's step did not finish.
+    is_dense: bool = True  # The analysis had a matrix, and not only products with one.
 
 
 class LocalQuadratic(NamedTuple):
     """What the certificate needs, from one factorisation."""
 
     newton: Vector
-    is_regular: Array  # the Hessian is safely definite, or the Jacobian safely of full rank
-    diagonal: Vector  # the curvature along each variable
-    magnitudes: Vector  # |x|, with what the variables that are coupled to each one add
-    probe: Vector  # a random direction d with dᵀHd = 1, to which every axis adds about as much
+    is_regular: Array  # The Hessian is safely definite, or the Jacobian is safely of full rank.
+    diagonal: Vector  # This is the curvature along each variable.
+    magnitudes: Vector  # This is |x|, plus the sizes of the variables that are coupled to each one.
+    # This is a random direction d with dᵀHd = 1, to which every axis contributes about equally.
+    probe: Vector
     analyse: Callable[[], EigenAnalysis]
     factor: Factor | None = None
-    terms: Any = None  # of each equation: |J||x|
+    terms: Any = None  # For equations, this is |J||x|, the size of the terms in each one.
 
 
 def definite_factor(hessian: Array, free: Array | None) -> Factor:
-    """Factor a Hessian in the variables that give it a unit diagonal."""
+    """Return M with MᵀM = H⁻¹. The Hessian is scaled to a unit diagonal before it is factored."""
     identity = xp.eye(len(hessian), dtype=hessian.dtype)
     if free is not None:
         hessian = xp.where(free & free[:, None], hessian, identity)
     scale = xp.sqrt(linalg.diagonal(hessian))
     scaled = hessian / scale / scale[:, None]
     root = elimination.inverse_root(scaled / 2 + scaled.T / 2)
-    # The trace of the inverse bounds its largest eigenvalue, as a row sum does the matrix's own.
+    # The trace of the inverse bounds the largest eigenvalue of the inverse, and the largest row sum
+    # bounds that of the matrix. Their product therefore bounds the condition number.
     condition = xp.sum(root * root) * xp.max(xp.sum(xp.abs(scaled), axis=1))
     return Factor(restrict(root / scale, free), linalg.positive_or(condition, xp.inf))
 
 
 def regular_factor(jacobian: Array) -> Factor:
-    """Invert a square matrix. Its condition is the least that any choice of units gives it."""
+    """Invert a square matrix, and bound the least condition number that any scaling gives it."""
     identity = xp.eye(len(jacobian), dtype=jacobian.dtype)
     inverse = elimination.solve(jacobian, identity)
-    # Pivots chosen in the user's units can spoil the small entries, and one refinement mends them.
+    # Pivots that are chosen in the user's units can make the small entries inaccurate. One step of
+    # iterative refinement corrects them.
     inverse += matmul(identity - matmul(inverse, jacobian), inverse)
 
-    # That is the spectral radius of |J⁻¹||J|, which one step of the power method bounds.
+    # The least condition number is the spectral radius of |J⁻¹||J|. One step of the power method
+    # gives a bound on it.
     def magnified(v: Array) -> Array:
         return matmul(xp.abs(inverse), matmul(xp.abs(jacobian), v))
 
@@ -120,14 +142,15 @@ def random_mixture(axes: Array, free: Array | None = None) -> Array:
 
 
 def newton_by(factor: Factor, grad: Array) -> Array:
+    """Return Newton's step −MᵀMg."""
     return -matmul(matmul(factor.matrix, grad), factor.matrix)
 
 
 def coupled_magnitudes(root: Array, scale: Array, x: Array) -> Array:
-    """Add to each |x| those of the others, in its own units and as far as they are correlated.
+    """Add to each |xᵢ| the sizes of the others, in its own units and as far as they are coupled.
 
-    Rounding blurs a variable by eps times that. `root` is a factor of the Hessian or of its
-    inverse, and `scale` the root of the Hessian's diagonal.
+    The rounding error in a variable is eps times the result. `root` is a factor of the Hessian or
+    of its inverse, and `scale` is the square root of the Hessian's diagonal.
     """
     unit = xp.abs(root) / linalg.positive_or(linalg.norm(root), 1)
     return linalg.positive_or(matmul(matmul(unit, scale * xp.abs(x)), unit) / scale, xp.abs(x))

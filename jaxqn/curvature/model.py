@@ -1,4 +1,9 @@
-"""What the driver and the step rules ask of a curvature model."""
+"""The interface between a curvature model and its users, the driver and the step rules.
+
+A curvature model supplies the matrix B of the quadratic model f + gᵀd + ½ dᵀBd. It may compute B,
+as Newton's method does, or estimate it from past steps, as BFGS does. The functions at the end of
+this file choose the scale of a first step, for which no curvature is known.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,15 +20,15 @@ from jaxqn.problems.problem import Point, Problem
 
 
 class Move(NamedTuple):
-    """What one search found out."""
+    """The outcome of one line search or trial step, from which a model is updated."""
 
     old: Point
-    trial: Point  # the last point evaluated
-    new: Point  # the trial if it was accepted, else the old point
-    length: Array  # the multiple of the model's direction that was taken
+    trial: Point  # This is the last point that was evaluated.
+    new: Point  # This is the trial if it was accepted, and otherwise the old point.
+    length: Array  # The step was this multiple of the model's direction.
     accepted: Array
-    failed: Array  # the rule gave up, so the model should forget what it has learnt
-    columns: Any = None  # a function that returns Jᵀ at the new point, if that was accepted
+    failed: Array  # The step rule gave up, so the model should discard what it has learnt.
+    columns: Any = None  # This function returns Jᵀ at the new point, if the trial was accepted.
 
     def secant_pair(self, problem: Problem, end: Point) -> tuple[Vector, Vector]:
         """Return s and y from the old point to `end`, on the variables that were free."""
@@ -32,17 +37,18 @@ class Move(NamedTuple):
 
 
 class CurvatureModel:
-    """A model is fixed settings; what it has learnt is its `memory`, a pytree of arrays.
+    """The base of all curvature models.
 
-    Beside these methods it offers what its step rules need: `direction` for a
-    line search, `damped_step` for damping, or `spectrum` for a trust region.
+    A model object holds only fixed settings. What it learns is passed in and out as `state`, a
+    pytree of arrays. Besides the methods here, a model offers what its step rule needs: `direction`
+    for a line search, `damped_step` for damping, or `spectrum` for a trust region.
     """
 
-    dense = True  # wants the variables as one flat array, and gives the verdict a matrix
-    exact = False  # computes its curvature rather than estimating it
-    continues_by_slopes = (
-        False  # a check is dear, so the method should first do all that slopes allow
-    )
+    dense = True  # If so, the model needs x as one flat array, and gives the verdict a matrix.
+    exact = False  # If so, the model computes its curvature and does not estimate it.
+    # If so, a convergence check is expensive. The method then goes on for as long as the slopes
+    # show progress, even where the values of f no longer do.
+    continues_by_slopes = False
 
     @property
     def holds_a_matrix(self) -> bool:
@@ -50,49 +56,50 @@ class CurvatureModel:
 
     @property
     def lu(self) -> SparseLU | None:
-        """What factors a square Jacobian itself, if that is sparse."""
+        """The sparse LU factorisation for a square Jacobian, if the model has one."""
         return None
 
     def init(self, problem: Problem) -> Any:
+        """Return the state before the first step."""
         raise NotImplementedError
 
-    def update(self, memory: Any, problem: Problem, move: Move) -> Any:
-        """Learn from a move. A move of no length must change nothing that was learnt."""
+    def update(self, state: Any, problem: Problem, move: Move) -> Any:
+        """Return the state after a move. A move of zero length must change nothing learnt."""
         raise NotImplementedError
 
-    def local_quadratic(self, memory: Any, problem: Problem, point: Point) -> LocalQuadratic:
-        """Look at the true curvature, whatever the model believes."""
+    def local_quadratic(self, state: Any, problem: Problem, point: Point) -> LocalQuadratic:
+        """Evaluate the true curvature at a point, whatever the model's estimate is."""
         raise NotImplementedError
 
-    def magnitudes(self, memory: Any, point: Point) -> Vector:
-        """Return the sizes whose rounding blurs each variable, as far as the model knows them."""
+    def magnitudes(self, state: Any, point: Point) -> Vector:
+        """Return, for each variable, the size that its rounding error is proportional to."""
         return vector.each(xp.abs, point.x)
 
-    def restart(self, memory: Any, restart_data: Any, when: Array) -> Any:
-        """Replace estimates with the surveyed curvature, if `when` holds."""
-        return memory
+    def restart(self, state: Any, restart_data: Any, when: Array) -> Any:
+        """If `when` holds, replace the estimates by an `EigenAnalysis`'s `restart_data`."""
+        return state
 
     def inverse_at(self, problem: Problem, point: Point) -> Callable[[Vector], Vector] | None:
-        """Return a good preconditioner at a point, if the model can make one from nothing else."""
+        """Return a good preconditioner at a point, if the model can make one with no state."""
         return None
 
-    def without_scale(self, memory: Any, when: Array) -> Any:
-        """Forget γ, the scale of a step taken with no other knowledge, if `when` holds."""
-        has_scale = hasattr(memory, "gamma")
-        return memory._replace(gamma=xp.where(when, 0, memory.gamma)) if has_scale else memory
+    def without_scale(self, state: Any, when: Array) -> Any:
+        """If `when` holds, discard the scale γ of the step −γg that follows a reset."""
+        has_scale = hasattr(state, "gamma")
+        return state._replace(gamma=xp.where(when, 0, state.gamma)) if has_scale else state
 
-    def limit_first_step(self, memory: Any, point: Point, when: Array) -> Any:
-        """Keep a blind step within the gradient, for callers with no search to shorten it."""
-        return memory
+    def limit_first_step(self, state: Any, point: Point, when: Array) -> Any:
+        """Keep a first step no longer than the gradient, for callers that have no line search."""
+        return state
 
-    def inverse_hessian(self, memory: Any) -> Array | None:
+    def inverse_hessian(self, state: Any) -> Array | None:
         return None
 
-    def inverse_in_use(self, memory: Any, problem: Problem, point: Point) -> Array | None:
+    def inverse_in_use(self, state: Any, problem: Problem, point: Point) -> Array | None:
         """Return the H that the next step will use, even if the stored one awaits a reset."""
-        return self.inverse_hessian(memory)
+        return self.inverse_hessian(state)
 
-    def direction(self, memory: Any, problem: Problem, point: Point) -> Vector:
+    def direction(self, state: Any, problem: Problem, point: Point) -> Vector:
         """Return −B⁻¹g on the free variables."""
         raise NotImplementedError
 
@@ -102,19 +109,19 @@ def initial_scale(x: Vector, grad: Vector) -> Array:
 
     Its length comes from x alone, so that the units of f do not matter.
     """
-    peak = linalg.positive_or(vector.max_abs(grad), 1)
-    unit = vector.scale(1 / peak, grad)
-    reach = first_step_length(x)
-    return reach / peak / xp.sqrt(xp.maximum(vector.dot(unit, unit), 1))
+    largest = linalg.positive_or(vector.max_abs(grad), 1)
+    unit = vector.scale(1 / largest, grad)
+    length = first_step_length(x)
+    return length / largest / xp.sqrt(xp.maximum(vector.dot(unit, unit), 1))
 
 
 def known_or_initial_scale(gamma: Array, x: Vector, grad: Vector) -> Array:
-    """Return γ, or the blind one while γ is 0, which means unknown."""
+    """Return γ, or `initial_scale` if γ is 0, which means that it is unknown."""
     return loops.replace_if(gamma == 0, lambda: initial_scale(x, grad), gamma, cheap=True)
 
 
 def capped_scale(gamma: Array, point: Point, when: Array) -> Array:
-    """Replace an unknown γ by the blind one, but at most 1."""
+    """If `when` holds and γ is unknown, replace it by `initial_scale`, but by at most 1."""
     return loops.replace_if(
         when & (gamma == 0),
         lambda: xp.minimum(initial_scale(point.x, point.grad), 1),
@@ -130,5 +137,5 @@ def first_step_length(x: Vector) -> Array:
 
 
 def has_positive_curvature(sy: Array) -> Array:
-    """Tell whether a secant pair shows positive curvature that the dtype can hold."""
+    """Tell whether sᵀy is positive, and both it and its reciprocal are finite."""
     return (sy > 0) & xp.isfinite(sy) & xp.isfinite(1 / sy)

@@ -1,6 +1,7 @@
-"""Find by products a direction in which the Hessian curves down, and so the way off a saddle.
+"""Find a direction of negative curvature, using only products with the Hessian.
 
-There the gradient has no part along the way down, but a random vector has.
+Such a direction leads away from a saddle point. There the gradient has no component along it, so a
+solve that starts from the gradient cannot find it. A random vector does have such a component.
 """
 
 from typing import Any
@@ -14,44 +15,51 @@ from jaxqn.numerics.iterative.conjugate_gradient import Operator, conjugate_grad
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import restrict
 
-Escape = tuple[Vector, Array]  # a direction, and whether it is worth a look
-# Equal or zero factors of a matrix leave a curvature of −0.1 to −1 beside a unit diagonal, which
-# conjugate gradients meet within ten steps.
+# This pair is a direction, and a flag that says whether f should be evaluated along it.
+Candidate = tuple[Vector, Array]
+# These limit the steps of conjugate gradients. In a matrix factorisation, equal or zero factors
+# give a curvature of −0.1 to −1 relative to a unit diagonal, which is found within ten steps.
 _MOST_STEPS, _MOST_STEPS_IF_LARGE = 100, 20
-# At zero factors the second descent finds a curvature of about −1. Going on to the lowest would
-# make the columns of a factor parallel, and from there L-BFGS is slow and can stall.
-_MOST_DESCENTS, _STEEP_ENOUGH = 20, -0.1
+# The descent on the Rayleigh quotient stops after this many steps, or at this curvature. At the
+# zero factors of a matrix factorisation, its second step finds a curvature of about −1. Going on to
+# the lowest would make the columns of a factor parallel, and from there L-BFGS is slow and can
+# stall.
+_MOST_DESCENTS, _NEGATIVE_ENOUGH = 20, -0.1
 
 
-def _downwards(product: Operator, diagonal: Vector, start: Vector) -> Escape:
-    """Descend on the Rayleigh quotient, in the variables that give the Hessian a unit diagonal.
+def _lower_curvature(product: Operator, diagonal: Vector, start: Vector) -> Candidate:
+    """Make the curvature of a direction more negative, by descent on the Rayleigh quotient.
 
-    Among hundreds of variables, the first direction to curve down does so too little for f to show.
+    The quotient is vᵀHv / vᵀDv, where D is the Hessian's diagonal. Among hundreds of variables, the
+    first negative curvature that is found is too slight to show in the values of f.
     """
 
     def descend(carry: tuple[Array, Vector, Vector]) -> tuple[Array, Vector, Vector]:
-        k, way, image = carry
-        bend = vector.dot(way, image)
-        slope = vector.add_scaled(vector.divide(image, diagonal), -bend, way)
-        slope = vector.select(k == 0, start, slope)
-        length = xp.sqrt(vector.dot(slope, vector.multiply(diagonal, slope)))
-        across = vector.scale(1 / length, slope)
+        k, direction, image = carry
+        curvature = vector.dot(direction, image)
+        quotient_gradient = vector.add_scaled(vector.divide(image, diagonal), -curvature, direction)
+        quotient_gradient = vector.select(k == 0, start, quotient_gradient)
+        length = xp.sqrt(
+            vector.dot(quotient_gradient, vector.multiply(diagonal, quotient_gradient))
+        )
+        across = vector.scale(1 / length, quotient_gradient)
         turned = (across, product(across))
-        # The lower eigenvector of the 2×2 matrix in the plane of the two.
-        half_gap = (vector.dot(*turned) - bend) / 2
+        # The next direction is the lower eigenvector of the 2×2 Hessian in the plane of the present
+        # direction and the quotient's gradient.
+        half_gap = (vector.dot(*turned) - curvature) / 2
         turn = half_gap - xp.hypot(half_gap, length)
         kept, added = (part / xp.hypot(length, turn) for part in (length, turn))
-        mixed = jax.tree.map(lambda old, new: kept * old + added * new, (way, image), turned)
+        mixed = jax.tree.map(lambda old, new: kept * old + added * new, (direction, image), turned)
         mixed = vector.select(k == 0, turned, mixed)
-        way, image = vector.select(vector.all_finite(mixed), mixed, (way, image))
-        return k + 1, way, image
+        direction, image = vector.select(vector.all_finite(mixed), mixed, (direction, image))
+        return k + 1, direction, image
 
     def goes_on(carry: tuple[Array, Vector, Vector]) -> Array:
-        return (carry[0] < _MOST_DESCENTS) & (vector.dot(*carry[1:]) > _STEEP_ENOUGH)
+        return (carry[0] < _MOST_DESCENTS) & (vector.dot(*carry[1:]) > _NEGATIVE_ENOUGH)
 
-    nowhere = vector.zeros_like(start)
-    _, way, image = loops.while_loop(goes_on, descend, (xp.int32(0), nowhere, nowhere))
-    return way, vector.dot(way, image) < 0
+    zeros = vector.zeros_like(start)
+    _, direction, image = loops.while_loop(goes_on, descend, (xp.int32(0), zeros, zeros))
+    return direction, vector.dot(direction, image) < 0
 
 
 def search(
@@ -65,15 +73,18 @@ def search(
 ) -> tuple[Vector, Array, Vector]:
     """Run conjugate gradients from a random vector until they meet curvature that is not positive.
 
-    Return that direction, and whether there is one. Also return their solution, scaled to unit
-    curvature: it is a random direction in which the weak axes have their full share.
+    Returns:
+        That direction, whether one was found, and the solution scaled to unit curvature. The last
+        is a random direction in which the axes of weak curvature have their full share.
     """
     rhs = restrict(vector.random_entries(0, diagonal), free)
     rhs = vector.multiply(rhs, vector.each(xp.sqrt, diagonal))
     limit = xp.minimum(limit, _MOST_STEPS_IF_LARGE if is_large else _MOST_STEPS)
-    sought = conjugate_gradient(product, rhs, precondition, eps**0.5, limit)
-    probe = vector.scale(1 / xp.sqrt(vector.dot(sought.solution, rhs)), sought.solution)
-    found = (sought.direction, sought.curvature <= 0)
+    solved = conjugate_gradient(product, rhs, precondition, eps**0.5, limit)
+    probe = vector.scale(1 / xp.sqrt(vector.dot(solved.solution, rhs)), solved.solution)
+    found = (solved.direction, solved.curvature <= 0)
     if is_large:
-        found = loops.replace_if(found[1], lambda: _downwards(product, diagonal, found[0]), found)
+        found = loops.replace_if(
+            found[1], lambda: _lower_curvature(product, diagonal, found[0]), found
+        )
     return *found, vector.finite_or_zero(probe)

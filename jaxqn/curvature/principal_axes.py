@@ -1,8 +1,10 @@
-"""The principal axes of a dense Hessian, resolved beyond the rounding of its entries.
+"""The principal axes of a dense Hessian, resolved beyond the rounding error of its entries.
 
-A Hessian's entries round away any curvature below eps times the largest. Its
-products with the weak axes do not, where f is a sum over data. So an
-ill-conditioned Hessian is taken again, in the axes found so far.
+The axes are conjugate directions, which come from an eigendecomposition of the scaled Hessian.
+Rounding the entries of a Hessian loses any curvature below eps times the largest. Where f is a sum
+over data, products of the Hessian with the axes of weak curvature do not lose it. So an
+ill-conditioned Hessian is evaluated again in the axes found so far, and decomposed again. Each such
+round is called a pass.
 """
 
 import functools
@@ -28,33 +30,39 @@ from jaxqn.numerics.linalg import matmul
 from jaxqn.problems.box import restrict
 from jaxqn.problems.problem import Point, Problem
 
-# A later Hessian's asymmetry shows its rounding, whose square is the error in a small eigenvalue.
+# After the first pass, the asymmetry of the computed Hessian shows its rounding error. The square
+# of that, with this margin, is taken as the error in a small eigenvalue.
 _MARGIN_OVER_ASYMMETRY = 4
-# Each resolves about five more digits in float32. Three solve CUTEst's polynomial fits there.
+# Each pass resolves about five more digits in float32. Three passes solve CUTEst's polynomial fits
+# in that precision.
 _PASSES = 3
-# For a unit diagonal. From −0.01 to −0.3 the counts on CUTEst are the same, and clusters of atoms
-# travel least at this end.
+# A curvature below this, relative to a unit diagonal, is clearly negative. Any value from −0.01 to
+# −0.3 gives the same counts on CUTEst, and clusters of atoms move least with this one.
 _PLAINLY_NEGATIVE = -0.01
 
 
-class Axes(NamedTuple):
-    """Columns of `unit` are conjugate directions of curvature ±1, or less where `is_null`."""
+class PrincipalAxes(NamedTuple):
+    """Conjugate directions of a Hessian, and what is known of the curvature along each."""
 
+    # These columns are the axes, scaled to a curvature of ±1, or less if they are null.
     unit: Array
-    is_null: Array
-    is_negative: Array
-    doubtful: Array  # the first pass's axes, in ascending order of curvature
-    doubtful_count: Array  # of those whose curvature is not surely positive
-    lowest: Array  # the first pass's lowest curvature, for a unit diagonal
-    diagonal: Array
-    scale: Array  # of each variable, which gave the first pass that diagonal
-    least: Array  # the root of the least curvature that the first pass could see, by variable
+    is_null: Array  # These flags mark the axes whose curvature is zero to within rounding error.
+    is_negative: Array  # These flags mark the axes of negative curvature.
+    doubtful: Array  # These are the axes of the first pass, in ascending order of curvature.
+    doubtful_count: Array  # So many of the first pass's axes have no surely positive curvature.
+    lowest: Array  # This is the lowest curvature of the first pass, relative to a unit diagonal.
+    diagonal: Array  # This is the Hessian's diagonal.
+    scale: Array  # The first pass scaled each variable by this, to get a unit diagonal.
+    # For each variable, this is the square root of the least curvature that the first pass could
+    # resolve.
+    least: Array
 
     def newton(self, grad: Array) -> Array:
+        """Return Newton's step, with negative curvature taken as positive."""
         return -matmul(self.unit, matmul(grad, self.unit))
 
     def magnifications(self) -> Array:
-        """Return the root of how many times weaker each axis is than the first pass could see."""
+        """Return √(c / curvature) for each axis, where c is the least the first pass resolves."""
         return linalg.norm(self.unit * self.least[:, None])
 
     def is_weak(self) -> Array:
@@ -69,24 +77,26 @@ def principal_axes(
     eps: float,
     passes: int = _PASSES,
     least_passes: int = 1,
-    invisible: Array | float = 0,
-) -> Axes:
-    """Find the axes in the free variables; those of the held ones come out as zeros.
+    diagonal_noise: Array | float = 0,
+) -> PrincipalAxes:
+    """Find the axes in the free variables. Those of the held variables come out as zeros.
 
-    `hessian_in(basis)` is the Hessian in that basis, and `fallback` stands in for a zero diagonal.
-    One below `invisible` may be mere rounding, which scaling would spread over all the axes.
+    `hessian_in(basis)` returns the Hessian in that basis, and `fallback` takes the place of a zero
+    on the diagonal. A diagonal entry below `diagonal_noise` may be mere rounding error, which
+    scaling would spread over all the axes, so the scaling treats it as that large.
     """
     identity = xp.eye(len(fallback), dtype=fallback.dtype)
 
-    def resolve(carry: tuple[Axes, Array]) -> tuple[Axes, Array]:
+    def resolve(carry: tuple[PrincipalAxes, Array]) -> tuple[PrincipalAxes, Array]:
+        """Make one pass: decompose the Hessian in the present axes, and refine them."""
         old, count = carry
         first = count == 0
         inside = restrict(old.unit.T, free).T
         raw, outside = hessian_in(inside), old.unit - inside
         diagonal = linalg.diagonal(raw)
-        # A held variable gets a curvature of 1, so that it never passes for a flat direction.
+        # A held variable gets a curvature of 1, so that it is never mistaken for a flat direction.
         hessian = raw / 2 + raw.T / 2 + (0 if free is None else matmul(outside.T, outside))
-        scale = xp.where(first, linalg.equilibrate(hessian, fallback, invisible), 1)
+        scale = xp.where(first, linalg.equilibrate(hessian, fallback, diagonal_noise), 1)
         curvatures, vectors = xp.linalg.eigh(hessian / scale / scale[:, None])
         rounding = ULPS_OF_AN_EIGENVALUE * eps * xp.maximum(xp.max(xp.abs(curvatures)), 1)
         asymmetry = _MARGIN_OVER_ASYMMETRY * xp.max(xp.abs(raw - raw.T))
@@ -94,7 +104,7 @@ def principal_axes(
         is_null, magnitudes = xp.abs(curvatures) < floor, xp.maximum(xp.abs(curvatures), floor)
         axes = matmul(old.unit, vectors / scale[:, None])
         sure = curvatures >= SURE_MARGIN * rounding
-        new = Axes(
+        new = PrincipalAxes(
             axes / xp.sqrt(magnitudes),
             is_null,
             (curvatures < 0) & ~is_null,
@@ -115,35 +125,38 @@ def principal_axes(
         )
         return vector.select(first, new, kept), count + 1
 
-    def unresolved(carry: tuple[Axes, Array]) -> Array:
+    def unresolved(carry: tuple[PrincipalAxes, Array]) -> Array:
         axes, count = carry
         in_doubt = xp.where(count == 1, axes.doubtful_count > 0, xp.any(axes.is_null))
         return (count < least_passes) | (in_doubt & (count < passes))
 
     no = xp.zeros(len(fallback), bool)
-    start = Axes(identity, no, no, identity, xp.int32(0), fallback[0], *[fallback] * 3)
+    start = PrincipalAxes(identity, no, no, identity, xp.int32(0), fallback[0], *[fallback] * 3)
     axes = loops.while_loop(unresolved, resolve, (start, xp.int32(0)))[0]
-    # No pass can see below the square of the precision: a dependent column leaves that much.
+    # No pass can resolve a curvature below eps² of the largest, since a dependent column leaves
+    # that much rounding error.
     magnified = axes.magnifications()
     is_null = axes.is_null | (magnified**2 * eps > 1)
-    # Along a null axis the slope is rounding too, and must not be magnified further.
+    # Along a null axis the slope is rounding error too, and must not be magnified further.
     unit = axes.unit / xp.where(is_null, xp.maximum(magnified, 1), 1)
     return axes._replace(
         is_null=is_null, unit=restrict(unit.T, free).T, doubtful=restrict(axes.doubtful.T, free).T
     )
 
 
-def axes_at(problem: Problem, point: Point, least_passes: int = 1) -> Axes:
+def axes_at(problem: Problem, point: Point, least_passes: int = 1) -> PrincipalAxes:
+    """Return the principal axes of a problem's Hessian at a point."""
     hessian_in, free = functools.partial(problem.hessian_in, point.x), problem.free(point)
     # A variable that began at zero may still be near it by chance, and then has no known scale.
     scales = xp.maximum(problem.magnitudes(point.x), problem.x0 == 0)
-    invisible = vector.finite_or_zero(problem.noise(point.value) / scales / scales)
+    diagonal_noise = vector.finite_or_zero(problem.noise(point.value) / scales / scales)
     return principal_axes(
-        hessian_in, free, flat_curvature(point), problem.eps, _PASSES, least_passes, invisible
+        hessian_in, free, flat_curvature(point), problem.eps, _PASSES, least_passes, diagonal_noise
     )
 
 
 def dense_quadratic(problem: Problem, point: Point) -> LocalQuadratic:
+    """Return the local quadratic model at a point, from a factorisation of the dense Hessian."""
     free, identity = problem.free(point), xp.eye(len(point.x), dtype=point.x.dtype)
     hessian = restrict(problem.hessian_products(point.x, restrict(identity, free)), free)
     factor, diagonal = definite_factor(hessian, free), linalg.diagonal(hessian)
@@ -158,31 +171,33 @@ def dense_quadratic(problem: Problem, point: Point) -> LocalQuadratic:
     )
 
 
-def _level_axes(axes: Axes, problem: Problem, point: Point) -> Array:
+def _level_axes(axes: PrincipalAxes, problem: Problem, point: Point) -> Array:
     """Flag the axes along which neither slope nor curvature could change f over the size of x."""
     sizes = linalg.positive_or(problem.magnitudes(point.x), 1)
     lengths = 1 / xp.max(xp.abs(axes.unit) / sizes[:, None], axis=0)
-    slopes, bends = xp.abs(matmul(point.grad, axes.unit)), xp.where(axes.is_null, 0, lengths / 2)
+    slopes = xp.abs(matmul(point.grad, axes.unit))
+    curvature_terms = xp.where(axes.is_null, 0, lengths / 2)
     noise = problem.noise_of_terms(point, point.x, axes.diagonal)
-    return axes.is_weak() & ((slopes + bends) * lengths <= noise)
+    return axes.is_weak() & ((slopes + curvature_terms) * lengths <= noise)
 
 
 def _analysis(problem: Problem, point: Point) -> EigenAnalysis:
-    """Survey a point by its dense Hessian; `restart_data` is a positive definite inverse."""
+    """Analyse the dense Hessian at a point. The `restart_data` is a positive definite inverse."""
     axes, free = axes_at(problem, point), problem.free(point)
     # Along a symmetry the slope and the curvature are both rounding error, and their ratio would
     # carry x far away. So Newton's step leaves out such an axis, and it gets a typical curvature.
     is_level = _level_axes(axes, problem, point)
     typical = problem.eps**0.5 / linalg.positive_or(axes.magnifications(), 1)
     curved, root = (xp.where(is_level, level * axes.unit, axes.unit) for level in (0, typical))
-    # Where f plainly curves down, the weak axes are where its curvature changes sign, and a long
-    # step along them would tear a molecule apart. There the diagonal is the better model.
+    # Where some curvature is clearly negative, the weak axes are those along which the curvature
+    # changes sign. A long step along them would, for example, tear a molecule apart. The diagonal
+    # is then the better model.
     by_diagonal = xp.diag(restrict(1 / axes.scale, free))
     curved, root = vector.select(
         axes.lowest < _PLAINLY_NEGATIVE, (by_diagonal,) * 2, (curved, root)
     )
     inverse = matmul(root, root.T)
-    if free is not None:  # a held variable may be let go later
+    if free is not None:  # A held variable may be freed later, so it needs a curvature too.
         inverse += xp.diag(xp.where(free, 0, 1 / flat_curvature(point)))
     return EigenAnalysis(
         newton=-matmul(curved, matmul(point.grad, curved)),

@@ -1,7 +1,9 @@
-"""Sparse curvature: a factor of the recovered matrix preconditions the true products.
+"""Curvature models for a sparse Hessian or Jacobian.
 
-With a complete pattern, conjugate gradients end after one step. An entry that
-the pattern lacks costs more steps, and changes no answer.
+Columns that share no row get the same colour, so one product for each colour gives all the entries
+of the matrix. A factorisation of that matrix then preconditions conjugate gradients on the true
+products. With a complete sparsity pattern they end after one step. An entry that the pattern lacks
+costs more steps, and changes no answer.
 """
 
 import copy
@@ -34,7 +36,8 @@ from jaxqn.problems.problem import Point, Problem
 from jaxqn.problems.residuals import LeastSquares
 from jaxqn.tracing.host_call import call_host
 
-# A step is all but exact. Rounding in the products allows no more in float32.
+# With this tolerance a step is almost exact. Rounding error in the products allows no tighter one
+# in float32.
 _RELATIVE_RESIDUAL = 1e-3
 
 
@@ -52,6 +55,10 @@ def flat_product(problem: Problem, point: Point, symmetric: bool) -> Callable[[A
 
 
 def by_superlu(function: Callable[..., Any], like: Array, *arrays: Array) -> Array:
+    """Call a function that uses SciPy's SuperLU, through a host callback if the solve is traced.
+
+    The result must have the shape and dtype of `like`.
+    """
     if is_host():
         return function(*arrays)
     remedy = "It is sparse, and factors with SciPy. Pass options={'sparse': False}."
@@ -59,29 +66,34 @@ def by_superlu(function: Callable[..., Any], like: Array, *arrays: Array) -> Arr
 
 
 def products_by_colour(pattern: Pattern, product: Operator, dtype: Any) -> Array:
-    """Return the products from which the pattern's entries are recovered."""
+    """Return one product for each colour, from which the pattern's entries are recovered."""
     colours = xp.asarray(pattern.colours)
 
     def add(k: Array, stack: Array) -> Array:
         return rows.write(stack, k, vector.finite_or_zero(product((colours == k).astype(dtype))))
 
-    blank = xp.zeros((pattern.colour_count, pattern.shape[0]), dtype)
-    return loops.repeat(pattern.colour_count, add, blank)
+    empty = xp.zeros((pattern.colour_count, pattern.shape[0]), dtype)
+    return loops.repeat(pattern.colour_count, add, empty)
 
 
 def coloured_products(pattern: Pattern, problem: Problem, point: Point) -> Array:
+    """Return `products_by_colour` for a problem's Hessian or Jacobian at a point."""
     product = flat_product(problem, point, pattern.symmetric)
     return products_by_colour(pattern, product, point.value.dtype)
 
 
 def inverse_by_lu(lu: SparseLU, products: Array, transposed: bool = False) -> Operator:
+    """Return the function that solves with the sparse matrix that `products` determine."""
     return lambda v: by_superlu(functools.partial(lu.solve, transposed), v, products, v)
 
 
 def factor_at(
     factoriser: Factoriser, problem: Problem, point: Point, damping: Vector
 ) -> tuple[Operator, Vector]:
-    """Return the inverse of the sparse matrix plus `damping`, and the ridge that it also needed."""
+    """Return a function that solves with the sparse matrix plus `damping`, and a diagonal shift.
+
+    The shift is what had to be added besides, to make the matrix positive definite.
+    """
     products, x = coloured_products(factoriser.pattern, problem, point), vector.flat(point.x)
     free = problem.free(point)
     inputs = (
@@ -97,7 +109,7 @@ def factor_at(
 
 
 class _SparseFactor:
-    """What the sparse models add to the matrix-free ones."""
+    """The methods with which a sparse model preconditions the solves of a matrix-free one."""
 
     factoriser: Factoriser
     operator: Callable[[Problem, Point], Operator]
@@ -118,15 +130,15 @@ class _SparseFactor:
 
         return newton_step(shifted, inverse, problem, point, _RELATIVE_RESIDUAL)
 
-    def direction(self, memory: Any, problem: Problem, point: Point) -> Vector:
+    def direction(self, state: Any, problem: Problem, point: Point) -> Vector:
         return self._step(problem, point, None)
 
     def damped_step(
-        self, memory: Any, problem: Problem, point: Point, damping: Array
+        self, state: Any, problem: Problem, point: Point, damping: Array
     ) -> tuple[Vector, Array]:
-        return self._step(problem, point, vector.scale(damping, memory.diagonal)), damping
+        return self._step(problem, point, vector.scale(damping, state.diagonal)), damping
 
-    def local_quadratic(self, memory: Any, problem: Problem, point: Point) -> LocalQuadratic:
+    def local_quadratic(self, state: Any, problem: Problem, point: Point) -> LocalQuadratic:
         true_product = functools.partial(problem.hessian_product, point.x)
         inverse = self.inverse_at(problem, point)
         return quadratic_by_products(
@@ -136,14 +148,18 @@ class _SparseFactor:
 
 @pytree_dataclass
 class SparseHessian(_SparseFactor, HessianProducts):
+    """Newton's model for a sparse Hessian."""
+
     factoriser: Factoriser = static(None)
 
-    def update(self, memory: Any, problem: Problem, move: Move) -> Any:
-        return self.update_with_scale(memory, problem, move)
+    def update(self, state: Any, problem: Problem, move: Move) -> Any:
+        return self.update_with_scale(state, problem, move)
 
 
 @pytree_dataclass
 class SparseGaussNewton(_SparseFactor, GaussNewtonProducts):
+    """The Gauss-Newton model for a sparse Jacobian."""
+
     factoriser: Factoriser = static(None)
 
     @property
@@ -153,23 +169,27 @@ class SparseGaussNewton(_SparseFactor, GaussNewtonProducts):
 
 @pytree_dataclass
 class SparseLagrangian(_SparseFactor, HessianProducts):
-    """A constraint on many variables would fill the factor, and is left to conjugate gradients."""
+    """Newton's model for an augmented Lagrangian with a sparse Hessian.
+
+    A constraint on many variables would make the factor dense. It is therefore left out of the
+    factor, and conjugate gradients make up for it.
+    """
 
     factoriser: Factoriser = static(None)
     kkt: SparseKKT = static(None)
 
     def factor(self, problem: Problem, point: Point, damping: Vector) -> tuple[Operator, Vector]:
         assert isinstance(problem, AugmentedLagrangian)
-        lighter: Any = copy.copy(problem)
+        sparser: Any = copy.copy(problem)
         if dense_rows := self.kkt.dense_rows:
             flags = np.isin(np.arange(len(problem.range.lower)), dense_rows)
-            lighter.hessian_product = lambda x, v: problem.product_without(x, v, xp.asarray(flags))
-        return super().factor(lighter, point, damping)
+            sparser.hessian_product = lambda x, v: problem.product_without(x, v, xp.asarray(flags))
+        return super().factor(sparser, point, damping)
 
 
 @pytree_dataclass
 class SparseTakeover(SparseHessian):
-    """Sparse Newton in the middle of another method's solve, whose memory it leaves alone."""
+    """Sparse Newton, when it takes over another method's solve. It leaves that state unchanged."""
 
-    def update(self, memory: Any, problem: Problem, move: Move) -> Any:
-        return memory
+    def update(self, state: Any, problem: Problem, move: Move) -> Any:
+        return state

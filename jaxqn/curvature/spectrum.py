@@ -1,4 +1,7 @@
-"""A dense quadratic model in the eigenbasis of its scaled Hessian."""
+"""A dense quadratic model in the eigenvectors of its scaled Hessian.
+
+In that basis the model is a sum of independent quadratics of one variable each.
+"""
 
 from typing import NamedTuple
 
@@ -14,9 +17,9 @@ from jaxqn.problems.problem import Point
 class Spectrum(NamedTuple):
     """The model Σ slopesᵢ zᵢ + ½ curvaturesᵢ zᵢ² of the step `axes @ z`."""
 
-    curvatures: Array  # ascending
-    slopes: Array
-    axes: Array
+    curvatures: Array  # These are the eigenvalues, in ascending order.
+    slopes: Array  # These are the derivatives of f along the axes.
+    axes: Array  # These columns are the eigenvectors, converted back to the unscaled variables.
 
 
 def decompose(hessian: Array, grad: Array, scale: Array, free: Array | None) -> Spectrum:
@@ -27,5 +30,8 @@ def decompose(hessian: Array, grad: Array, scale: Array, free: Array | None) -> 
 
 
 def flat_curvature(point: Point) -> Array:
-    """Stand in for a zero diagonal: the curvature for which a Newton step is as long as x."""
+    """Return a curvature for each variable, to use where the Hessian's diagonal is zero.
+
+    It is the curvature for which Newton's step has the length max(|x|, 1).
+    """
     return linalg.positive_or(xp.abs(point.grad) / xp.maximum(xp.abs(point.x), 1), 1)

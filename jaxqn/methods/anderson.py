@@ -1,7 +1,8 @@
 """Anderson's method, for fixed points and roots.
 
-It combines the last few iterates so that the same combination of their residuals is least, and
-takes a plain step from there. `loop/stages/anderson.py` has that iteration.
+It finds the combination of the last few residuals that has the least norm. It then takes a plain
+fixed-point step from the same combination of the iterates. That iteration is in
+`loop/stages/anderson.py`. This file chooses the form of Newton's method that follows it.
 """
 
 from jaxqn.curvature.gauss_newton import GaussNewtonFactor
@@ -16,10 +17,12 @@ from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.runtime.method import Method, Parts, ProblemFacts
 from jaxqn.task.task import Kind
 
-# Up to here a Jacobian takes no more memory, and no more products, than a cycle of GMRES.
+# Up to this many unknowns, a dense Jacobian takes no more memory, and no more products, than one
+# cycle of GMRES.
 _LARGEST_DENSE = 50
-# In a map with a maximum, an overestimate is often a fixed point too, as for shortest paths or the
-# probability of reaching a goal. Most such iterations end within this many plain steps.
+# If a map takes a maximum or a minimum, an overestimate of the answer is often a fixed point too,
+# as for shortest paths or the probability of reaching a goal. So if β is known, such a map gets
+# this many plain steps before any acceleration. Most such iterations end within them.
 _PLAIN_STEPS_WITH_A_MAXIMUM = 300
 
 
@@ -66,6 +69,5 @@ class Anderson(Method):
 
     def first_stages(self, facts: ProblemFacts, model: CurvatureModel) -> tuple[Stage, ...]:
         plain_steps = _PLAIN_STEPS_WITH_A_MAXIMUM * facts.takes_an_extreme()
-        return AndersonStage(int(self.memory), plain_steps, self.mixing), newton_stage_for(
-            model, self.mixing
-        )
+        acceleration = AndersonStage(int(self.memory), plain_steps, self.mixing)
+        return acceleration, newton_stage_for(model, self.mixing)

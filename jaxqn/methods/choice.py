@@ -1,4 +1,8 @@
-"""Choose between a dense, a sparse and a matrix-free model of exact curvature."""
+"""Choose between a dense, a sparse and a matrix-free model of the exact curvature.
+
+A small problem gets a dense matrix. A large one gets a sparse factorisation if it has a useful
+sparsity pattern. If it has none and a dense matrix would not fit, it may use products alone.
+"""
 
 from typing import Any
 
@@ -10,8 +14,9 @@ from jaxqn.curvature.sparse import SparseGaussNewton, SparseHessian, SparseLagra
 from jaxqn.loop.stages.newton import NewtonStage
 from jaxqn.runtime.method import ProblemFacts
 
-# Up to these sizes a dense iteration takes less than finding a pattern does, about a second in
-# all. Newton's method stays dense for longer, since only then does it give `hess_inv`.
+# Up to these numbers of variables, a dense solve takes about a second in all, which is less than
+# finding a sparsity pattern takes. A Hessian stays dense for longer than a Jacobian, because only
+# the dense model gives `hess_inv`.
 _LARGEST_DENSE_JACOBIAN, _LARGEST_DENSE_HESSIAN = 500, 2000
 
 
@@ -27,6 +32,7 @@ def sparse_hessian_model(facts: ProblemFacts, pattern: Any) -> CurvatureModel | 
 
 
 def sparse_lagrangian_model(facts: ProblemFacts) -> CurvatureModel | None:
+    """Return a sparse model for a constrained problem, or None if the dense one is to be used."""
     is_large = facts.variables > _LARGEST_DENSE_JACOBIAN and facts.may_be_sparse
     if is_large and (found := facts.find_constrained_factoriser()):
         return SparseLagrangian(factoriser=found[0], kkt=found[1])
@@ -41,6 +47,7 @@ def sparse_lagrangian_model(facts: ProblemFacts) -> CurvatureModel | None:
 
 
 def jacobian_model(facts: ProblemFacts) -> CurvatureModel:
+    """Return the Gauss-Newton model for a fit or a system of equations."""
     pattern = facts.jac_sparsity
     if (pattern is not None or facts.variables > _LARGEST_DENSE_JACOBIAN) and facts.may_be_sparse:
         if factoriser := facts.find_factoriser(False, pattern):
@@ -51,4 +58,5 @@ def jacobian_model(facts: ProblemFacts) -> CurvatureModel:
 
 
 def newton_stage_for(model: CurvatureModel, mixing: Any = None) -> NewtonStage:
+    """Return Newton's stage for a square system, with the linear solver that suits the model."""
     return NewtonStage(ByElimination() if model.dense else ByGMRES(model.lu), mixing)

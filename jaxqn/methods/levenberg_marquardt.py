@@ -16,9 +16,7 @@ valley. If r″ is the second derivative of the residuals along d, the step beco
 
 from typing import Any
 
-from jaxqn.curvature.matrix_free import (
-    GaussNewtonProducts,
-)
+from jaxqn.curvature.matrix_free import GaussNewtonProducts
 from jaxqn.methods.choice import jacobian_model
 from jaxqn.methods.lm_newton import DampingRule, DampingState
 from jaxqn.numerics import linalg, loops

@@ -28,43 +28,52 @@ from jaxqn.runtime.method import Method, Parts, ProblemFacts
 from jaxqn.steps.searches import Wolfe
 from jaxqn.steps.within_box import BoundedLineSearchRule
 
-_ULPS_OF_A_CURVATURE = 16  # in a matrix with entries of at most 1
-# No axis moves a variable by more than this many times its scale. With 0.5 or 10, fewer of
-# CUTEst's bilinear problems were solved. The line search can still go further.
-_REACH = 2
+# In a matrix with entries of at most 1, an eigenvalue below this many ulps is rounding error.
+_ULPS_OF_A_CURVATURE = 16
+# The step along an eigenvector moves no variable by more than this many times its scale. With 0.5
+# or 10, fewer of CUTEst's bilinear problems were solved. The line search can still go further.
+_LARGEST_RELATIVE_MOVE = 2
 
 
 @pytree_dataclass
 class IndefiniteHessian(ExactHessian):
-    def inverse_hessian(self, memory: NewtonState) -> None:  # type: ignore[override]
+    """The exact Hessian, with a direction that makes use of negative curvature."""
+
+    def inverse_hessian(self, state: NewtonState) -> None:  # type: ignore[override]
         return None
 
-    def direction(self, memory: NewtonState, problem: Problem, point: Point) -> Array:
+    def direction(self, state: NewtonState, problem: Problem, point: Point) -> Array:
+        """Return Newton's step if the Hessian is definite and that step is not too long.
+
+        Otherwise build the step in the eigenvectors of the Hessian. Along each, go downhill by
+        |slope| / |curvature|, up to a limit that the sizes of the variables set.
+        """
         free, grad = problem.free(point), problem.free_gradient(point)
-        hessian = restrict_matrix(memory.hessian, free)
+        hessian = restrict_matrix(state.hessian, free)
         scale = linalg.equilibrate(hessian, flat_curvature(point))
         newton = -linalg.solve_definite(hessian / scale / scale[:, None], grad / scale) / scale
 
-        reach = _REACH * scales(problem, point.x)
+        largest_move = _LARGEST_RELATIVE_MOVE * scales(problem, point.x)
 
         def by_eigenvalues() -> Array:
             curvatures, slopes, axes = decompose(hessian, grad, scale, free)
             floor = _ULPS_OF_A_CURVATURE * problem.eps
             sizes = xp.maximum(xp.abs(curvatures), floor)
             lengths = xp.abs(slopes) / sizes
-            # Along the lowest axis, go far enough to gain as much as in the rest of the step.
+            # Along the most negative curvature, go far enough for the model to decrease by as much
+            # as it does in the rest of the step.
             is_lowest = (xp.arange(len(grad)) == 0) & (curvatures < -(problem.eps**0.5))
-            gain = xp.sum(xp.where(sizes > floor, lengths * xp.abs(slopes), 0))
-            lengths = xp.where(is_lowest, xp.sqrt(gain / sizes), lengths)
-            lengths = xp.minimum(lengths, 1 / xp.max(xp.abs(axes) / reach[:, None], axis=0))
+            decrease = xp.sum(xp.where(sizes > floor, lengths * xp.abs(slopes), 0))
+            lengths = xp.where(is_lowest, xp.sqrt(decrease / sizes), lengths)
+            lengths = xp.minimum(lengths, 1 / xp.max(xp.abs(axes) / largest_move[:, None], axis=0))
             return restrict(linalg.matmul(axes, xp.where(slopes > 0, -lengths, lengths)), free)
 
-        return loops.replace_if(~xp.all(xp.abs(newton) <= reach), by_eigenvalues, newton)
+        return loops.replace_if(~xp.all(xp.abs(newton) <= largest_move), by_eigenvalues, newton)
 
 
 @pytree_dataclass
 class MethodOfMultipliers(Method):
-    """Primal-dual steps, and where they fail, Newton's method on the augmented Lagrangian."""
+    """The primal-dual method, and if that fails, Newton's method on the augmented Lagrangian."""
 
     name = "augmented-lagrangian"
 

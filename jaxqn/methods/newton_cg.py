@@ -14,9 +14,7 @@ Sparse and matrix-free fits take their steps in the same way, so the code of tha
 from collections.abc import Callable
 from typing import Any
 
-from jaxqn.curvature.matrix_free import (
-    HessianProducts,
-)
+from jaxqn.curvature.matrix_free import HessianProducts
 from jaxqn.numerics.pytrees import keyword, pytree_dataclass
 from jaxqn.runtime.method import Method, Parts, ProblemFacts
 from jaxqn.steps.line import line_search_rule

@@ -32,13 +32,16 @@ def _norm(z: Array) -> Array:
 
 
 def constrained_minimum(curvatures: Array, slopes: Array, radius: Array) -> Array:
-    """Minimise Σ slopesᵢ zᵢ + ½ curvaturesᵢ zᵢ² over ‖z‖ ≤ radius, curvatures ascending.
+    """Solve the trust-region subproblem for a diagonal Hessian, whose entries are ascending.
 
-    The solution is z = −slopes/(curvatures + λ) for the least λ ≥ 0 that makes
-    every denominator non-negative and z short enough.
+        minimise Σ slopesᵢ zᵢ + ½ curvaturesᵢ zᵢ²   subject to   ‖z‖ ≤ radius
+
+    The solution is z = −slopes / (curvatures + λ), for the least λ ≥ 0 that makes every denominator
+    non-negative and z short enough. Newton's method on 1/‖z(λ)‖ = 1/radius finds that λ.
     """
     eps = xp.finfo(slopes.dtype).eps
-    # Measuring λ from −curvatures[0] resolves it even when it is very close to that pole.
+    # If the lowest curvature is negative, z has a pole at λ = −curvatures[0]. The `shift` is λ
+    # measured from that pole, so that it keeps its digits even when λ is very close to it.
     gaps = curvatures - xp.minimum(curvatures[0], 0)
     slopes = slopes / radius
 
@@ -49,28 +52,33 @@ def constrained_minimum(curvatures: Array, slopes: Array, radius: Array) -> Arra
         return (_norm(unit_step(carry[0])) > 1 + 16 * eps) & (carry[1] < 50)
 
     def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # 1/‖z‖ is concave and nearly linear in λ, so Newton's method rises to the root.
+        # Since 1/‖z‖ is concave and nearly linear in λ, Newton's method converges to the root from
+        # below.
         shift, count = carry
         z = unit_step(shift)
-        falloff = xp.sum(xp.where(z == 0, 0, z**2 / (gaps + shift)))
-        return shift + (_norm(z) - 1) * xp.sum(z**2) / falloff, count + 1
+        weighted_squares = xp.sum(xp.where(z == 0, 0, z**2 / (gaps + shift)))
+        return shift + (_norm(z) - 1) * xp.sum(z**2) / weighted_squares, count + 1
 
     lower_bound = xp.maximum(xp.max(xp.abs(slopes) - gaps), 0)
     shift, _ = loops.while_loop(too_long, newton, (lower_bound, xp.int32(0)))
     z = unit_step(shift)
-    # The hard case: no slope along the most negative curvature, yet the way down is there.
-    hard = (curvatures[0] < -16 * eps * xp.abs(curvatures[-1])) & (shift == 0)
+    # In the "hard case" the gradient has no component along the most negative curvature, although
+    # the model decreases that way. A move along that eigenvector then takes the step to the
+    # boundary.
+    is_hard_case = (curvatures[0] < -16 * eps * xp.abs(curvatures[-1])) & (shift == 0)
     remainder = xp.sqrt(xp.maximum(1 - xp.sum(z**2), 0))
-    return radius * xp.where(hard & (xp.arange(len(z)) == 0), remainder, z)
+    return radius * xp.where(is_hard_case & (xp.arange(len(z)) == 0), remainder, z)
 
 
 class TrustRegionState(NamedTuple):
-    radius: Array  # 0 until chosen
-    used: Array  # the length of the planned step
+    radius: Array  # This is Δ, or 0 if it has yet to be chosen.
+    used: Array  # This is the length ‖Dd‖ of the planned step.
 
 
 @pytree_dataclass
 class TrustRegionRule(RatioRule):
+    """Plans the step that solves the subproblem, and adapts Δ to the ratio ρ."""
+
     initial: float = 0.0
 
     def init(self, dtype: Any) -> TrustRegionState:
@@ -80,11 +88,12 @@ class TrustRegionRule(RatioRule):
         self, control: TrustRegionState, model: Any, memory: Any, problem: Problem, point: Point
     ) -> Plan:
         curvatures, slopes, axes = model.spectrum(memory, problem, point)
-        # At first, trust the model as far as a step along the gradient would go.
-        heading = slopes / _norm(slopes)
-        cauchy = _norm(slopes) / xp.sum(xp.abs(curvatures) * heading**2)
-        blind = first_step_length(point.x) / xp.max(xp.abs(axes))
-        radius = linalg.positive_or(control.radius, linalg.positive_or(cauchy, blind))
+        # The first radius is the length of the Cauchy step, which minimises the model along the
+        # gradient.
+        unit_gradient = slopes / _norm(slopes)
+        cauchy = _norm(slopes) / xp.sum(xp.abs(curvatures) * unit_gradient**2)
+        fallback = first_step_length(point.x) / xp.max(xp.abs(axes))
+        radius = linalg.positive_or(control.radius, linalg.positive_or(cauchy, fallback))
         z = constrained_minimum(curvatures, slopes, radius)
         step = restrict(linalg.matmul(axes, z), problem.free(point))
         return self.plan_step(
@@ -104,6 +113,8 @@ class TrustRegionRule(RatioRule):
 
 @pytree_dataclass
 class DiagonalisedHessian(ExactHessian):
+    """The exact Hessian, which gives the trust region its eigenvalues and eigenvectors."""
+
     def spectrum(self, state: NewtonState, problem: Problem, point: Point) -> Spectrum:
         return decompose(state.hessian, point.grad, state.scale, problem.free(point))
 

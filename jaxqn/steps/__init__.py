@@ -1,1 +1,1 @@
-"""How far is a curvature model trusted?"""
+"""How far is a curvature model trusted? These are the line searches and the ratio test."""

@@ -1,4 +1,8 @@
-"""Step along the model's direction, as far as a line search says."""
+"""The step rule that runs a line search along the direction of a curvature model.
+
+The searches themselves are in `searches.py`. This file measures each trial for them. It allows for
+rounding error in f, and for the projection of the trial point onto the bounds.
+"""
 
 from typing import Any
 
@@ -19,13 +23,19 @@ from jaxqn.steps.rule import (
 )
 from jaxqn.steps.searches import Line, LineSearch
 
-# A convex function falls by less than its slope predicts, and others seldom by twice as much.
-_SURPRISE = 2
-# Beside a pole that is k ulps away, one ulp of x changes f by 1/k of itself.
+# A decrease is suspect if it is more than this many times what the slope predicts. A convex
+# function decreases by less than its slope predicts, and others seldom by twice as much.
+_SUSPECT_DECREASE = 2
+# A suspect decrease is rounding error if a change in x of this many ulps (units in the last place)
+# explains it. Beside a pole that is k ulps away, one ulp of x changes f by 1/k of itself.
 _ULPS_OF_X = 64
 
 
 def plan_along(direction: Vector, problem: Problem, point: Point) -> Plan:
+    """Return the plan for a direction, less any part that would leave the bounds at once.
+
+    The predicted decrease is |gᵀd|/2, which is that of a quadratic whose minimum is at x + d.
+    """
     direction = problem.box.inward(point.x, direction)
     slope = dot(direction, point.grad)
     return Plan(direction, slope, xp.abs(slope) / 2, ())
@@ -34,9 +44,10 @@ def plan_along(direction: Vector, problem: Problem, point: Point) -> Plan:
 def _is_rounding_error(
     change: Array, linear: Array, problem: Problem, point: Point, trial: Point
 ) -> Array:
-    """Tell whether a surprising fall is no more than what the last digits of x do to f.
+    """Tell whether an unexpectedly large decrease is only the effect of the last digits of x.
 
-    Bounds often lie exactly where f is singular, as where a covariance matrix loses its rank.
+    That happens beside a singularity of f. Bounds often lie exactly at one, as where a covariance
+    matrix loses its rank.
     """
 
     def is_explained() -> Array:
@@ -44,14 +55,16 @@ def _is_rounding_error(
         slopes = vector.each(xp.abs, problem.free_gradient(trial))
         return -change < _ULPS_OF_X * problem.eps * dot(slopes, problem.magnitudes(point.x))
 
-    is_surprising = (change < _SURPRISE * linear) & (
+    is_suspect = (change < _SUSPECT_DECREASE * linear) & (
         -change > problem.eps**0.25 * xp.abs(trial.value)
     )
-    return loops.replace_if(is_surprising, is_explained, xp.array(False), cheap=True)
+    return loops.replace_if(is_suspect, is_explained, xp.array(False), cheap=True)
 
 
 @pytree_dataclass
 class LineSearchRule(StepRule):
+    """Takes the direction from the curvature model, and its length from a line search."""
+
     search: LineSearch
 
     @property
@@ -66,8 +79,9 @@ class LineSearchRule(StepRule):
         return plan_along(model.direction(memory, problem, point), problem, point)
 
     def start(self, plan: Plan) -> LineSearchState:
-        sound = xp.isfinite(plan.slope) & ((plan.slope < 0) | (not self.descends))
-        return LineSearchState.start(plan.slope, self.search.first_length())._replace(done=~sound)
+        can_search = xp.isfinite(plan.slope) & ((plan.slope < 0) | (not self.descends))
+        search = LineSearchState.start(plan.slope, self.search.first_length())
+        return search._replace(done=~can_search)
 
     def review(
         self,
@@ -87,8 +101,8 @@ class LineSearchRule(StepRule):
             linear, linear_after = length * plan.slope, length * slope
         change = measured_change(point.value, trial.value, linear, linear_after, noise_limits)
         if box.bounded:
-            is_false = _is_rounding_error(change, linear, problem, point, trial)
-            change = xp.where(is_false, xp.inf, change)
+            is_spurious = _is_rounding_error(change, linear, problem, point, trial)
+            change = xp.where(is_spurious, xp.inf, change)
         unmoved = (trial.value == point.value) & (slope == plan.slope)
         contact = box.first_contact(point.x, plan.direction)
         line = Line(plan.slope, linear, noise_limits.noise, unmoved, contact)

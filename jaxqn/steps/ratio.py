@@ -1,4 +1,12 @@
-"""What damping and trust regions share: one trial, judged against the model's prediction."""
+"""The ratio test, which damping and trust regions share.
+
+Both make a single trial of a step d, and compare the actual decrease in f with the decrease that
+the quadratic model predicts:
+
+    ρ = (f(x) − f(x + d)) / (−gᵀd − ½ dᵀBd).
+
+The step is accepted if ρ > 1e-4.
+"""
 
 from typing import Any
 
@@ -19,13 +27,15 @@ from jaxqn.steps.rule import (
 
 
 class RatioRule(StepRule):
+    """A rule that judges one trial by ρ. A subclass plans the step and adapts to ρ."""
+
     searches = False
 
     @staticmethod
     def plan_step(
         step: Vector, control: Any, model: Any, memory: Any, problem: Problem, point: Point
     ) -> Plan:
-        """Predict the decrease for the part of a step that stays in the box."""
+        """Return the plan for a step. Its prediction is for the part that stays in the bounds."""
         taken = step
         if problem.box.bounded:
             taken = vector.subtract(
@@ -67,6 +77,6 @@ class RatioRule(StepRule):
 
     @staticmethod
     def is_spent(plan: Plan, search: LineSearchState, noise: Array) -> Array:
-        """Tell whether a rejected step was already too small to show in f."""
-        invisible = (search.trials > 0) & ((plan.predicted <= noise) | (search.low.change == 0))
-        return ~search.accepted & invisible
+        """Tell whether a rejected step was too small to show in f, so that no shorter one helps."""
+        is_too_small = (search.trials > 0) & ((plan.predicted <= noise) | (search.low.change == 0))
+        return ~search.accepted & is_too_small

@@ -1,4 +1,9 @@
-"""What the driver asks of a step rule."""
+"""The interface between the driver and a step rule, such as a line search or a trust region.
+
+In each iteration the driver calls `plan`, which asks the curvature model for a direction d, and
+then `start`. It evaluates f at x + αd and calls `review` until the search is done. Last, `adapt`
+updates the rule's own state, such as a radius or a damping parameter.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,25 +18,27 @@ class Plan(NamedTuple):
     """A step to try from the current point."""
 
     direction: Vector
-    slope: Array  # of f along the direction
-    predicted: Array  # the decrease that the model expects of the whole step
-    control: Any  # the rule's own state, as this step used it
+    slope: Array  # This is gᵀd, the derivative of f along the direction.
+    predicted: Array  # This is the decrease in f that the model predicts for the whole step.
+    control: Any  # This is the rule's own state, as it was used for this step.
 
 
 class LinePoint(NamedTuple):
-    """The function at one length along the direction."""
+    """The function φ(α) = f(x + αd) at one step length α."""
 
-    length: Array
-    change: Array  # f there, minus f at length 0
-    slope: Array
+    length: Array  # This is α.
+    change: Array  # This is φ(α) − φ(0).
+    slope: Array  # This is φ′(α).
 
 
 class LineSearchState(NamedTuple):
     """The progress of the trials along one direction."""
 
-    length: Array  # to try next, or the last one tried once done
-    low: LinePoint  # the best acceptable sample so far
-    high: LinePoint  # a minimum lies between low and this; of infinite length if none is known
+    length: Array  # This is the length to try next, or the last one tried if the search is done.
+    low: LinePoint  # This is the best acceptable trial so far.
+    # A minimum lies between `low` and this trial. Its length is infinite until such a trial is
+    # known.
+    high: LinePoint
     trials: Array
     done: Array
     accepted: Array
@@ -46,13 +53,20 @@ class LineSearchState(NamedTuple):
 
 
 class StepRule:
-    """A rule is fixed settings; its `control` is what it carries between iterations."""
+    """The base of all step rules.
 
-    searches = True  # it may make several trials along one direction
+    A rule object holds only fixed settings. What it carries from one iteration to the next is
+    passed in and out as `control`. The argument `memory` is the state of the curvature model.
+    """
+
+    searches = True  # If so, the rule may make several trials along one direction.
 
     @property
     def descends(self) -> bool:
-        """False for a pure iteration, with which the driver must not interfere."""
+        """Whether steps must lower f. If not, the method is a pure iteration.
+
+        The driver must not interfere with a pure iteration.
+        """
         return True
 
     @property
@@ -61,12 +75,15 @@ class StepRule:
         return False
 
     def init(self, dtype: Any) -> Any:
+        """Return the first `control`."""
         return ()
 
     def plan(self, control: Any, model: Any, memory: Any, problem: Problem, point: Point) -> Plan:
+        """Return the step to try from this point."""
         raise NotImplementedError
 
     def start(self, plan: Plan) -> LineSearchState:
+        """Return the state of a search that has made no trial yet."""
         return LineSearchState.start(plan.slope)
 
     def review(
@@ -87,10 +104,10 @@ class StepRule:
 
 
 class NoiseLimits(NamedTuple):
-    """How far a computed value of f can be believed."""
+    """The limits within which a change in the computed f is put down to rounding error."""
 
-    noise: Array  # smaller changes may be rounding
-    ceiling: Array  # no step may end above this, rounding or not
+    noise: Array  # A change in f that is smaller than this may be rounding error.
+    ceiling: Array  # No step may end with f above this value, even through rounding error.
 
 
 def measured_change(
@@ -100,13 +117,15 @@ def measured_change(
     linear_after: Array,
     noise_limits: NoiseLimits,
 ) -> Array:
-    """Return the change in f over a step, or infinity if its end is not finite.
+    """Return the change in f over a step s, or infinity if f or its slope is not finite after it.
 
-    `linear_*` are the gradients at the two ends times the step. Near a minimum
-    f changes by less than its rounding error while the gradient is still
-    accurate, and there the trapezoid rule on the slopes measures the change.
+    `linear_before` is gᵀs and `linear_after` is g⁺ᵀs. Near a minimum, f changes by less than its
+    rounding error while the gradient is still accurate. There the trapezoid rule measures the
+    change:
+
+        f(x + s) − f(x) ≈ (gᵀs + g⁺ᵀs) / 2
     """
     change = after - before
-    flat = (xp.abs(change) <= noise_limits.noise) & (after <= noise_limits.ceiling)
-    change = xp.where(flat, (linear_before + linear_after) / 2, change)
+    is_within_noise = (xp.abs(change) <= noise_limits.noise) & (after <= noise_limits.ceiling)
+    change = xp.where(is_within_noise, (linear_before + linear_after) / 2, change)
     return xp.where(xp.isfinite(after) & xp.isfinite(linear_after), change, xp.inf)

@@ -1,4 +1,4 @@
-"""Beyond 300 variables, the default and its way of running follow what the function costs."""
+"""Beyond 300 variables, the cost of f decides the default method and whether it is compiled."""
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ DESIGN = np.cos(np.outer(np.arange(1, 2 * N), np.arange(1, N + 1)) ** 1.5)
 ZEROS = np.zeros(N)
 
 
-def dear(x, y=1.0):
+def expensive(x, y=1.0):
     return jnp.sum(jnp.sqrt(1 + (DESIGN @ (x - y)) ** 2))
 
 
@@ -32,8 +32,8 @@ def network(x):
     return jnp.mean((hidden @ last - np.sin(2 * points[:, 0] * points[:, 1])) ** 2)
 
 
-def test_the_default_is_dense_only_for_a_dear_function(precision):
-    results = [jaxqn.minimize(fun, ZEROS) for fun in (dear, cheap)]
+def test_the_default_is_dense_only_for_an_expensive_function(precision):
+    results = [jaxqn.minimize(fun, ZEROS) for fun in (expensive, cheap)]
     assert [result.method for result in results] == ["ssbroyden", "lbfgs"]
     for result in results:
         assert result.success and result.hess_inv is None
@@ -41,7 +41,7 @@ def test_the_default_is_dense_only_for_a_dear_function(precision):
 
 
 def test_an_option_of_lbfgs_still_asks_for_it():
-    assert jaxqn.minimize(dear, ZEROS, maxiter=1, options={"memory": 5}).method == "lbfgs"
+    assert jaxqn.minimize(expensive, ZEROS, maxiter=1, options={"memory": 5}).method == "lbfgs"
 
 
 def test_a_matrix_too_large_is_never_chosen():
@@ -58,16 +58,16 @@ def test_a_matrix_too_large_is_never_chosen():
 def test_a_stored_default_solve_goes_on_with_its_own_method(file, method, is_named):
     state = jaxqn.load_state(ROOT / "tests" / "stored" / "dear" / f"{file}.npz")
     with jax.enable_x64(False):
-        result = jaxqn.minimize(dear, ZEROS, state=state, method=method if is_named else None)
+        result = jaxqn.minimize(expensive, ZEROS, state=state, method=method if is_named else None)
     assert result.success and result.method == method and result.nit > state.arrays["nit"] == 3
     close(result.x, 1, 1e-3)
 
 
 def test_resuming_changes_no_step_and_leaves_the_state_as_it_was():
-    state = jaxqn.minimize(dear, ZEROS, maxiter=5).state
-    whole = jaxqn.minimize(dear, ZEROS, maxiter=9)
+    state = jaxqn.minimize(expensive, ZEROS, maxiter=5).state
+    whole = jaxqn.minimize(expensive, ZEROS, maxiter=9)
     for _ in range(2):
-        close(jaxqn.minimize(dear, ZEROS, maxiter=4, state=state).x, whole.x, 1e-12)
+        close(jaxqn.minimize(expensive, ZEROS, maxiter=4, state=state).x, whole.x, 1e-12)
 
 
 def test_a_network_in_float32_ends_far_below_lbfgs():
@@ -83,7 +83,7 @@ def test_a_network_in_float32_ends_far_below_lbfgs():
 def test_with_bounds():
     upper = np.where(np.arange(N) % 3, 2, 0.5)
     found, expected = (
-        jaxqn.minimize(dear, ZEROS, method=method, bounds=(-1, upper), compiled=False)
+        jaxqn.minimize(expensive, ZEROS, method=method, bounds=(-1, upper), compiled=False)
         for method in (None, "lbfgs")
     )
     assert found.success and found.method == "ssbroyden"
@@ -91,7 +91,8 @@ def test_with_bounds():
 
 
 def test_under_jit_and_grad():
-    total, slope = jax.value_and_grad(lambda y: jaxqn.minimize(dear, ZEROS, (y,)).x.mean())(2.0)
+    solve = jax.value_and_grad(lambda y: jaxqn.minimize(expensive, ZEROS, (y,)).x.mean())
+    total, slope = solve(2.0)
     close([total, slope], [2, 1], 1e-7)
 
 
@@ -125,7 +126,7 @@ def test_work_counts_products_and_passes():
     close(work, [1, 20, 50, 1], 0.01)
 
 
-def test_a_residual_that_could_gain_nothing_needs_no_more_products():
+def test_a_residual_that_could_not_lower_f_needs_no_more_products():
     """In float32 these curvatures take conjugate gradients over their limit."""
     curvatures = np.geomspace(3e-6, 1, 600)
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(600, 600)))[0]

@@ -22,8 +22,8 @@ from jaxqn.runtime import batching
 
 both_ways = chex.variants(with_jit=True, without_jit=True)
 evaluate = jax.jit(family)
-# Every method runs on the host and is lowered. Unless EVERY_PROGRAM is set, only one of each kind
-# of memory is compiled for `family`, and fewer for a test with a program of its own.
+# Every method runs on the host and is lowered. Unless EVERY_PROGRAM is set, only one method with
+# each kind of state is compiled for `family`, and fewer for a test with a program of its own.
 FULLY_COMPILED = METHODS if os.environ.get("EVERY_PROGRAM") else ("ssbfgs", "lbfgs")
 COMPILED = {*FULLY_COMPILED, "lm-newton"}
 SINGLE_CASES = ["rosenbrock", "log barrier", "flat bowl"]
@@ -34,7 +34,7 @@ def small_family(x, index, scale):
 
 
 def guarded(x, index, lower, upper):
-    """NaN outside the box, where any evaluation would wreck the gradient too."""
+    """Return NaN outside the bounds, so that any evaluation there makes the gradient NaN too."""
     inside = jnp.all((lower <= x) & (x <= upper))
     value = jax.lax.switch(index, [rosenbrock, lambda x: -x[0]], x)
     return value * jnp.where(inside, 1.0, jnp.nan)
@@ -47,7 +47,7 @@ def mixed(p, target):
 
 @functools.cache
 def solver(fun, method, **fixed):
-    """One function for many tests, so that its jitted variant compiles once."""
+    """Return the same function to many tests, so that its jitted variant compiles only once."""
 
     def solve(x0, args, **keywords):
         way = {} if is_traced(x0) else {"compiled": False}
@@ -144,7 +144,8 @@ class Conformance(chex.TestCase):
 
     @both_ways
     def test_a_minimum_on_a_kink_is_found(self):
-        self.needs_own_program(True, COMPILED)  # on the host too, it takes 10,000 evaluations
+        # This takes 10,000 evaluations, so it is limited to a few methods on the host too.
+        self.needs_own_program(True, COMPILED)
         result = self.solve("kink", [3, -2])
         assert result.success and result.fun < 1e-8, result.message
 

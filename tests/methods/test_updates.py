@@ -1,4 +1,4 @@
-"""Each secant update against a slow, obvious twin, on seeded random input."""
+"""Compare each secant update with a slow, obvious form of it, on seeded random input."""
 
 import functools
 
@@ -108,7 +108,7 @@ def test_a_matrix_that_is_already_right_stays(name, n):
 
 @pytest.mark.parametrize(("dtype", "offset", "tol"), [("float64", 0, 1e-9), ("float32", 1e4, 2e-3)])
 def test_cached_two_loop_against_dense_bfgs(dtype, offset, tol):
-    """The ring wraps, one pair is refused, and a large offset makes y tiny beside g."""
+    """The buffer wraps round, one pair is refused, and a large offset makes y tiny beside g."""
     rng, n, m = np.random.default_rng(0), 8, 3
     matrix, model = random_definite(rng, n, 10), LimitedMemoryModel(m)
     grad = (rng.normal(size=n) + offset).astype(dtype)
@@ -138,8 +138,8 @@ def test_the_update_of_a_root_is_that_of_its_square(seed):
     y = random_definite(rng, 6) @ s
     updated = ssbroyden_factor(root, s, y, np.linalg.solve(root, s))
     close(updated @ updated.T, updates.ssbroyden_inverse(root @ root.T, s, y), 1e-7)
-    bent = ssbroyden_factor(root, s, y, rng.normal(size=6))
-    close(bent @ bent.T @ y, s, 1e-7)
+    from_inexact_step = ssbroyden_factor(root, s, y, rng.normal(size=6))
+    close(from_inexact_step @ from_inexact_step.T @ y, s, 1e-7)
 
 
 @pytest.mark.parametrize("name", ["bfgs", "dfp", "sr1", "ssbroyden"])
