@@ -1,8 +1,8 @@
 """How a solve runs under `vmap`.
 
-Members of a batch need different numbers of iterations. On one CPU device it is
-several times faster to solve them in turn than to step them all until the
-slowest ends. Accelerators and sharded batches need the members in lockstep.
+The members of a batch need different numbers of iterations. They can run *in turn*, one after
+another, or *in lockstep*, where all take each step together until the slowest ends. On one CPU
+device, running in turn is several times faster. Accelerators and sharded batches need lockstep.
 """
 
 import functools
@@ -34,16 +34,24 @@ def batchable(
     solve: Callable[..., Any],
     calls_host: bool,
     open_bar: Callable[[int], Bar] | None,
-    at_once: Callable[[Any, int], int] = lambda inputs, size: 1,
+    group_size_in_turn: Callable[[Any, int], int] = lambda inputs, size: 1,
     off_cpu: Callable[[Any], Any] | None = None,
     in_lockstep: Callable[[Any, int], int] = lambda inputs, size: size,
 ) -> Callable[[Any], Any]:
-    """Give `solve(inputs, members, progress)` its batching rule. `members` run in lockstep.
+    """Return a solve as a function of its inputs alone, with a rule for running under `vmap`.
 
-    A solve that calls the host always runs in turn, so that each call concerns
-    one member. A batch shows one progress bar, which counts members. Otherwise
-    the members may take their turns in groups of up to `at_once(inputs, size)`.
-    `off_cpu` is for `fused`, and `in_lockstep(inputs, size)` gives an accelerator's largest group.
+    Args:
+        solve: It is called as `solve(inputs, members, progress)`, where `members` is the number
+            that run in lockstep, and `progress` says whether to show a progress bar.
+        calls_host: Whether the solve calls back to Python. If so, the members always run in turn,
+            so that each call concerns one member.
+        open_bar: It makes a progress bar, if one is wanted. A batch then runs in turn and shows one
+            bar, which counts members.
+        group_size_in_turn: It maps the inputs and the size of the batch to the largest group of
+            members that may take their turn together.
+        off_cpu: It replaces the solve on a platform other than the CPU, as in `fused`.
+        in_lockstep: It maps the inputs and the size of the batch to the largest group that an
+            accelerator should run at once.
     """
 
     traces: dict[bool, Traced] = {}
@@ -63,31 +71,39 @@ def batchable(
         def in_turn(inputs: Any, _: Any, progress: bool) -> Any:
             members, assemble = member_of(inputs, batched)
 
-            def one(member: list[Array]) -> Any:
+            def solve_member(member: list[Array]) -> Any:
                 return traced(False, assemble(member))
 
-            if isinstance(size, int) and size > 1 and (largest := at_once(inputs, size)) > 1:
-                return _in_groups(one, members, largest)
-            return _in_turn(one, members, open_bar(size) if progress and open_bar else None)
+            if (
+                isinstance(size, int)
+                and size > 1
+                and (largest := group_size_in_turn(inputs, size)) > 1
+            ):
+                return _in_groups(solve_member, members, largest)
+            return _in_turn(
+                solve_member, members, open_bar(size) if progress and open_bar else None
+            )
 
         @usual_rules()
         def together(inputs: Any) -> Any:
             members, assemble = member_of(inputs, batched)
             largest = in_lockstep(inputs, size) if isinstance(size, int) else size
 
-            def one(member: list[Array]) -> Any:
+            def solve_member(member: list[Array]) -> Any:
                 return solve(assemble(member), largest, False)
 
             with loops.mode("lockstep"):
                 if isinstance(size, int) and largest < size:
-                    return _in_groups(one, members, largest)
-                return _together(one, members)
+                    return _in_groups(solve_member, members, largest)
+                return _together(solve_member, members)
 
         if has_bar:
             outputs = sequential_vmap(lambda inputs: in_turn(inputs, 1, True))(inputs)
         elif prefers_lockstep() and not calls_host:
             outputs = together(inputs)
-        else:  # the loop over the members is a solve like any other, and may share their kernel
+        else:
+            # The loop over the members is itself treated as a solve, so that it can be merged into
+            # one kernel with them.
             outputs = batchable(
                 in_turn, calls_host, None, off_cpu=None if calls_host else together
             )(inputs)
@@ -114,16 +130,21 @@ def in_chunks(function: Callable[[Any], Any], largest: int) -> Callable[[Any], A
 
 
 def _together(solve: Callable[[Any], Any], members: list[Array]) -> Any:
+    """Solve all the members in lockstep."""
     axes = [axis for member in members if (axis := jax.typeof(member).sharding.spec[0])]
     with sharding.explicit_mesh_of(members):
-        if axes:  # along an explicit mesh axis, vmap needs all its inputs sharded alike
+        # Along an explicit mesh axis, `vmap` needs all its inputs to be sharded alike.
+        if axes:
             specs = [PartitionSpec(axes[0], *jax.typeof(m).sharding.spec[1:]) for m in members]
             members = jax.sharding.reshard(members, specs)
         return jax.vmap(solve)(members)
 
 
 def _in_groups(solve: Callable[[Any], Any], members: list[Array], largest: int) -> Any:
-    """Fill the last group with copies, since a smaller one would compile the solve again."""
+    """Solve the members in equal groups of at most `largest`, one group after another.
+
+    The last group is filled up with copies, since a smaller group would compile the solve again.
+    """
     size = len(members[0])
     count = math.ceil(size / largest)
     length = math.ceil(size / count)
@@ -137,6 +158,7 @@ def _in_groups(solve: Callable[[Any], Any], members: list[Array], largest: int) 
 
 
 def _in_turn(solve: Callable[[Any], Any], members: list[Array], bar: Bar | None) -> Any:
+    """Solve the members one after another, and count them on the progress bar if there is one."""
     if bar is None or len(members[0]) == 0:
         return jax.lax.map(solve, members)
 

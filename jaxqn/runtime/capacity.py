@@ -1,4 +1,4 @@
-"""Refuse at once a solve whose arrays cannot fit in memory."""
+"""Refuse a solve whose arrays cannot fit in memory, before any of them is allocated."""
 
 import os
 from typing import Any
@@ -9,10 +9,12 @@ from jaxqn.numerics import devices
 from jaxqn.numerics.checks import is_traced
 from jaxqn.task.layout import Layout
 
-# A dense method holds its matrix, the updated one, and the factors that the check takes.
+# A dense method holds its matrix, the updated matrix, and the factors that the convergence check
+# computes.
 _DENSE_COPIES = 4
 _COPIES_IN_A_BATCH = 5
-# A default forms no larger matrix than this where it has a choice: 200 MB in float64.
+# Where it has a choice, a default method forms no matrix with more entries than this. That is 200
+# MB in float64.
 _MODEST_ENTRIES = 25_000_000
 
 
@@ -28,7 +30,7 @@ def _available_bytes(device_count: int) -> int:
 
 
 def _most_shards(inputs: Any) -> int:
-    """Return the most devices that any input is spread over. A traced one may be on all of them."""
+    """Return the most devices that any input is spread over. A traced one may be on them all."""
     if is_traced(inputs):
         return jax.device_count()
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
@@ -36,14 +38,15 @@ def _most_shards(inputs: Any) -> int:
 
 
 def is_modest(layout: Layout, residuals: int) -> bool:
+    """Tell whether a dense Hessian or Jacobian is small enough for a default method to form."""
     return layout.size * max(layout.size, residuals) <= _MODEST_ENTRIES
 
 
 def check(name: str, dense: bool, layout: Layout, residuals: int, inputs: Any = ()) -> None:
-    """Raise unless the matrices fit.
+    """Raise unless the matrices of a dense method fit in memory.
 
-    Each device holds the whole of an n × n matrix. The rows of a Jacobian may be sharded as the
-    `inputs` are.
+    Each device holds the whole of an n × n matrix. The rows of a Jacobian may be spread over as
+    many devices as the `inputs` are.
     """
     n, vector_bytes = layout.size, layout.size * layout.dtype.itemsize
     on_one, on_all = _available_bytes(1), _available_bytes(_most_shards(inputs))

@@ -1,4 +1,9 @@
-"""Which parts of a result carry derivatives; `implicit/` computes them."""
+"""Decide which parts of a result carry derivatives with respect to the problem's data.
+
+The iterations are never differentiated. The folder `implicit/` computes the derivative of the
+solution from the implicit function theorem, and the parts that are smooth functions of x follow
+from that.
+"""
 
 import dataclasses
 from typing import Any
@@ -18,6 +23,7 @@ from jaxqn.runtime.outcome import Outcome, Report, report_of
 from jaxqn.task.task import Kind, Task
 from jaxqn.verdict.status import Cause, Status
 
+# A solve that ends with one of these statuses has derivatives.
 _WITH_DERIVATIVES = (
     Status.CONVERGED,
     Status.MAX_ITERATIONS,
@@ -39,8 +45,10 @@ def _with_multipliers(
     """Differentiate x and the multipliers together, as a saddle point of the Lagrangian."""
     assert outcome.duals is not None
     kkt, penalty = KKTTask(task), outcome.formulation
-    solved &= penalty.objective > 0  # or else x has only been made feasible
-    if model.dense:  # a direct solve is the more accurate without the high levels
+    # If the objective has no weight, x has only been made feasible, and is not a minimiser.
+    solved &= penalty.objective > 0
+    # A direct linear solve is more accurate once the raised penalty levels are divided out.
+    if model.dense:
         penalty = penalty._replace(weights=penalty.weights / outcome.checkpoint.schedule.levels)
 
     def report_of_x(kkt: KKTTask, penalty: Any, joined: Array) -> Report:
@@ -57,7 +65,10 @@ def _with_multipliers(
 def with_derivatives(
     task: Task, model: CurvatureModel, outcome: Outcome, report: Report, rest: Any
 ) -> tuple[Vector, Duals | None, Report, Any]:
-    """Attach derivatives to x and to all that follows smoothly from it; the rest get NaN."""
+    """Attach derivatives to x and to all that follows smoothly from it.
+
+    The arrays in `rest` have no known derivative, and get NaN for one.
+    """
     # The derivative of a root's Jacobian would need more smoothness than the root's own.
     has_smooth_jac = report.jac is not None and task.kind is not Kind.ROOT
 
@@ -74,17 +85,19 @@ def with_derivatives(
     solved &= outcome.cause != Cause.KINK
     if outcome.duals is not None:
         return _with_multipliers(report_at, model, task, outcome, (report, rest), solved)
-    smooth, rough_jac = (
+    smooth, jac_without_derivative = (
         (report, None) if has_smooth_jac else (report._replace(jac=None), report.jac)
     )
     found = Solved(outcome.point.x, outcome.formulation, outcome.factor)
     if task.kind is Kind.MINIMIZE:
-        # As some variables run off, f and the other variables tend to limits that are smooth.
-        has_run_off = (outcome.status == Status.UNDETERMINED) & (outcome.cause == Cause.RAN_OFF)
-        ran_off = vector.each(lambda flags: has_run_off & (flags != 0), outcome.at_fault)
-        found, solved = found._replace(ran_off=ran_off), solved | has_run_off
-    values_of_f = (0, len(jax.tree.leaves((report.cost, report.grad))))  # `cost` and `fun`
-    x, (report, (rough_jac, rest)) = attach.differentiable(
-        report_at, model, task, found, (smooth, (rough_jac, rest)), solved, values_of_f
+        # As some variables go to infinity, f and the other variables tend to limits, and those
+        # limits are smooth functions of the data.
+        has_diverged = (outcome.status == Status.UNDETERMINED) & (outcome.cause == Cause.RAN_OFF)
+        ran_off = vector.each(lambda flags: has_diverged & (flags != 0), outcome.at_fault)
+        found, solved = found._replace(ran_off=ran_off), solved | has_diverged
+    # These are the positions of `cost` and `fun` among the leaves of the report.
+    values_of_f = (0, len(jax.tree.leaves((report.cost, report.grad))))
+    x, (report, (jac_without_derivative, rest)) = attach.differentiable(
+        report_at, model, task, found, (smooth, (jac_without_derivative, rest)), solved, values_of_f
     )
-    return x, None, report if has_smooth_jac else report._replace(jac=rough_jac), rest
+    return x, None, report if has_smooth_jac else report._replace(jac=jac_without_derivative), rest

@@ -1,4 +1,9 @@
-"""Everything that a solve needs, as one pytree in which no Python of the user's is left."""
+"""Turn the arguments of a call into a `Job`, which holds everything that a solve needs.
+
+`prepare` traces the user's functions, lays out the variables as one vector, and asks the method for
+its curvature model and step rule. The job is a pytree in which none of the user's Python is left,
+so it can be passed to `jit`, and its structure can be the key for a compiled program.
+"""
 
 import dataclasses
 import math
@@ -36,24 +41,26 @@ from jaxqn.tracing.cost import cost_of
 from jaxqn.tracing.partition import Packed
 from jaxqn.tracing.traced import Traced
 
-# A dense update takes about one unit of work for each entry of the matrix. It may cost a few
-# gradients, since on a network it gains as much as ten or more iterations of L-BFGS.
+# A dense update takes about one unit of work for each entry of the matrix. It is allowed to cost as
+# much as this many gradients, since on a neural network one dense iteration gains as much as ten or
+# more iterations of L-BFGS.
 _GRADIENTS_PER_UPDATE = 4
-# A function with less is a stencil or the like, and no sum over data. Sparse Newton suits it.
+# A function with less work per variable than this is a stencil or the like, rather than a sum over
+# data. Sparse Newton suits it better than a dense method does.
 _LEAST_WORK_PER_VARIABLE = 200
 
 
 class Request(NamedTuple):
-    """The arguments of an entry point, read and checked."""
+    """The arguments of an entry point such as `minimize`, after they have been read and checked."""
 
     call: Call
     x0: list[Array]
     method: Method
-    method_if_expensive: (
-        Method | None
-    )  # a dense one, which takes its place if a gradient costs more
+    # This dense method replaces `method` if gradients are expensive beside a dense update.
+    method_if_expensive: Method | None
     bounds: tuple[list[Array], list[Array]] | None
-    loss: str | Callable[[Array], Array]  # a name, or a map from z to the rows ρ, ρ′ and ρ″
+    # This is the name of a loss ρ, or a map from the squared residuals z to the rows ρ, ρ′ and ρ″.
+    loss: str | Callable[[Array], Array]
     f_scale: Any
     tol: Any
     rtol: Any
@@ -67,20 +74,25 @@ class Request(NamedTuple):
     compiled: bool | None
     is_quick: bool
     summary: Any
-    true_inverse: bool  # report the true inverse Hessian, and not the method's estimate
-    is_default: bool
+    true_inverse: bool  # Report the true inverse Hessian, and not the method's estimate.
+    is_default: bool  # The user named no method.
     jac_sparsity: Any
-    sparse: bool | None  # whether to seek a pattern; by default, unless it would leave a device
-    # Their function, and a map from the shapes that it returns to their bounds and `keep_feasible`.
+    # This says whether to look for a sparsity pattern. None means to look, unless that would move
+    # the solve off an accelerator.
+    sparse: bool | None
+    # The first part is the constraint function. The second maps the shapes that it returns to the
+    # bounds on the constraints and their `keep_feasible` flags.
     constraints: tuple[Call, Callable[..., tuple[Box, list[Any]]]] | None
 
 
 @pytree_dataclass
 class Job:
+    """Everything that one solve needs. The static fields are part of its structure."""
+
     task: Task
     model: Packed
     rule: Packed
-    stages: Packed  # of the opening
+    stages: Packed  # These are the first stages, which run before the main loop.
     x0: list[Array]
     state: states.State | None
     tol: Any
@@ -89,14 +101,15 @@ class Job:
     max_nfev: Any
     history_rows: int = static()
     true_inverse: bool = static()
-    is_quick: bool = static()  # no verdict but the certificate
-    may_take_over: bool = static()  # sparse Newton, if L-BFGS proves slow
+    is_quick: bool = static()  # Only the certificate is tried, and never the full verdict.
+    may_take_over: bool = static()  # Sparse Newton may take over if L-BFGS proves slow.
     gives_jacobian: bool = static()
     counts_restarts: bool = static()
     method: str = static()
-    variables: str = static()  # their dtypes and shapes
+    variables: str = static()  # This lists the dtypes and shapes of the variables.
 
     def typed_tol(self) -> Array | None:
+        """Return `tol` in the dtype of the variables."""
         return None if self.tol is None else xp.asarray(self.tol, self.task.layout.dtype)
 
     @property
@@ -105,6 +118,7 @@ class Job:
 
     @property
     def label(self) -> str:
+        """The kind of problem and the method, which a stored state must match to be resumed."""
         return f"{self.task.kind.value} by {self.method}"
 
 
@@ -126,6 +140,7 @@ def _with_constraints(
     x0: list[Array],
     reuse: bool,
 ) -> Task:
+    """Trace the constraint function, and add it to the task with its bounds."""
     function, shapes = call.trace(x0, reuse)
     dtype = task.layout.dtype
     constraints = Constraints.of(function, shapes, *sides(shapes, dtype), dtype)
@@ -133,6 +148,7 @@ def _with_constraints(
 
 
 def _with_loss(task: Task, loss: str | Callable[[Array], Array], reuse: bool) -> Task:
+    """Add a robust loss to the task, either by its name or as a trace of the user's own."""
     if isinstance(loss, str):
         return dataclasses.replace(task, loss=loss)
     squares = jax.ShapeDtypeStruct(
@@ -156,6 +172,11 @@ def _traced_search(search: LineSearch, dtype: Any, reuse: bool) -> TracedSearch:
 def _first_stages(
     method: Method, facts: ProblemFacts, model: CurvatureModel, rule: StepRule, is_bounded: bool
 ) -> tuple[Stage, ...]:
+    """Return the faster iterations to try before the main loop.
+
+    Only constrained problems and square systems of equations have any. One equation with bounds is
+    solved in a bracket, if the method is dense and descends.
+    """
     if facts.constraints:
         return method.first_stages(facts, model)
     if facts.kind is not Kind.ROOT or facts.residuals != facts.variables:
@@ -170,7 +191,10 @@ def _first_stages(
 
 
 def _chosen_method(request: Request, function: Traced, x0: list[Array]) -> Method:
-    """A state goes on with the method that left it, whatever the function costs by now."""
+    """Return the requested method, or the dense alternative if gradients are expensive.
+
+    A resumed solve goes on with the method that made its state, whatever the function costs now.
+    """
     if (dense := request.method_if_expensive) is None:
         return request.method
     if request.state is not None:
@@ -178,19 +202,19 @@ def _chosen_method(request: Request, function: Traced, x0: list[Array]) -> Metho
     layout = Layout.of(x0)
     if not capacity.is_modest(layout, 0) or any(map(sharding.spans_devices, x0)):
         return request.method
-    least = layout.size * max(layout.size / _GRADIENTS_PER_UPDATE, _LEAST_WORK_PER_VARIABLE)
-    is_expensive = least <= cost_of(function).of_a_gradient < math.inf
+    least_work = layout.size * max(layout.size / _GRADIENTS_PER_UPDATE, _LEAST_WORK_PER_VARIABLE)
+    is_expensive = least_work <= cost_of(function).of_a_gradient < math.inf
     return dense if is_expensive else request.method
 
 
 def prepare(request: Request, reuse: bool) -> Job:
-    """Trace the user's functions. With `reuse`, equal functions give equal structures."""
-    call, state, kind, skeleton = (
-        request.call,
-        request.state,
-        request.call.kind,
-        request.call.skeleton,
-    )
+    """Trace the user's functions, and build the job.
+
+    With `reuse`, functions that compute the same give jobs with equal structures, which then share
+    their compiled programs.
+    """
+    call, state = request.call, request.state
+    kind, skeleton = call.kind, call.skeleton
     settings = (
         request.bounds,
         request.f_scale,
@@ -206,11 +230,11 @@ def prepare(request: Request, reuse: bool) -> Job:
     method = _chosen_method(request, function, x0)
     dense = method.is_dense(kind)
     variables = ", ".join(f"{array.dtype.name}{list(array.shape)}" for array in x0)
-    kept = frozenset() if dense else blocks_to_keep(request.x0)
+    kept_blocks = frozenset() if dense else blocks_to_keep(request.x0)
     if state is not None:
         states.check_suits(state, f"{kind.value} by {method.name}", variables)
-        kept = kept if dense else blocks_kept_in(states.stored_x(state), len(x0))
-    layout = Layout.of(x0, kept)
+        kept_blocks = kept_blocks if dense else blocks_kept_in(states.stored_x(state), len(x0))
+    layout = Layout.of(x0, kept_blocks)
 
     sides = Box(*(request.bounds or ()))
     task = Task.of(function, shapes, kind, layout, sides)
@@ -228,14 +252,15 @@ def prepare(request: Request, reuse: bool) -> Job:
         matrix, v = (jax.ShapeDtypeStruct((layout.size,) * rank, layout.dtype) for rank in (2, 1))
         return trace_helper(lambda *a: jnp.asarray(formula(*a), layout.dtype), reuse, matrix, v, v)
 
-    dense_fits, seeks = capacity.is_modest(layout, task.residual_count), request.sparse
-    if seeks is None:
-        seeks = devices.is_cpu() or not dense_fits
+    dense_fits = capacity.is_modest(layout, task.residual_count)
+    seeks_pattern = request.sparse
+    if seeks_pattern is None:
+        seeks_pattern = devices.is_cpu() or not dense_fits
     # L-BFGS needs no matrix, so it leaves an accelerator for sparse Newton only if asked to.
     may_go_sparse = devices.is_cpu() if request.sparse is None else request.sparse
 
     def factoriser(symmetric: bool, given: Any) -> Any:
-        is_wanted = seeks or (given is not None and request.sparse is None)
+        is_wanted = seeks_pattern or (given is not None and request.sparse is None)
         return find_factoriser(task, x0, symmetric, given) if is_wanted else None
 
     facts = ProblemFacts(
@@ -245,7 +270,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         operator=operator,
         update=update,
         find_factoriser=factoriser,
-        find_constrained_factoriser=lambda: seeks and find_constrained_factoriser(task, x0),
+        find_constrained_factoriser=lambda: seeks_pattern and find_constrained_factoriser(task, x0),
         jac_sparsity=request.jac_sparsity,
         may_be_sparse=request.summary is None and not (state and states.holds_a_matrix(state)),
         dense_fits=dense_fits,
@@ -287,7 +312,7 @@ def prepare(request: Request, reuse: bool) -> Job:
 
 
 def for_host(job: Job) -> Job:
-    """Return the job with its method's own functions, such as a preconditioner, compiled."""
+    """Adapt a job to the host, by compiling its method's functions, such as a preconditioner."""
 
     def compile_traced(node: Any) -> Any:
         return Kernels(node).of(Traced.__call__) if isinstance(node, Traced) else node

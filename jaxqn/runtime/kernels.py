@@ -1,4 +1,8 @@
-"""For a solve on the host: the user's function and its derivatives, compiled one by one."""
+"""Compile the user's function and its derivatives one by one, for a solve on the host.
+
+On the host the solver's own arithmetic runs in NumPy. Only the evaluations of the problem are
+compiled, and each of those is called a *kernel*. A kernel is compiled when it is first called.
+"""
 
 import copy
 import functools
@@ -18,30 +22,36 @@ from jaxqn.tracing.contents import has_loop
 from jaxqn.tracing.cost import cost_of, most_work
 from jaxqn.tracing.lowering.compiler import quickest_options
 
-# Above this work, in the units of `tracing/cost.py`, a value takes about a millisecond. Then the
-# gradients that the verdict does not need cost more than compiling the value alone.
+# At this much work, in the units of `tracing/cost.py`, a value of f takes about a millisecond.
+# Above it, compiling a kernel for the value alone costs less than computing gradients that the
+# verdict does not need.
 _WORK_OF_AN_EXPENSIVE_VALUE = 1_000_000
 
 
 def to_numpy(tree: Any) -> Any:
-    """Return NumPy arrays and scalars. Python numbers, which widen no dtype, and keys stay."""
+    """Convert the JAX arrays in a tree to NumPy arrays and scalars.
+
+    Random keys are left as they are, and so are Python numbers, which never widen a dtype.
+    """
 
     def converted(leaf: Any) -> Any:
-        has_twin = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
-        return np.asarray(leaf)[()] if has_twin else leaf
+        has_numpy_dtype = isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
+        return np.asarray(leaf)[()] if has_numpy_dtype else leaf
 
     return jax.tree.map(converted, tree)
 
 
 @functools.lru_cache(maxsize=4 * cache.CAPACITY)
 def _compiled(function: Callable[..., Any], structure: Any, *settings: Any) -> Callable[..., Any]:
+    """Return `function` jitted for the trees with this structure, taking their leaves first."""
+
     @cache.one_at_a_time
-    def run(leaves: list[Any], *arguments: Any) -> Any:
+    def kernel(leaves: list[Any], *arguments: Any) -> Any:
         with arrays.on_device():
             return function(structure.unflatten(leaves), *settings, *arguments)
 
     options = quickest_options(most_work(structure.unflatten(range(structure.num_leaves))))
-    return jax.jit(run, compiler_options=options)
+    return jax.jit(kernel, compiler_options=options)
 
 
 class Kernels:
@@ -50,7 +60,9 @@ class Kernels:
     def __init__(self, tree: Any):
         self._leaves, self._structure = jax.tree.flatten(tree)
         self.calls = 0
-        self.guarded: set[str] = set()  # the problem's methods that have met a singular point
+        # These are the names of the problem's methods that have met a singular point. They use
+        # guarded derivatives, in which 0·∞ = 0, from then on.
+        self.guarded: set[str] = set()
         self.differences = HessianByDifferences()
 
     @functools.cached_property
@@ -76,37 +88,43 @@ def _problem_method(
     return getattr(task.problem(x, formulation, guarded), name)(x, *others)
 
 
-def _may_be_mended(output: Any) -> bool:
-    if type(output) is tuple and output[0].ndim == 1:  # residuals and their derivatives
-        return bool(np.isfinite(output[0]).all()) and _may_be_mended(output[1])
+def _may_need_guard(output: Any) -> bool:
+    """Tell whether a derivative is not finite, although any value that came with it is."""
+    # Such a tuple holds the residuals and their derivatives.
+    if type(output) is tuple and output[0].ndim == 1:
+        return bool(np.isfinite(output[0]).all()) and _may_need_guard(output[1])
     if isinstance(output, Point):
-        return bool(np.isfinite(output.value)) and _may_be_mended(output.grad)
+        return bool(np.isfinite(output.value)) and _may_need_guard(output.grad)
     return not all(np.isfinite(block).all() for block in jax.tree.leaves(output))
 
 
 def _is_expensive(task: Task) -> bool:
-    """Tell whether a second derivative would be slow to compile, as a loop's is, or to run."""
+    """Tell whether a second derivative would be slow to run, or to compile, as for a loop."""
     return has_loop(task.function) or cost_of(task).work > _WORK_OF_AN_EXPENSIVE_VALUE
 
 
-def host_problem(task: Task, kernels: Kernels, like: Vector, formulation: Any) -> Problem:
-    """Return the task's problem, for NumPy. `kernels` must be those of the task."""
+def host_problem(task: Task, kernels: Kernels, x0: Vector, formulation: Any) -> Problem:
+    """Return the task's problem, with methods that take and return NumPy arrays.
+
+    `kernels` must have been made from the same task. If the function is expensive, the verdict gets
+    its Hessian products from differences of gradients.
+    """
 
     def method(name: str) -> Callable[..., Any]:
         plain, guarded = (kernels.of(_problem_method, name, guard) for guard in (False, True))
 
-        # Guarded derivatives take longer to compile, so they wait until one is needed.
+        # Guarded derivatives take longer to compile, so they are used only once needed.
         def call(*arguments: Any) -> Any:
             if name not in kernels.guarded:
                 output = plain(formulation, *arguments)
-                if not (_may_be_mended(output) and task.has_singularities()):
+                if not (_may_need_guard(output) and task.has_singularities()):
                     return output
                 kernels.guarded.add(name)
             return guarded(formulation, *arguments)
 
         return call
 
-    problem = task.problem(like, formulation, guarded=False)
+    problem = task.problem(x0, formulation, guarded=False)
     for name in problem.KERNELS:
         setattr(problem, name, method(name))
     beside = kernels.of(_problem_method, "beside_a_singularity", False)
@@ -114,7 +132,7 @@ def host_problem(task: Task, kernels: Kernels, like: Vector, formulation: Any) -
         beside(formulation, x) if kernels.guarded else x
     )
     if task.constraints is None and _is_expensive(task):
-        # A Newton method's own steps keep the exact Hessian.
+        # The steps of a Newton method still use the exact Hessian.
         exact = copy.copy(problem)
         value = kernels.of(_problem_method, "value", False)
         vars(problem).update(

@@ -1,4 +1,8 @@
-"""Find the sparsity of a task's Hessian or Jacobian, on the host and before the solve needs it."""
+"""Find the sparsity pattern of a task's Hessian or Jacobian, on the host and before it is needed.
+
+The pattern is detected from products of the matrix with vectors, at a point near x. It is kept for
+later calls with the same structure, which only have to test that it still fits.
+"""
 
 import dataclasses
 from typing import Any
@@ -22,8 +26,8 @@ from jaxqn.task.task import Kind, Task
 from jaxqn.tracing import cache
 from jaxqn.tracing.signature import content
 
-# The pattern is read this far from x, where no entry is zero by accident.
-_NUDGE = 0.01
+# The pattern is read at this relative distance from x, so that no entry is zero by accident.
+_PERTURBATION = 0.01
 _slot = cache.slots()
 
 
@@ -33,7 +37,7 @@ def _is_index(leaf: Any) -> bool:
 
 
 def _with_stand_ins(tree: Any) -> Any:
-    """Replace the floats and keys that are not known while tracing by random ones."""
+    """Replace the floats and random keys whose values are unknown during tracing by random ones."""
     rng = np.random.default_rng(0)
 
     def known(leaf: Any) -> Any:
@@ -48,6 +52,7 @@ def _with_stand_ins(tree: Any) -> Any:
 
 
 def _shape(task: Task, symmetric: bool) -> tuple[int, int]:
+    """Return the shape of the Hessian if `symmetric` is true, and else that of the Jacobian."""
     return task.layout.size if symmetric else task.residual_count, task.layout.size
 
 
@@ -59,8 +64,8 @@ def _pattern(
         task, x0 = _with_stand_ins((task, x0))
         x = task.layout.pack(x0)
         problem = kernels.host_problem(task, kernels.Kernels(task), x, formulation)
-        nudges = vector.each(lambda v, r: r * (abs(v) + (v == 0)), x, vector.random_entries(0, x))
-        point = problem.evaluate(problem.box.project(vector.add_scaled(x, _NUDGE, nudges)))
+        offsets = vector.each(lambda v, r: r * (abs(v) + (v == 0)), x, vector.random_entries(0, x))
+        point = problem.evaluate(problem.box.project(vector.add_scaled(x, _PERTURBATION, offsets)))
         product = flat_product(problem, point, symmetric)
         if known and known.fits(product, task.eps):
             return known
@@ -68,8 +73,11 @@ def _pattern(
     return None if found is None else Pattern.of(*found, symmetric)
 
 
-def _last_found(task: Task, x0: list[Any], symmetric: bool) -> dict[str, Any] | None:
-    """Return the dict that is kept for this structure, or None if no pattern can be read."""
+def _cache_entry(task: Task, x0: list[Any], symmetric: bool) -> dict[str, Any] | None:
+    """Return the cache entry for this structure, or None if no pattern can be read.
+
+    None can be read if an array is sharded, or if an index or a mask is unknown during tracing.
+    """
     leaves, structure = jax.tree.flatten((task, x0))
     if any(map(sharding.spans_devices, leaves)) or is_traced(list(filter(_is_index, leaves))):
         return None
@@ -79,14 +87,19 @@ def _last_found(task: Task, x0: list[Any], symmetric: bool) -> dict[str, Any] | 
 def _factoriser(
     task: Task, x0: list[Any], symmetric: bool, slot: dict[str, Any], formulation: Any = None
 ) -> Factoriser | None:
-    """The same one serves while its pattern fits, and with it the programs that call it."""
+    """Return a factoriser for the present pattern.
+
+    The cached one is used for as long as its pattern fits, so that the compiled programs that call
+    it can be used again too.
+    """
     known, factoriser = slot.get("factoriser", (None, None))
     if (pattern := _pattern(task, x0, symmetric, known, formulation)) is not known:
         slot["factoriser"] = pattern, (factoriser := pattern and Factoriser.of(pattern))
     return factoriser
 
 
-def _read(given: Any, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+def _read_pattern(given: Any, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+    """Check the shape of the user's pattern, and return it as a sparse matrix of flags."""
     if np.shape(given) != shape:
         raise ValueError(f"The sparsity pattern must have shape {shape}; got {np.shape(given)}.")
     given = given if scipy.sparse.issparse(given) else np.asarray(given)
@@ -96,14 +109,18 @@ def _read(given: Any, shape: tuple[int, int]) -> scipy.sparse.csr_array:
 def find_factoriser(
     task: Task, x0: list[Any], symmetric: bool, given: Any = None
 ) -> Factoriser | None:
-    """Return None if the matrix is dense, its factor would be, or its pattern is not known."""
+    """Return a sparse factoriser for the Hessian (if `symmetric`) or for the Jacobian.
+
+    `given` is the user's pattern, if there is one. Return None if the matrix is dense, if its
+    factor would be dense, or if its pattern cannot be found.
+    """
     task = dataclasses.replace(task, summary=None)
     if given is None:
-        slot = _last_found(task, x0, symmetric)
+        slot = _cache_entry(task, x0, symmetric)
         return None if slot is None else _factoriser(task, x0, symmetric, slot)
     if any(map(sharding.spans_devices, jax.tree.leaves((task, x0)))):
         return None
-    entries = _read(given, _shape(task, symmetric))
+    entries = _read_pattern(given, _shape(task, symmetric))
     key = (entries.shape, symmetric, content(entries.indptr), content(entries.indices))
     if not (kept := _slot(key)):
         none_dense = np.zeros(entries.shape[0], bool)
@@ -112,16 +129,20 @@ def find_factoriser(
 
 
 def find_constrained_factoriser(task: Task, x0: list[Any]) -> tuple[Factoriser, SparseKKT] | None:
-    """Return one that suits any active set, and the primal-dual matrix with the same pattern."""
+    """Return a factoriser for the augmented Lagrangian's Hessian, and the primal-dual matrix.
+
+    The pattern is read with every constraint active, so that it suits any active set. The
+    primal-dual matrix uses the same pattern. Return None if there is no useful pattern.
+    """
     constraints = task.constraints
     assert constraints is not None
-    if (slot := _last_found(task, x0, True)) is None:
+    if (slot := _cache_entry(task, x0, True)) is None:
         return None
     count, dtype, kkt = constraints.layout.size, task.layout.dtype, slot.get("kkt")
-    alone = dataclasses.replace(
+    constraint_task = dataclasses.replace(
         task, function=constraints.function, kind=Kind.ROOT, residual_count=count, constraints=None
     )
-    if (jacobian := _pattern(alone, x0, False, kkt and kkt.jacobian)) is None:
+    if (jacobian := _pattern(constraint_task, x0, False, kkt and kkt.jacobian)) is None:
         return None
     zeros = [dtype.type(0)] * len(constraints.layout.shapes)
     all_active = dataclasses.replace(constraints, sides=Box(zeros, zeros))

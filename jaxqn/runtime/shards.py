@@ -1,4 +1,9 @@
-"""Inside `shard_map`: which devices share a solve, and which have their own."""
+"""Inside `shard_map`, decide which devices share one solve and which have a solve of their own.
+
+JAX records for each value the mesh axes along which it may differ between devices, or *vary*. If
+any part of the problem varies along an axis, then so do the iterates, and the start must be marked
+so.
+"""
 
 from typing import Any
 
@@ -13,7 +18,11 @@ from jaxqn.tracing.traced import Traced, trace
 
 
 def _refuse_untyped_sums(function: Traced, x0: list[Array]) -> None:
-    """A sum of data alone does no harm, nor does one under a derivative that the user gives."""
+    """Raise if the gradient passes through a `psum` where JAX does not track which values vary.
+
+    A sum of data alone does no harm, and nor does a sum in a function whose derivative the user
+    gives. So the test is made on the linearised function.
+    """
     if has_untyped_sum(function):
         linear = jax.linearize(lambda x: function(x)[0], x0)[1]
         if has_untyped_sum(trace(linear, x0)[0]):
@@ -25,7 +34,7 @@ def _refuse_untyped_sums(function: Traced, x0: list[Array]) -> None:
 
 
 def own_variables(x0: list[Array], call: Call, constraints: Call | None, rest: Any) -> list[Array]:
-    """Return the start, as varying over each axis along which some part of the problem does."""
+    """Return the start, marked as varying along each axis where some part of the problem varies."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return x0
     parts = [part.trace(x0, reuse=False)[0] for part in (call, constraints) if part]

@@ -1,4 +1,4 @@
-"""Choose how a solve runs."""
+"""Choose whether a solve runs as a plain call or as one compiled program."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxqn.tracing.modes import usual_rules
 
 
 def is_plain(tree: Any) -> bool:
-    """Tell whether every array holds values, and holds them on the default device alone."""
+    """Tell whether every array has concrete values, and is on the default device alone."""
     home = {devices.default()}
     return jax.sharding.get_abstract_mesh().empty and not any(
         isinstance(leaf, jax.core.Tracer) or leaf.sharding.device_set != home
@@ -24,6 +24,7 @@ def is_plain(tree: Any) -> bool:
 
 @usual_rules()
 def solve(request: Request) -> Result:
+    """Prepare the job, and run it in the way that its arrays and their transformations allow."""
     staging, reuse = cache.is_staging(), cache.should_reuse()
     with sharding.explicit_mesh_of((request.x0, request.call.args)):
         job = prepare(request, reuse)

@@ -1,4 +1,9 @@
-"""A job's three solver: begin, advance and finish. Each runs on the host or compiled."""
+"""The three parts of a solve: begin, advance and finish. Each runs on the host or compiled.
+
+`begin` makes the first `SolverState`, `advance` iterates on it, and `finish` turns it into an
+`Outcome`. In this file `solver_state` is what the loop carries, and `job.state` is a stored `State`
+from which the user wants to resume.
+"""
 
 import functools
 from collections.abc import Callable
@@ -25,7 +30,11 @@ from jaxqn.verdict.tracking import Limits
 
 
 class Solver:
-    """`callback` and `bar` are called from inside the loop; a plain call leaves them out."""
+    """Joins the parts of a job to a driver, and to the first stages if there are any.
+
+    `callback` and `bar` are called from inside the loop. A plain call leaves them out, and calls
+    them from Python between stretches of iterations.
+    """
 
     def __init__(
         self,
@@ -40,6 +49,7 @@ class Solver:
         if job.state is not None:
             self.x0 = states.resumed_x(job.state, self.x0)
         problem_with = functools.partial(make_problem or job.task.problem, self.x0)
+        # A resumed solve may take `maxiter` further steps, as long as the total fits in an int32.
         taken = xp.asarray(0 if job.state is None else states.steps_taken(job.state), xp.int32)
         further = xp.minimum(xp.asarray(job.maxiter, xp.int32), xp.iinfo(xp.int32).max - taken)
         model, rule = job.model.open(), job.rule.open()
@@ -58,17 +68,18 @@ class Solver:
 
     @functools.cached_property
     def start(self) -> Checkpoint:
+        """The checkpoint at which the solve starts: a new one, or that of the user's state."""
         start, state = self.driver.first_checkpoint(self.x0), self.job.state
         stages, x = self.job.stages.open(), self.driver.problem.box.project(self.x0)
         memory = stages[0].init(x) if stages and stages[0].is_stored else None
         if state is not None and states.holds_all(state, {"first_stages": memory}):
             return states.restore(state, start._replace(first_stages=memory))
-        return (start if state is None else states.restore(state, start))._replace(
-            first_stages=memory
-        )
+        start = start if state is None else states.restore(state, start)
+        return start._replace(first_stages=memory)
 
     @property
     def sequence(self) -> FirstStages:
+        """The first stages, which run one after another before the driver does."""
         driver: Any = self.driver
         return (FirstStages if self.job.task.constraints is None else ConstrainedStages)(
             self.job.stages.open(),
@@ -84,31 +95,44 @@ class Solver:
         )
 
     def begin(self) -> SolverState:
+        """Return the solver state before the first iteration."""
         if not self.job.has_first_stages:
             return self.driver.resume(self.start)
-        return self.after(self.sequence.begin())
+        return self.state_after(self.sequence.begin())
 
     def run_first_stages(self, until: Any = None, once: bool = False) -> FirstStagesState:
+        """Run the first stages for up to `until` steps, or for a single pass if `once` is true."""
         return self.sequence.advance(self.sequence.begin(), until, once)
 
-    def after(self, first_stages: FirstStagesState) -> SolverState:
-        """Return the run that has got as far as the opening has."""
-        run = self.sequence.shown_in(
+    def state_after(self, first_stages: FirstStagesState) -> SolverState:
+        """Return the solver state at the point that the first stages have reached."""
+        solver_state = self.sequence.shown_in(
             self.driver.resume(self.start, first_stages.counters.log), first_stages
         )
-        is_unconfirmed = (run.status == RUNNING) & self.job.is_quick
-        return run._replace(status=first_case([(is_unconfirmed, Status.UNCONFIRMED)], run.status))
+        is_unconfirmed = (solver_state.status == RUNNING) & self.job.is_quick
+        return solver_state._replace(
+            status=first_case([(is_unconfirmed, Status.UNCONFIRMED)], solver_state.status)
+        )
 
-    def advance(self, run: SolverState, until: Any = None, defers: bool = False) -> SolverState:
-        if run.first_stages is not None:
-            run = loops.update_if(
-                run.status == IN_FIRST_STAGES,
-                lambda run: self.after(self.sequence.advance(run.first_stages, until)),
-                run,
+    def advance(
+        self, solver_state: SolverState, until: Any = None, defers: bool = False
+    ) -> SolverState:
+        """Iterate until the solve ends or has taken `until` steps.
+
+        With `defers`, also stop where the full verdict is needed, and leave the last few members of
+        a batch unfinished.
+        """
+        if solver_state.first_stages is not None:
+            solver_state = loops.update_if(
+                solver_state.status == IN_FIRST_STAGES,
+                lambda solver_state: self.state_after(
+                    self.sequence.advance(solver_state.first_stages, until)
+                ),
+                solver_state,
             )
             if self.job.is_quick:
-                return run
-        return self.driver.advance(run, until, defers)
+                return solver_state
+        return self.driver.advance(solver_state, until, defers)
 
     def describe_start(self) -> Outcome:
         """Describe the start and compile no loop, for a `maxiter` of 0."""
@@ -118,46 +142,47 @@ class Solver:
                 and self.job.model.open().dense
                 and self.start.schedule is None
             ):
-                run = self.after(self.run_first_stages(once=True))
-                is_open = (run.status == Status.UNCONFIRMED) | run.is_unfinished
-                run = run._replace(
-                    status=first_case([(is_open, Status.MAX_ITERATIONS)], run.status)
+                solver_state = self.state_after(self.run_first_stages(once=True))
+                is_unconfirmed = solver_state.status == Status.UNCONFIRMED
+                is_undecided = is_unconfirmed | solver_state.is_unfinished
+                solver_state = solver_state._replace(
+                    status=first_case([(is_undecided, Status.MAX_ITERATIONS)], solver_state.status)
                 )
             else:
-                run = self.driver.describe_start(self.driver.resume(self.start))
-        return self.finish(run)._replace(checkpoint=self.start)
+                solver_state = self.driver.describe_start(self.driver.resume(self.start))
+        return self.finish(solver_state)._replace(checkpoint=self.start)
 
     def problem(self, formulation: Any) -> Problem:
+        """Return the problem as it is posed with this unit of the residuals, or these penalties."""
         return self.driver.with_formulation(formulation).problem
 
-    def finish(self, run: SolverState) -> Outcome:
-        problem, (point, stationary, duals) = (
-            self.problem(run.formulation),
-            self.driver.final_points(run),
-        )
+    def finish(self, solver_state: SolverState) -> Outcome:
+        """Decide the final status, and collect all that the result needs."""
+        problem = self.problem(solver_state.formulation)
+        point, stationary, duals = self.driver.final_points(solver_state)
         if (observer := self.driver.monitor.observer) is not None:
-            observer(self.driver, run, is_last=True)
-        status, cause = self.driver.final_status(run, stationary)
+            observer(self.driver, solver_state, is_last=True)
+        status, cause = self.driver.final_status(solver_state, stationary)
         if self.job.rtol is not None:
             status, cause = relative_tolerance.final_status(status, cause)
         error, value = problem.error(stationary), problem.in_users_unit(point.value)
-        history = self.driver.monitor.finish(run.log, run.nit, value, error)
-        runaways = runaway.runaways(run.point, self.x0)
-        at_fault = vector.select(status == Status.UNBOUNDED, runaways, run.plan.direction)
+        history = self.driver.monitor.finish(solver_state.log, solver_state.nit, value, error)
+        runaways = runaway.runaways(solver_state.point, self.x0)
+        at_fault = vector.select(status == Status.UNBOUNDED, runaways, solver_state.plan.direction)
         return Outcome(
             point,
-            run.formulation,
+            solver_state.formulation,
             error,
             status,
             cause,
-            run.noise,
+            solver_state.noise,
             at_fault,
-            run.checkpoint(),
+            solver_state.checkpoint(),
             history,
             problem.box.pressed(point.x, stationary.grad),
             duals,
-            None if duals else run.factor,
-            getattr(run.memory, "upper", None),
-            run.checks,
-            run.restarts,
+            None if duals else solver_state.factor,
+            getattr(solver_state.memory, "upper", None),
+            solver_state.checks,
+            solver_state.restarts,
         )

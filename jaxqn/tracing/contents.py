@@ -1,4 +1,8 @@
-"""Ask what a traced function contains."""
+"""Answer questions about a function by reading the operations in its trace.
+
+For example, a solver wants to know whether the function is smooth, whether it has a loop, and which
+of its inputs it reads. None of these questions requires evaluating the function.
+"""
 
 import math
 import os
@@ -22,45 +26,51 @@ _CAN_OVERFLOW = frozenset(
     ["mul", "integer_pow", "square", "dot_general", "reduce_sum", "reduce_prod", "cumsum"]
 )
 _EXTREMES = ("max", "min", "reduce_max", "reduce_min", "clamp")
-# These branch only in order to avoid overflow.
+# These functions of JAX's are smooth. They branch only in order to avoid overflow.
 _SMOOTH_FUNCTIONS = ("logaddexp", "logaddexp2", "log_softmax", "log_ndtr")
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 def entries_in(atom: Any) -> float:
-    """A size that is symbolic, as for an export, may be anything."""
+    """Return the number of entries, or infinity if the size is symbolic, as in an export."""
     size = getattr(atom.aval, "size", 0)
     return math.inf if jax.export.is_symbolic_dim(size) else size
 
 
-def can_batch(product: Traced, largest: int) -> bool:
-    """Batching would multiply a large function's memory, and foreign calls may not allow it."""
+def can_batch(function: Traced, largest: int) -> bool:
+    """Tell whether `vmap` may be applied to a function.
+
+    No array in it may have more than `largest` entries, since batching multiplies the memory. A
+    call to foreign code may not allow batching, so it must have asked to be run for one member
+    after another.
+    """
     return all(
         (
             step.primitive.name not in ("pure_callback", "io_callback", "ffi_call")
             or step.params.get("vmap_method") == "sequential"
         )
         and all(entries_in(output) <= largest for output in step.outvars)
-        for step in equations(product.jaxpr)
+        for step in equations(function.jaxpr)
     )
 
 
 def _dependencies(jaxpr: Any, of_inputs: list[frozenset[int]]) -> list[frozenset[int]]:
     """Return, for each output, the union of the sets of the inputs that it may depend on."""
-    found = dict(zip(reversed(jaxpr.invars), reversed(of_inputs), strict=False))  # not constants
+    # The sets belong to the last inputs. Any inputs before those are constants.
+    found = dict(zip(reversed(jaxpr.invars), reversed(of_inputs), strict=False))
 
-    def of(atom: Any) -> frozenset[int]:
+    def dependencies_of(atom: Any) -> frozenset[int]:
         return found.get(atom, frozenset()) if isinstance(atom, core.Var) else frozenset()
 
     for step in jaxpr.eqns:
-        inputs = list(map(of, step.invars))
+        inputs = list(map(dependencies_of, step.invars))
         if step.primitive.name in ("jit", "custom_jvp_call"):
             (inner,) = core.jaxprs_in_params(step.params)
             outputs = _dependencies(getattr(inner, "jaxpr", inner), inputs)
         else:
             outputs = [frozenset().union(*inputs)] * len(step.outvars)
         found.update(zip(step.outvars, outputs, strict=True))
-    return list(map(of, jaxpr.outvars))
+    return list(map(dependencies_of, jaxpr.outvars))
 
 
 def inputs_read(function: Traced, count: int) -> frozenset[int]:
@@ -70,18 +80,19 @@ def inputs_read(function: Traced, count: int) -> frozenset[int]:
 
 
 def named_axes(function: Traced) -> set[Any]:
-    """Return the axes across which a function communicates."""
+    """Return the names of the axes across which a function communicates, as by `psum`."""
     effects: Any = function.jaxpr.effects
     return {effect.name for effect in effects if type(effect).__name__ == "NamedAxisEffect"}
 
 
 def has_untyped_sum(function: Traced) -> bool:
-    """Tell whether it sums across devices where JAX does not track which values vary."""
+    """Tell whether a function sums across devices while JAX does not track which values vary."""
     sums = (step for step in equations(function.jaxpr) if step.primitive.name == "psum")
     return any(jax.lax.axis_size(step.params["axes"]) > 1 for step in sums)
 
 
 def takes_a_root(function: Traced) -> bool:
+    """Tell whether a function takes a square root."""
     return any(step.primitive.name == "sqrt" for step in equations(function.jaxpr))
 
 
@@ -93,8 +104,9 @@ def _drops_digits(step: core.JaxprEqn) -> bool:
     return _digits(after) < _digits(before) and not getattr(before, "weak_type", False)
 
 
-def _digits(kind: Any) -> int:
-    return jnp.finfo(kind.dtype).nmant if jnp.issubdtype(kind.dtype, jnp.inexact) else 0
+def _digits(array_type: Any) -> int:
+    """Return the number of bits in the mantissa, or 0 if the type is not floating-point."""
+    return jnp.finfo(array_type.dtype).nmant if jnp.issubdtype(array_type.dtype, jnp.inexact) else 0
 
 
 def _is_a_smooth_step(step: core.JaxprEqn) -> bool:
@@ -111,7 +123,7 @@ def _is_a_smooth_function_of_jax(source: Any) -> bool:
 
 
 def is_smooth(function: Traced) -> bool:
-    """Tell whether it is built only of operations that are smooth wherever they are finite.
+    """Tell whether a function has only operations that are smooth wherever they are finite.
 
     Such a function has no kink, its derivatives are right, and its only noise is rounding error.
     """
@@ -125,16 +137,18 @@ def _may_overflow(step: core.JaxprEqn) -> bool:
     result: Any = step.outvars[0].aval
     if not jnp.issubdtype(result.dtype, jnp.integer):
         return False
-    # Indexing adds 32-bit integers too, so a single sum counts only in a narrower range.
+    # Indexing also adds 32-bit integers. So an addition, subtraction or negation counts only if its
+    # type has a narrower range than that, or is unsigned.
     return name in _CAN_OVERFLOW or jnp.iinfo(result.dtype).min > -(2**31)
 
 
 def may_overflow(function: Traced) -> bool:
-    """Tell whether it does arithmetic on integers that could wrap round without a word."""
+    """Tell whether a function does arithmetic on integers that could silently wrap round."""
     return any(map(_may_overflow, equations(function.jaxpr)))
 
 
 def _takes_an_extreme(jaxpr: core.Jaxpr) -> bool:
+    """Walk back from the outputs, to find a maximum or minimum that affects the derivative."""
     needed = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}
     for step in reversed(jaxpr.eqns):
         if step.primitive.name == "stop_gradient" or needed.isdisjoint(step.outvars):
@@ -149,7 +163,10 @@ def _takes_an_extreme(jaxpr: core.Jaxpr) -> bool:
 
 
 def takes_an_extreme(function: Traced) -> bool:
-    """Tell whether it takes a maximum or a minimum, other than softmax's against overflow."""
+    """Tell whether a function takes a maximum or a minimum.
+
+    The maximum that softmax subtracts in order to avoid overflow does not count.
+    """
     return _takes_an_extreme(function.jaxpr)
 
 

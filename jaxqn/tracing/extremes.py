@@ -1,8 +1,9 @@
-"""Give `max` and `min` over an axis a derivative that survives compiling.
+"""Give `max` and `min` over an axis a derivative that is still right after compilation.
 
-JAX finds the largest entry again by testing each for equality with the maximum. But XLA may compute
-the entries twice, once with a fused multiply-add and once without. Then none is equal, and the
-derivative is 0/0. So here the entry at `argmax` always counts.
+JAX's derivative finds the largest entry by testing each entry for equality with the maximum. But
+XLA may compute the entries twice, once with a fused multiply-add and once without. Then no entry
+equals the maximum, and the derivative is 0/0. In the derivative here, the entry at `argmax` always
+counts.
 """
 
 import functools
@@ -28,29 +29,42 @@ def _extreme(values: Array, axis: int, is_max: bool) -> Array:
 
 @_extreme.defjvp
 def _(axis: int, is_max: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (values,), found = primals, _extreme(primals[0], axis, is_max)
-    place = (jnp.argmax if is_max else jnp.argmin)(values, axis, keepdims=True)
-    counts = lax.broadcasted_iota(place.dtype, values.shape, axis) == place
-    counts |= values == jnp.expand_dims(found, axis)  # As in JAX, ties share the derivative.
-    change = jnp.sum(jnp.where(counts, tangents[0], 0), axis)
-    return found, change * (1 / jnp.sum(counts, axis, values.dtype))
+    """Return the extreme, and the mean of the tangents of the entries that attain it."""
+    (values,) = primals
+    extreme = _extreme(values, axis, is_max)
+    index = (jnp.argmax if is_max else jnp.argmin)(values, axis, keepdims=True)
+    attains = lax.broadcasted_iota(index.dtype, values.shape, axis) == index
+    # As in JAX, entries that tie share the derivative.
+    attains |= values == jnp.expand_dims(extreme, axis)
+    change = jnp.sum(jnp.where(attains, tangents[0], 0), axis)
+    return extreme, change * (1 / jnp.sum(attains, axis, values.dtype))
 
 
 @functools.lru_cache(maxsize=256)
-def _replacement(kind: Any, axes: tuple[int, ...], is_max: bool) -> core.JaxprEqn:
+def _replacement(array_type: Any, axes: tuple[int, ...], is_max: bool) -> core.JaxprEqn:
+    """Return one operation that applies `_extreme` along each of the axes in turn."""
+
     def extreme(values: Array) -> Array:
         return functools.reduce(lambda v, k: _extreme(v, k, is_max), sorted(axes)[::-1], values)
 
-    return jax.make_jaxpr(jax.jit(extreme))(kind).eqns[0]
+    return jax.make_jaxpr(jax.jit(extreme))(array_type).eqns[0]
 
 
 def _is_affected(step: core.JaxprEqn) -> bool:
-    """A replacement would have the wrong types for an array on a mesh, which is left as it is."""
+    """Tell whether an operation is a maximum or minimum of floats that should be replaced.
+
+    An array on a mesh of devices is left as it is, since the replacement would have the wrong
+    types.
+    """
     if step.primitive.name not in _REDUCTIONS:
         return False
-    kind: Any = step.invars[0].aval
-    is_known = not any(map(jax.export.is_symbolic_dim, kind.shape))
-    return is_known and kind.sharding.mesh.empty and jnp.issubdtype(kind.dtype, jnp.floating)
+    array_type: Any = step.invars[0].aval
+    has_known_shape = not any(map(jax.export.is_symbolic_dim, array_type.shape))
+    return (
+        has_known_shape
+        and array_type.sharding.mesh.empty
+        and jnp.issubdtype(array_type.dtype, jnp.floating)
+    )
 
 
 def _rewrite(body: Any) -> Any:
@@ -68,4 +82,5 @@ def _rewrite(body: Any) -> Any:
 
 
 def with_safe_extremes(function: Traced) -> Traced:
+    """Return the same function, with the safe derivative for each `max` and `min` over an axis."""
     return Traced(function.constants, _rewrite(function.jaxpr), function.output)

@@ -1,11 +1,13 @@
-"""The settings of JAX under which we trace our own code and the user's.
+"""The settings of JAX under which the library's code and the user's are traced.
 
-Strict promotion is for the user's code alone. Like `jax.scipy`, ours runs under the usual rules.
+If the user has asked for strict promotion of ranks or dtypes, that applies to the user's code
+alone. Like `jax.scipy`, the library's code runs under the usual rules.
 
 Both get full precision in matrix products, unless the user has set `jax_default_matmul_precision`.
 By default a GPU rounds the float32 factors of a product of matrices to 10 bits (TF32), and a TPU to
-7. Batching the columns of a Jacobian turns each matrix-vector product of the user's into such a
-product, so even a function that is accurate alone would get derivatives with three digits.
+7. Batching the columns of a Jacobian turns each matrix-vector product in the user's function into
+such a product. So even a function with accurate values would get derivatives with only three
+digits.
 """
 
 import contextlib
@@ -21,7 +23,9 @@ from jaxqn.numerics import lockstep
 def rules(rank_promotion: Any, dtype_promotion: Any) -> Iterator[None]:
     """Trace with these rules of promotion, and with precise matrix products."""
     with (
-        lockstep.within(None),  # What is traced here may be cached, and used outside any loop.
+        # What is traced here may be cached and used elsewhere, so it must not read the flag by
+        # which an enclosing loop marks the active members of a batch.
+        lockstep.within(None),
         jax.numpy_rank_promotion(rank_promotion),
         jax.numpy_dtype_promotion(dtype_promotion),
         jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"),
@@ -35,4 +39,5 @@ def usual_rules() -> Any:
 
 
 def present_rules() -> tuple:
+    """Return the rules of promotion that are now in effect, as the arguments of `rules`."""
     return jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value

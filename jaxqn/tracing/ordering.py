@@ -1,9 +1,12 @@
-"""Keep the reductions of a program on several CPU devices in one order.
+"""Make the reductions of a program on several CPU devices run in one fixed order.
 
-There an all-reduce blocks a thread until every device has joined it. XLA starts
-independent ones in any order, so devices can take all the threads while waiting
-in different ones, and the process aborts. Making each reduction depend on the
-one before rules that out. On accelerators XLA itself stacks and orders them.
+On CPU devices, a reduction across devices (an all-reduce) blocks a thread until every device has
+joined it. XLA starts independent reductions in any order. So the devices can use up all the threads
+while they wait in different reductions, and then the process aborts.
+
+That cannot happen if each reduction depends on the one before. So each yields a *token*, which is
+always true, and an operand of the next is replaced by `where(token, operand, 0)`. Accelerators do
+not need this, since XLA itself combines and orders their reductions.
 """
 
 from collections.abc import Callable
@@ -18,22 +21,25 @@ from jaxqn.numerics import devices, sharding
 from jaxqn.tracing.traced import equations, trace, with_bodies
 
 _CONTROL_FLOW = ("while", "cond", "scan")
-_LARGEST_REDUCED = 1024  # a larger result is itself a vector, and stays split
+# A result with more entries than this is itself a vector, and stays split among the devices.
+_LARGEST_REDUCED = 1024
 
 
 def _reduces(step: core.JaxprEqn) -> bool:
+    """Tell whether an operation may have to combine values from several devices."""
     name = step.primitive.name
     is_reduction = name.startswith(("reduce_", "arg")) or name == "dot_general"
     return is_reduction and 0 < getattr(step.outvars[0].aval, "size", 0) <= _LARGEST_REDUCED
 
 
 def _true_after(value: Array) -> Array:
-    """Return True, in a way that XLA cannot see through."""
+    """Return a token: a true flag that XLA cannot compute before it has the value."""
     entry = jnp.real(value[(0,) * value.ndim]).astype(jnp.float32)
     return (entry == entry) | (entry != entry)
 
 
 def _after(token: Array | None, value: Any) -> Any:
+    """Return the value unchanged, but in a way that makes it wait for the token."""
     return value if token is None else jnp.where(token, value, jnp.zeros_like(value))
 
 
@@ -42,20 +48,27 @@ def _is_scalar(value: Any) -> bool:
 
 
 def _ordered_body(value: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    return jax.make_jaxpr(lambda *inputs: _run(value.jaxpr, [*value.consts, *inputs], None)[0])(
-        *value.in_avals
-    )
+    """Return the body of a loop or a branch, with its own reductions in order."""
+    return jax.make_jaxpr(
+        lambda *inputs: _evaluate_in_order(value.jaxpr, [*value.consts, *inputs], None)[0]
+    )(*value.in_avals)
 
 
-def _run(
+def _evaluate_in_order(
     jaxpr: core.Jaxpr, inputs: list[Any], token: Array | None
 ) -> tuple[list[Any], Array | None]:
+    """Evaluate a jaxpr with each reduction waiting for the last. Return its outputs and token.
+
+    A loop or branch that holds a reduction waits through its scalar inputs, and the next token
+    comes from its scalar outputs.
+    """
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
 
     def read(atom: Any) -> Any:
         return values[atom] if isinstance(atom, core.Var) else atom.val
 
     def bind(step: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+        """Apply one operation to these operands."""
         names: list[Any] = [core.Var(atom.aval) for atom in step.invars]
         alone = jaxpr.replace(
             constvars=[],
@@ -72,7 +85,7 @@ def _run(
         holds_reduction = any(_reduces(inner) for body in bodies for inner in equations(body))
         if holds_reduction and name == "jit":
             body = step.params["jaxpr"]
-            outputs, token = _run(body.jaxpr, [*body.consts, *operands], token)
+            outputs, token = _evaluate_in_order(body.jaxpr, [*body.consts, *operands], token)
         elif holds_reduction and name in _CONTROL_FLOW:
             step = with_bodies(step, _ordered_body)
             outputs = bind(step, [_after(token, v) if _is_scalar(v) else v for v in operands])
@@ -90,14 +103,16 @@ def _run(
 
 
 def in_one_order(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return a function with the same results, safe on several CPU devices."""
+    """Return a function with the same results that cannot deadlock on several CPU devices."""
 
-    def run(*arguments: Any) -> Any:
+    def ordered(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
         is_shared = devices.is_cpu() and any(map(sharding.spans_devices, leaves))
         if not is_shared or jax.sharding.get_abstract_mesh().manual_axes:
             return function(*arguments)
         traced, _ = trace(function, *arguments)
-        return traced.output.unflatten(_run(traced.jaxpr, [*traced.constants, *leaves], None)[0])
+        return traced.output.unflatten(
+            _evaluate_in_order(traced.jaxpr, [*traced.constants, *leaves], None)[0]
+        )
 
-    return run
+    return ordered

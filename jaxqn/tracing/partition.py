@@ -1,4 +1,8 @@
-"""Split a pytree into the arrays that `jit` traces and a hashable remainder."""
+"""Split a pytree into the arrays that `jit` traces and a hashable remainder.
+
+`jit` accepts only arrays, but a user's arguments may also hold strings, functions and other
+objects. The remainder is a `Skeleton`, which can be part of a cache key and can rebuild the tree.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +15,7 @@ from jaxqn.numerics.pytrees import leaf_names, pytree_dataclass, static
 
 
 def is_array(leaf: Any) -> bool:
+    """Tell whether a leaf is an array that JAX accepts: not one of objects, text or times."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OSUMm"
     return isinstance(leaf, jax.Array)
@@ -21,7 +26,10 @@ def is_number(leaf: Any) -> bool:
 
 
 class Fixed:
-    """Make any value a cache key: by type and equality if it has a hash, else by identity."""
+    """A wrapper that lets any value be a cache key.
+
+    A value with a hash is compared by its type and by equality, and any other by its identity.
+    """
 
     def __init__(self, value: Any):
         self.value = value
@@ -43,10 +51,12 @@ class Skeleton:
 
     structure: Any
     leaves: tuple[Fixed | None, ...]
-    # JAX holds the structures of two dataclasses equal if their fields are, whatever their types.
+    # JAX regards the structures of two dataclasses as equal if their fields are, whatever their
+    # types. So the types are compared separately.
     node_types: tuple[type, ...]
 
     def fill(self, arrays: Sequence[Any]) -> Any:
+        """Return the tree with the arrays in its holes."""
         remaining = iter(arrays)
         return self.structure.unflatten(
             next(remaining) if leaf is None else leaf.value for leaf in self.leaves
@@ -87,6 +97,7 @@ def _node_types(structure: Any) -> Iterator[type]:
 
 
 def partition(tree: Any, traced: Callable[[Any], bool] = is_array) -> tuple[list[Any], Skeleton]:
+    """Return the leaves for which `traced` is true, and the skeleton of the rest of the tree."""
     leaves, structure = jax.tree.flatten(tree)
     return split_leaves(leaves, structure, [traced(leaf) for leaf in leaves])
 
@@ -94,11 +105,11 @@ def partition(tree: Any, traced: Callable[[Any], bool] = is_array) -> tuple[list
 def split_leaves(
     leaves: list[Any], structure: Any, chosen: list[bool]
 ) -> tuple[list[Any], Skeleton]:
+    """Return the chosen leaves of a flattened tree, and the skeleton of the rest."""
     pairs = list(zip(leaves, chosen, strict=True))
-    holes = tuple(None if taken else Fixed(leaf) for leaf, taken in pairs)
-    return [leaf for leaf, taken in pairs if taken], Skeleton(
-        structure, holes, tuple(_node_types(structure))
-    )
+    others = tuple(None if taken else Fixed(leaf) for leaf, taken in pairs)
+    skeleton = Skeleton(structure, others, tuple(_node_types(structure)))
+    return [leaf for leaf, taken in pairs if taken], skeleton
 
 
 @pytree_dataclass
@@ -113,4 +124,5 @@ class Packed:
         return Packed(*partition(tree, traced))
 
     def open(self) -> Any:
+        """Return the original tree."""
         return self.skeleton.fill(self.arrays)

@@ -1,4 +1,10 @@
-"""A branch that stays a branch under `vmap`, where `lax.cond` would compute it for every member."""
+"""A branch for work that is seldom needed, which stays a branch under `vmap`.
+
+Under `vmap`, `lax.cond` computes both sides for every member of the batch and then selects.
+`rarely` computes its branch only for the members that need it. It takes them one at a time, or in
+small groups if the batch runs in lockstep, which means that all its members take each step
+together.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -17,7 +23,11 @@ T = TypeVar("T")
 
 
 def member_of(inputs: Any, batched: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
-    """Return the leaves that have a batch axis, and a map from one member's to all its inputs."""
+    """Return the leaves that have a batch axis, and a function that rebuilds a member's inputs.
+
+    That function takes one member's slices of those leaves, and adds the leaves that all members
+    share.
+    """
     leaves, structure = jax.tree.flatten(inputs)
     pairs = list(zip(leaves, jax.tree.leaves(batched), strict=True))
 
@@ -29,7 +39,10 @@ def member_of(inputs: Any, batched: Any) -> tuple[list[Array], Callable[[list[Ar
 
 
 def _is_on_one_device() -> bool:
-    """A tracer does not show whether its batch is sharded, so with several devices assume it is."""
+    """Tell whether a batch is sure to be on one device.
+
+    A tracer does not show whether its batch is sharded, so with several devices assume that it is.
+    """
     return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
@@ -41,6 +54,7 @@ def forms_groups(size: Any) -> bool:
 def _in_turn(
     flags: Array, compute: Callable[[list[Array]], T], members: list[Array], outputs: T
 ) -> T:
+    """Overwrite the outputs of the flagged members, computing one member at a time."""
     order = jnp.argsort(~flags).astype(jnp.int32)
 
     def replace(carry: tuple[Array, T]) -> tuple[Array, T]:
@@ -55,7 +69,10 @@ def _in_turn(
 def _in_groups(
     flags: Array, compute: Callable[[list[Array]], T], members: list[Array], outputs: T
 ) -> T:
-    """The last group is filled up with copies of its last member."""
+    """Overwrite the outputs of the flagged members, computing a group of them at a time.
+
+    The last group is filled up with copies of its last member.
+    """
     order, count = jnp.argsort(~flags), jnp.sum(flags, dtype=jnp.int32)
     places = jnp.arange(lockstep.group_size(len(flags)), dtype=jnp.int32)
 
@@ -70,7 +87,10 @@ def _in_groups(
 
 
 def rarely(is_needed: Array, compute: Callable[[Any], T], inputs: Any, otherwise: T) -> T:
-    """Return `compute(inputs)` if it is needed. None of the arguments may carry a derivative."""
+    """Return `compute(inputs)` if `is_needed` is true, and else return `otherwise`.
+
+    None of the arguments may carry a derivative.
+    """
     if is_host():
         return compute(inputs) if is_needed else otherwise
     in_lockstep = loops.avoids_branches()
@@ -88,16 +108,22 @@ def rarely(is_needed: Array, compute: Callable[[Any], T], inputs: Any, otherwise
     def in_a_batch(
         size: int, batched: Any, is_needed: Array, inputs: Any, otherwise: T
     ) -> tuple[T, Any]:
-        def whole(leaf: Array, has_axis: bool) -> Array:
+        def with_batch_axis(leaf: Array, has_axis: bool) -> Array:
             return leaf if has_axis else jax.lax.broadcast(leaf, (size,))
 
         def for_those_flagged(given: tuple[Array, Any, T]) -> T:
             members, assemble = member_of(given[1], batched[1])
-            run = _in_groups if in_lockstep and isinstance(size, int) else _in_turn
-            return run(given[0], lambda own: Traced.__call__(*assemble(own)), members, given[2])
+            compute_flagged = _in_groups if in_lockstep and isinstance(size, int) else _in_turn
+            return compute_flagged(
+                given[0], lambda own: Traced.__call__(*assemble(own)), members, given[2]
+            )
 
-        flags, outputs = whole(is_needed, batched[0]), jax.tree.map(whole, otherwise, batched[2])
+        flags, outputs = (
+            with_batch_axis(is_needed, batched[0]),
+            jax.tree.map(with_batch_axis, otherwise, batched[2]),
+        )
         if size != 0:
+            # The recursion keeps this a branch under a further `vmap`.
             outputs = rarely(jnp.any(flags), for_those_flagged, (flags, inputs, outputs), outputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 

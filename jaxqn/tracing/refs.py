@@ -1,4 +1,4 @@
-"""Let a function read JAX's mutable arrays, which a solve takes as constants."""
+"""Let a function read JAX's mutable arrays (refs), which a solve treats as constants."""
 
 import jax
 from jax.extend import core
@@ -7,10 +7,10 @@ from jaxqn.tracing.traced import Traced, as_closed
 
 
 def with_refs_read(function: Traced) -> Traced:
-    """Return the function of the values that its refs hold now."""
+    """Return the function with each of its refs replaced by the value that the ref holds now."""
     if not any(isinstance(constant, jax.Ref) for constant in function.constants):
         return function
-    # Imported only if needed, since a private module may move.
+    # This is imported only when it is needed, since a private module of JAX may move.
     from jax._src.state.discharge import discharge_state
 
     if any(

@@ -1,4 +1,9 @@
-"""A function's custom derivative rules, which its trace names but does not show."""
+"""Find out what the custom derivative rules in a function compute.
+
+A trace names each `custom_jvp` or `custom_vjp` rule, but does not show its operations. A rule may
+also read variables that change. So two functions with equal traces can have different derivatives.
+A rule that is known never to change is identified by its name, and any other rule has to be traced.
+"""
 
 import functools
 import inspect
@@ -12,18 +17,18 @@ from jax.extend import core
 from jaxqn.tracing.traced import Traced, equations, first_supported
 
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
-# The file and name of each function whose rule reads nothing but its arguments.
-_known: set[tuple[str, str]] = set()
+# This holds the file and name of each function whose rule reads nothing but its arguments.
+_known_rules: set[tuple[str, str]] = set()
 
 
 class RuleHoldsArgument(Exception):
-    """A custom derivative rule has closed over one of `args`, and is traced after it is gone."""
+    """A custom rule has closed over a traced value from `args`, and ran after that trace ended."""
 
 
 def with_known_rule(function: jax.custom_jvp) -> jax.custom_jvp:
-    """Vouch that a function's rule is always the same, so that its name stands for it."""
+    """Declare that a function's rule is always the same, so that its name identifies it."""
     code = inspect.unwrap(function).__code__
-    _known.add((code.co_filename, code.co_name))
+    _known_rules.add((code.co_filename, code.co_name))
     return function
 
 
@@ -33,18 +38,20 @@ for _function in (*vars(jax.nn).values(), *vars(jax.scipy.special).values()):
 
 
 def _source(step: core.JaxprEqn) -> Any:
+    """Return the debug information, with file and name, of a function that has a custom rule."""
     body = step.params["call_jaxpr"]
     return getattr(body, "jaxpr", body).debug_info
 
 
 def known_rule(step: core.JaxprEqn) -> tuple[str, str] | None:
+    """Return the file and name that identify an operation's rule, or None if it is not known."""
     if step.primitive.name != "custom_jvp_call":
         return None
     body, source = step.params["call_jaxpr"], _source(step)
     name = (source.func_filename, source.func_name)
     # A user who wraps such a function again gives it the same name, but another rule.
     wraps_again = any(map(has_a_rule, body.eqns))
-    return name if name in _known and not wraps_again else None
+    return name if name in _known_rules and not wraps_again else None
 
 
 def has_a_rule(step: core.JaxprEqn) -> bool:
@@ -52,13 +59,17 @@ def has_a_rule(step: core.JaxprEqn) -> bool:
 
 
 def unknown_rules(function: Traced) -> set[str]:
-    """Return the name and place of each function in it whose rule may read anything."""
+    """Return the name and source location of each inner function whose rule is not known."""
     steps = (s for s in equations(function.jaxpr) if has_a_rule(s) and not known_rule(s))
     return {_source(step).func_src_info for step in steps}
 
 
 def trace_rules(traced: Traced, x0: list[Array]) -> Traced:
-    """Run the rules now, while what they read is as the function saw it. Return the derivative."""
+    """Return the trace of the function's derivative, which shows what its custom rules compute.
+
+    The rules are run now, while the variables that they read still have the values that the
+    function saw.
+    """
 
     def values(function: Traced, arrays: list[Array]) -> list[Array]:
         return jax.tree.leaves(function(arrays)[0])

@@ -1,8 +1,8 @@
 """Describe a trace by what it computes, so that two traces of one function compare equal.
 
-What cannot be compared, such as a Python function among an operation's settings, is equal only to
-itself. A custom derivative rule is one, and each trace makes it anew. So such rules are compared by
-the derivative that they give.
+Some parameters of an operation cannot be compared, such as a Python function, and are equal only to
+themselves. A custom derivative rule is such a parameter, and each trace makes a new object for it.
+So custom rules are compared by the trace of the derivative that they give.
 """
 
 import hashlib
@@ -20,12 +20,15 @@ from jaxqn.tracing.traced import Traced
 
 
 class Signature(NamedTuple):
-    structure: Hashable  # everything but the numbers written into the outermost operations
-    numbers: tuple[bytes, ...]  # those, in order
+    """A description of a trace, with its literal numbers kept apart since they often change."""
+
+    # This describes everything but the numbers that are written into the outermost operations.
+    structure: Hashable
+    numbers: tuple[bytes, ...]  # These are the numbers in the outermost operations, in order.
 
 
 def content(value: Any) -> Hashable:
-    """Describe a constant. A NumPy array can change in place, so its bytes must be read."""
+    """Return a key for a constant. A NumPy array can change in place, so its bytes are hashed."""
     if isinstance(value, jax.Array | jax.Ref):
         return Fixed(value)
     array = np.asarray(value)
@@ -33,7 +36,7 @@ def content(value: Any) -> Hashable:
 
 
 def signature_of(function: Traced, derivative: Traced | None = None) -> Signature:
-    """If the function's `derivative` is given, that stands for its custom rules."""
+    """Return a function's signature. Its `derivative`, if given, represents its custom rules."""
     if derivative is None:
         return _signature(function.jaxpr, False)
     structure, numbers = _signature(function.jaxpr, True)
@@ -42,6 +45,7 @@ def signature_of(function: Traced, derivative: Traced | None = None) -> Signatur
 
 
 def _signature(jaxpr: core.Jaxpr, omits_rules: bool) -> Signature:
+    """Describe each operation of a jaxpr, with the variables numbered in order of appearance."""
     position = {v: index for index, v in enumerate((*jaxpr.constvars, *jaxpr.invars))}
     structure: list[Hashable] = [tuple(v.aval for v in position)]
     numbers: list[bytes] = []
@@ -71,7 +75,7 @@ def _signature(jaxpr: core.Jaxpr, omits_rules: bool) -> Signature:
     return Signature(tuple(structure), tuple(numbers))
 
 
-# JAX reuses the traces of its own functions, so most inner ones need reading only once.
+# JAX reuses the traces of its own functions, so most inner jaxprs need to be read only once.
 _inner_signatures: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 

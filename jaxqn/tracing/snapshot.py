@@ -1,9 +1,12 @@
 """Record all that a simple Python function can read, to show that it need not be traced again.
 
-Tracing takes a few milliseconds, several times a small compiled solve. This
-shortcut knows only plain functions, numbers, small arrays, containers, JAX
-and a few libraries built on it. Anything else that the function can reach, such as
-an object, a file or another module, gives no snapshot, and so a fresh trace.
+Tracing takes a few milliseconds, which is several times as long as a small compiled solve. A
+snapshot holds a function's code and the values of its defaults, closure and globals. If two
+snapshots are equal, the two traces would be equal too.
+
+This shortcut understands only plain functions, numbers, small arrays, containers, JAX and a few
+libraries that are built on it. If the function can reach anything else, such as an object, a file
+or another module, it gets no snapshot and is traced again.
 """
 
 import dis
@@ -21,29 +24,31 @@ from jaxqn.numerics.checks import PACKAGE_FOLDER
 from jaxqn.tracing.contents import JAX_FOLDER
 from jaxqn.tracing.signature import content
 
-# Past these, reading the values would take as long as a trace.
+# Beyond these two limits, reading the values would take as long as tracing.
 _LARGEST_ARRAY = 50_000
 _MOST_VALUES = 500
 
 _SCALARS = (type(None), bool, int, float, complex, str, np.float64, np.float32, np.int64, np.int32)
-# A jitted function keeps its trace for as long as `cache.remembered` keeps ours.
+# A jitted function need not be read, since JAX keeps its trace for as long as `cache.remembered`
+# keeps the trace of the function that calls it.
 _PURE_TYPES = (jnp.ufunc, type(jax.jit(abs)))
 _PURE_BUILTINS = frozenset(
     "abs enumerate float int len list max min range reversed sum tuple zip".split()  # noqa: SIM905
 )
-# What these return depends only on their arguments. A solver from diffrax takes a second to trace,
-# and its trace holds new callbacks each time, so that no comparison would show two to be equal.
+# What the functions of these libraries return depends only on their arguments. Skipping the trace
+# matters for them: a solver from diffrax takes a second to trace, and its trace holds new callbacks
+# each time, so that no comparison would show two traces to be equal.
 _PURE_LIBRARIES = ("jax", "jaxqn", "math", "diffrax", "equinox", "lineax", "optimistix", "optax")
 _PURE_FOLDERS = (JAX_FOLDER, PACKAGE_FOLDER)
 
 
 class _Opaque(Exception):
-    """Something may change without a trace in the snapshot."""
+    """The function can reach something that could change without changing the snapshot."""
 
 
 @functools.lru_cache(maxsize=256)
 def _global_names(code: types.CodeType) -> tuple[str, ...] | None:
-    """Return the globals that some code reads, or None if it imports."""
+    """Return the names of the globals that some code reads, or None if it imports a module."""
     names = []
     for instruction in dis.get_instructions(code):
         if instruction.opname == "IMPORT_NAME":
@@ -59,10 +64,13 @@ def _global_names(code: types.CodeType) -> tuple[str, ...] | None:
 
 
 class _Reader:
+    """Builds one snapshot, and counts the values that it reads so as to give up on too many."""
+
     def __init__(self) -> None:
         self._count = 0
 
     def value(self, value: Any) -> Any:
+        """Return a hashable description of a value, or raise `_Opaque`."""
         self._count += 1
         kind = type(value)
         if self._count > _MOST_VALUES:
@@ -86,6 +94,7 @@ class _Reader:
         raise _Opaque
 
     def _function(self, function: types.FunctionType) -> Hashable:
+        """Describe a function by its code, its defaults, its closure and the globals it reads."""
         code = function.__code__
         if code.co_filename.startswith(_PURE_FOLDERS) and not function.__closure__:
             return function
@@ -96,14 +105,14 @@ class _Reader:
             raise _Opaque
         try:
             cells = [cell.cell_contents for cell in function.__closure__ or ()]
-        except ValueError:  # a variable that is not yet set
+        except ValueError:  # A variable of the closure has not yet been assigned.
             raise _Opaque from None
         known = {name: scope[name] for name in names if name in scope}
         return code, self.value((function.__defaults__, function.__kwdefaults__, cells, known))
 
 
 def _is_from_a_pure_library(value: Any) -> bool:
-    """Tell whether it is one of their modules, or a class or function that they export by name."""
+    """Tell whether a value is a module of a pure library, or a callable that one exports."""
     if isinstance(value, types.ModuleType):
         return value.__name__.partition(".")[0] in _PURE_LIBRARIES
     library = str(getattr(value, "__module__", "")).partition(".")[0]

@@ -1,11 +1,13 @@
-"""Evaluate a derivative with the rule that zero times anything is zero.
+"""Evaluate a derivative with the rule that zero times anything is zero, even 0·∞ and 0·NaN.
 
-The chain rule gives NaN where an infinite factor meets a zero one: in 0ᵇ, in a
-norm at zero, in the tail of 1/(1 + exp(x)), or in the branch that a `where` does
-not take. Each time, the zero says that the infinite part has no influence.
+The chain rule gives NaN where an infinite factor meets a zero one. That happens in 0ᵇ, in a norm at
+zero, in 1/(1 + exp(x)) for large x, and in the branch that a `where` does not take. In each case
+the zero says that the infinite factor has no influence.
 
-A derivative's program also computes values of the function, which may be tested for NaN. So the
-rule holds only in the operations that depend on a tangent or a cotangent: on a *seed*.
+The program for a derivative also computes values of the function, which the function may test for
+NaN. Those must not change. So the rule is applied only in the operations that depend on a *seed*,
+which is the tangent or cotangent that the derivative is applied to. A variable that depends on a
+seed is called *seeded*.
 """
 
 import functools
@@ -22,7 +24,7 @@ from jax.tree_util import Partial
 
 from jaxqn.tracing.traced import Traced, equations, trace, with_steps
 
-# The operations whose value or slope can be infinite or NaN for a finite, moderate argument.
+# These operations can have an infinite or NaN value or slope at a finite, moderate argument.
 _SINGULAR = frozenset(
     """
     acos acosh asin atan2 atanh cbrt cosh div erf_inv exp exp2 expm1 lgamma log log1p pow rsqrt
@@ -34,13 +36,14 @@ Operations = dict[str, Callable[..., Array]]
 
 
 def may_need(function: Traced) -> bool:
-    """Tell whether a function has an operation with a singular point, or expects a NaN."""
+    """Tell whether a function has an operation with a singular point, or tests for NaN."""
 
     def is_singular(step: core.JaxprEqn) -> bool:
         name = step.primitive.name
         if name == "div":
             return isinstance(step.invars[1], core.Var)
-        if name in ("ne", "is_finite"):  # a test for NaN, which masks such data
+        # A test for NaN, such as x != x, suggests that the function masks missing data.
+        if name in ("ne", "is_finite"):
             return step.invars[0] is step.invars[-1]
         return name in _SINGULAR or (name == "integer_pow" and step.params["y"] < 0)
 
@@ -48,28 +51,37 @@ def may_need(function: Traced) -> bool:
 
 
 def _multiply(a: Array, b: Array) -> Array:
+    """Return a·b, or 0 if either factor is 0."""
     product = lax.mul(a, b)
     return jnp.where(jnp.isnan(product) & ((a == 0) | (b == 0)), 0, product)
 
 
 def _divide(a: Array, b: Array) -> Array:
+    """Return a/b, or 0 if a is 0 or b is infinite."""
     quotient = lax.div(a, b)
     return jnp.where(jnp.isnan(quotient) & ((a == 0) | jnp.isinf(b)), 0, quotient)
 
 
 def _divide_linearly(a: Array, b: Array) -> Array:
+    """Return a/b, or 0 if b is 0 or NaN. Only b is tested, so the result is linear in a."""
     return lax.div(a, jnp.where((b == 0) | jnp.isnan(b), jnp.inf, b))
 
 
 @functools.lru_cache(maxsize=512)
 def _replacement(operation: Callable[..., Array], types: tuple) -> core.JaxprEqn:
+    """Return one equation that calls `operation` on arrays of these types."""
     return jax.make_jaxpr(jax.jit(operation))(*types).eqns[0]
 
 
 def _rewrite_loop(
     body: Any, seeded: list[bool], carry: slice, operations: Operations
 ) -> tuple[Any, list[bool]]:
-    """What one pass seeds is an input of the next. The `carry` comes first among the outputs."""
+    """Rewrite the body of a loop. Return the new body, and flags for its seeded outputs.
+
+    An output that one pass seeds is a seeded input of the next pass, so the rewriting is repeated
+    until no more inputs become seeded. `carry` locates the loop's carry among the inputs. Among the
+    outputs, the carry comes first.
+    """
     while True:
         rewritten, outputs = _rewrite(body, seeded, operations)
         widened = list(map(operator.or_, seeded[carry], outputs))
@@ -79,7 +91,11 @@ def _rewrite_loop(
 
 
 def _carry_of_a_scan(step: core.JaxprEqn) -> slice:
-    """Its constants and its carry are the arrays that keep their rank in the body."""
+    """Return the positions of the carry among the inputs of a scan.
+
+    The constants and the carry are the arrays that keep their rank in the body. The others lose an
+    axis.
+    """
     body = step.params["jaxpr"]
 
     def count_kept(outer: Any, inner: Any) -> int:
@@ -92,6 +108,7 @@ def _carry_of_a_scan(step: core.JaxprEqn) -> slice:
 def _rewrite_step(
     step: core.JaxprEqn, seeded: list[bool], operations: Operations
 ) -> tuple[core.JaxprEqn, list[bool]]:
+    """Rewrite an operation that has a seeded input, and flag which of its outputs are seeded."""
     name, params = step.primitive.name, step.params
 
     def with_params(**changes: Any) -> core.JaxprEqn:
@@ -123,46 +140,55 @@ def _rewrite_step(
 
 
 def _rewrite(body: Any, seeded: list[bool], operations: Operations) -> tuple[Any, list[bool]]:
-    """`seeded` flags the last inputs of a jaxpr. Return the new one, and flags for its outputs."""
+    """Replace the named `operations` wherever they depend on a seed.
+
+    `seeded` has a flag for each of the last inputs of the jaxpr. Return the new jaxpr, and flags
+    for which of its outputs are seeded.
+    """
     jaxpr, steps = getattr(body, "jaxpr", body), []
-    found = set(itertools.compress(reversed(jaxpr.invars), reversed(seeded)))
+    seeded_variables = set(itertools.compress(reversed(jaxpr.invars), reversed(seeded)))
 
     def flags(atoms: Any) -> list[bool]:
-        return [isinstance(atom, core.Var) and atom in found for atom in atoms]
+        return [isinstance(atom, core.Var) and atom in seeded_variables for atom in atoms]
 
     for step in jaxpr.eqns:
         if any(inputs := flags(step.invars)):
             step, outputs = _rewrite_step(step, inputs, operations)
-            found.update(itertools.compress(step.outvars, outputs))
+            seeded_variables.update(itertools.compress(step.outvars, outputs))
         steps.append(step)
     return with_steps(body, steps), flags(jaxpr.outvars)
 
 
 def applied(derivative: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the function with the rule in its products. Its arguments must be its seeds alone."""
+    """Return the derivative with the rule applied in its products and quotients.
+
+    Every argument of `derivative` must be a seed.
+    """
 
     def with_rule(*seeds: Any) -> Any:
-        (traced, _), seeded = trace(derivative, *seeds), [True] * len(jax.tree.leaves(seeds))
+        traced, _ = trace(derivative, *seeds)
+        seeded = [True] * len(jax.tree.leaves(seeds))
         jaxpr, _ = _rewrite(traced.jaxpr, seeded, {"mul": _multiply, "div": _divide})
         return Traced(traced.constants, jaxpr, traced.output)(*seeds)
 
     return with_rule
 
 
-def with_finite_coefficients(linear_map: Callable[[Any], Any], like: Any) -> Partial:
-    """Return a linear map with 0 for each coefficient that is not finite, as a pytree.
+def with_finite_coefficients(linear_map: Callable[[Any], Any], example: Any) -> Partial:
+    """Return a linear map, as a pytree, with 0 in place of each coefficient that is not finite.
 
-    Unlike `applied`, this is still linear, and so can be transposed. It agrees
-    with `applied` wherever that is finite.
+    Unlike the result of `applied`, this map is still linear, and so can be transposed. The two
+    agree wherever the result of `applied` is finite. `example` has the shapes and dtypes of the
+    map's input.
     """
 
     def finite(leaf: Any) -> Any:
         is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
         return jnp.where(jnp.isfinite(leaf), leaf, 0) if is_float else leaf
 
-    linear = jax.linearize(linear_map, jax.tree.map(jnp.zeros_like, like))[1]
-    traced, _ = trace(lambda linear, v: linear(v), linear, like)
-    seeded = [True] * len(jax.tree.leaves(like))
+    linear = jax.linearize(linear_map, jax.tree.map(jnp.zeros_like, example))[1]
+    traced, _ = trace(lambda linear, v: linear(v), linear, example)
+    seeded = [True] * len(jax.tree.leaves(example))
     jaxpr, _ = _rewrite(traced.jaxpr, seeded, {"div": _divide_linearly})
     rewritten = Traced(traced.constants, jaxpr, traced.output)
     return Partial(Traced.__call__, rewritten.given(jax.tree.map(finite, linear)))

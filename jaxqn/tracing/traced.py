@@ -1,4 +1,4 @@
-"""Trace a user's function once, and ask what the trace contains."""
+"""Trace a function once into a `Traced`, and walk through or edit the jaxpr that it holds."""
 
 import operator
 from collections.abc import Callable, Iterator
@@ -14,15 +14,15 @@ from jaxqn.numerics.pytrees import pytree_dataclass, static
 
 @pytree_dataclass
 class Traced:
-    """A function as a pytree whose leaves are all the values it closed over.
+    """A traced function, as a pytree whose leaves are all the values that it closed over.
 
-    Passing it through `custom_jvp` or `custom_vmap` lets their rules see
-    closed-over values, and calling it never runs the user's Python again.
+    When it is passed as an argument through `custom_jvp` or `custom_vmap`, their rules can see
+    those values. Calling it evaluates the jaxpr, and never runs the user's Python again.
     """
 
     constants: list[Any]
     jaxpr: core.Jaxpr = static()
-    output: Any = static()
+    output: Any = static()  # This is the tree structure of the function's result.
 
     def __call__(self, *args: Any) -> Any:
         values, count = [*self.constants, *jax.tree.leaves(args)], len(self.jaxpr.constvars)
@@ -30,26 +30,29 @@ class Traced:
         return self.output.unflatten(outputs)
 
     def pruned(self) -> "Traced":
-        """Drop what goes unused, such as most of an inner solve's result."""
+        """Drop the operations that no output needs, such as most of an inner solve's result."""
         return Traced(self.constants, without_dead_code(self.jaxpr), self.output)
 
     def given(self, *first: Any) -> "Traced":
-        """Return the function of the remaining arguments."""
+        """Fix the first arguments, and return the function of the remaining ones."""
         return Traced([*self.constants, *jax.tree.leaves(first)], self.jaxpr, self.output)
 
 
 def trace(function: Callable[..., Any], *examples: Any) -> tuple[Traced, Any]:
     """Return the traced function and the shapes of its outputs."""
-    with lockstep.within(None):  # The trace may be used outside the present loop.
+    # The trace may be used outside the present loop, so it must not read that loop's flag for the
+    # active members of a batch.
+    with lockstep.within(None):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    # In the newest JAX a jaxpr holds its constants, which must not live on in a cache key.
+    # In the newest JAX a jaxpr holds its constants. They are removed here, since a cache key would
+    # keep them alive.
     bare: Any = closed.jaxpr
     bare = bare.with_consts([]) if hasattr(bare, "with_consts") else bare
     return Traced(list(closed.consts), bare, jax.tree.structure(shapes)), shapes
 
 
 def as_closed(jaxpr: core.Jaxpr) -> core.ClosedJaxpr:
-    """Make the constants the first inputs."""
+    """Return a closed jaxpr that takes the constants of this one as its first inputs."""
     inputs, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
     return core.ClosedJaxpr(jaxpr.replace(constvars=[], invars=inputs, debug_info=names), [])
 
@@ -92,7 +95,7 @@ def with_steps(body: Any, steps: list[core.JaxprEqn], constants: Any = None) -> 
 
 
 def first_supported(candidates: list[Callable[..., Any]], *examples: Any) -> Traced:
-    """Trace the first way of differentiating that the function's operations allow."""
+    """Trace the first of several ways of differentiating that the function's operations allow."""
     errors = []
     for candidate in candidates:
         try:
@@ -100,13 +103,15 @@ def first_supported(candidates: list[Callable[..., Any]], *examples: Any) -> Tra
         except (TypeError, ValueError, NotImplementedError) as error:
             errors.append(error)
             continue
-        # Forward mode through a custom_vjp traces, and fails only when lowered.
+        # Forward mode through a `custom_vjp` can be traced, and fails only when it is lowered. It
+        # leaves a `custom_lin` operation in the trace.
         if all(step.primitive.name != "custom_lin" for step in equations(traced.jaxpr)):
             return traced
     raise errors[0] if errors else TypeError("The function supports only reverse mode.")
 
 
 def is_supported(candidate: Callable[..., Any], *examples: Any) -> bool:
+    """Tell whether the function's operations allow this way of differentiating."""
     try:
         first_supported([candidate], *examples)
     except (TypeError, ValueError, NotImplementedError):

@@ -58,7 +58,7 @@ def test_sharded_data(mesh, name):
     close(result.x, SOLUTION)
 
 
-def bowl(p):
+def convex_function(p):
     return sum(jnp.sum((k + 1) * jnp.cosh(leaf - 1)) for k, leaf in enumerate(jax.tree.leaves(p)))
 
 
@@ -77,7 +77,9 @@ def is_split(array):
 @pytest.mark.parametrize("method", ["lbfgs", *thorough("newton-cg")])
 def test_sharded_parameters(mesh, method):
     x0 = parameters(mesh)
-    compiled = jax.jit(lambda x: jaxqn.minimize(bowl, x, method=method)).lower(x0).compile()
+    compiled = (
+        jax.jit(lambda x: jaxqn.minimize(convex_function, x, method=method)).lower(x0).compile()
+    )
     result = compiled(x0)
     assert result.success and count(compiled.as_text(), "all-gather") == 0
     assert all(map(is_split, result.x.values()))
@@ -87,7 +89,9 @@ def test_sharded_parameters(mesh, method):
 
 def test_reductions_do_not_grow_with_memory(mesh):
     def reductions(memory):
-        solve = jax.jit(lambda x: jaxqn.minimize(bowl, x, method=jaxqn.LBFGS(memory), tol=1e-6).x)
+        solve = jax.jit(
+            lambda x: jaxqn.minimize(convex_function, x, method=jaxqn.LBFGS(memory), tol=1e-6).x
+        )
         return count(solve.lower(split(np.zeros(4096), mesh)).compile().as_text(), "all-reduce")
 
     assert 0 < reductions(3) == reductions(20)
@@ -98,8 +102,10 @@ def test_optax_state_stays_sharded(mesh, compilations):
 
     @jax.jit
     def step(params, state):
-        value, grad = jax.value_and_grad(bowl)(params)
-        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=bowl)
+        value, grad = jax.value_and_grad(convex_function)(params)
+        updates, state = opt.update(
+            grad, state, params, value=value, grad=grad, value_fn=convex_function
+        )
         return optax.apply_updates(params, updates), state
 
     state = opt.init(params)
@@ -226,7 +232,7 @@ def test_parameters_split_by_shard_map_are_refused():
 
     @jax.shard_map(mesh=mesh, in_specs=P("d"), out_specs=P("d"))
     def solve(x):
-        return jaxqn.minimize(lambda x: jax.lax.psum(bowl(x), "d"), x).x
+        return jaxqn.minimize(lambda x: jax.lax.psum(convex_function(x), "d"), x).x
 
     with pytest.raises(ValueError, match="outside shard_map"):
         jax.jit(solve)(np.zeros(8))

@@ -146,7 +146,8 @@ def test_a_long_solve_changes_over_and_loses_nothing(monkeypatch, compilations):
     chex.assert_trees_all_equal(mixed.history.x[:11], on_host.history.x[:11])
     chex.assert_trees_all_close(mixed.x, on_host.x, atol=1e-8)
 
-    # Stretches follow the clock, so their length must not matter; nor may they spoil a state.
+    # The length of a stretch depends on the clock, so it must not affect the result. Nor may a
+    # stretch overwrite the state that the user passed.
     state = jaxqn.minimize(rosenbrock, -mixed.x, tol=1e-9, maxiter=2).state
     stepwise, at_once = (
         jaxqn.minimize(rosenbrock, mixed.x, tol=1e-9, state=state, compiled=True, callback=callback)
@@ -183,7 +184,7 @@ def test_compiled_iterations_leave_the_full_verdict_to_the_host(verdict, monkeyp
 
 
 @pytest.mark.parametrize("method", [None, "lbfgs"])
-def test_compiled_iterations_spoil_neither_a_start_nor_a_state(method, monkeypatch):
+def test_compiled_iterations_overwrite_neither_a_start_nor_a_state(method, monkeypatch):
     x0 = jnp.zeros(70)
     state = jaxqn.minimize(rosenbrock, x0, method=method, maxiter=3).state
     before = jax.tree.map(np.array, state)
@@ -198,7 +199,8 @@ def test_compiled_iterations_spoil_neither_a_start_nor_a_state(method, monkeypat
 
 def test_repeated_fits_leave_the_tests_to_the_host(monkeypatch):
     as_if_used_often(monkeypatch, has_iterated=False)
-    for start in (1.0, 0.0, 1e-100):  # plain, from a saddle, and with residuals out of range
+    # The starts are an ordinary one, a saddle, and one whose squared residuals are out of range.
+    for start in (1.0, 0.0, 1e-100):
         size = start or 1.0
         result = jaxqn.least_squares(
             lambda x, s: s * ((x / s) ** 2 - np.array([3, 5])), start, (size,)

@@ -1,4 +1,4 @@
-"""What SciPy and JAX promise of a call holds for ours, and memory follows the work done."""
+"""A call keeps SciPy's and JAX's guarantees, and its memory grows only with the work done."""
 
 import jax
 import jax.numpy as jnp

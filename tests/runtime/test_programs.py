@@ -42,7 +42,7 @@ def lowered(function):
     return jax.jit(function).lower(1.0).as_text()
 
 
-# Operations in the lowered text: by default, and with the quick verdict.
+# The numbers limit the operations in the lowered text, by default and with the quick verdict.
 @pytest.mark.parametrize(
     ("name", "most", "most_if_quick"),
     [
@@ -57,7 +57,7 @@ def lowered(function):
 )
 def test_a_solve_is_a_small_program(name, most, most_if_quick):
     full, quick = (lowered(lambda a, v=v: SOLVES[name](a, verdict=v).x) for v in ("full", "quick"))
-    # Two copies give values alone: that of the certificate, and that of the rays.
+    # Two copies of the function give values alone: that of the certificate, and that of the rays.
     copies = {"large": 7, "root": 4, "minimize": 5}.get(name, 6)
     assert 0 < quick.count("stablehlo.atan2") < full.count("stablehlo.atan2") <= copies
     assert full.count("stablehlo.") <= most and quick.count("stablehlo.") <= most_if_quick

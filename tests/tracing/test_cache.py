@@ -81,7 +81,7 @@ def changing_problems():
 @pytest.mark.core
 @pytest.mark.parametrize("name", list(changing_problems())[:-1])
 def test_a_change_is_noticed(name, precision, request):
-    gc.disable()  # an old trace that lingers must do no harm
+    gc.disable()  # An old trace that is not yet collected must do no harm.
     request.addfinalizer(gc.enable)
     fun, args, move = changing_problems()[name]
     for target in (1.0, 2.0, 3.0, 1.0):
@@ -164,7 +164,7 @@ def test_new_values_compile_nothing(compilations):
     def fun(x, centre, weight, offset):
         return weight * jnp.sum((x - centre - offset) ** 4)
 
-    for offset in (1, 2):  # an int is compiled in until it is seen to change
+    for offset in (1, 2):  # An int is compiled in until it is seen to change.
         jaxqn.minimize(fun, [1, 2], (np.zeros(2), 1.0, offset), tol=1e-6, maxiter=50)
     compilations.clear()
     args = (np.ones(2), 3.0, 5)

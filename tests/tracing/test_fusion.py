@@ -18,7 +18,7 @@ pytestmark = pytest.mark.core
 def test_the_trial_has_every_allowed_operation():
     program = jax.make_jaxpr(merge_trial.every_allowed_operation)(jnp.ones(4))
     used = {step.primitive.name for step in equations(program.jaxpr)}
-    assert fusion.ALLOWED - used == {"pvary"}  # which only `shard_map` has
+    assert fusion.ALLOWED - used == {"pvary"}  # Only `shard_map` produces that operation.
 
 
 def test_an_input_that_the_compiler_simplifies_away():

@@ -54,7 +54,7 @@ def test_a_factor_is_freed_by_the_thread_that_made_it():
         with ThreadPoolExecutor(1) as pool:
             pool.submit(last.use, Factor, (k,), id).result()
     del last
-    LastFactor().use(int, (0,), id)  # waits for the release
+    LastFactor().use(int, (0,), id)  # This waits until the last factor has been released.
     assert len(threads) == 4 and len(set(threads)) == 1
 
 

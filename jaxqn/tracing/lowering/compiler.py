@@ -6,8 +6,8 @@ import jaxlib
 
 # XLA's older code generator compiles a small gradient in half the time (28 ms against 61).
 _QUICK_COMPILER = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__ == "0.10.2" else {}
-# Unoptimised code compiles in half the time again. For a program that computes or
-# multiplies no more entries than this, it runs within the time that the call itself takes.
+# Turning optimisation off halves the compile time again. If a program computes or multiplies no
+# more entries than this, even its unoptimised code takes less time than the overhead of a call.
 _ENTRIES_NOT_WORTH_OPTIMISING = 50_000
 
 

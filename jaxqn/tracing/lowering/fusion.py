@@ -1,14 +1,15 @@
-"""Merge small operations into few CPU kernels.
+"""Merge small operations into a few CPU kernels.
 
-XLA on CPU compiles and dispatches a kernel for nearly every scalar, and for a
-solver that is most of both the compile time and the run time. A call marked
-with an undocumented attribute becomes one kernel instead. Compilation fails if
-such a call holds something that the kernel emitter lacks, such as LAPACK, a
-sort, a scatter, or a reduction large enough to go to a library. So only runs of
-operations known to work are marked, and everything else is left as it is.
+On a CPU, XLA compiles and dispatches a separate kernel for nearly every scalar operation. For a
+solver, that is most of both the compile time and the run time. A call that is marked with an
+undocumented attribute becomes one kernel instead.
 
-Nothing depends on this module but speed. `merge_support.py` finds out whether
-the installed jaxlib can merge at all.
+Compilation fails if a marked call holds something that XLA's kernel emitter lacks, such as LAPACK,
+a sort, a scatter, or a reduction large enough to go to a library. So only sequences of operations
+that are known to work are put into marked calls, and everything else is left as it is.
+
+This module affects only speed. `merge_support.py` finds out whether the installed jaxlib can merge
+kernels at all.
 """
 
 import functools
@@ -27,11 +28,13 @@ from jaxqn.tracing.traced import equations, with_bodies, with_steps, without_dea
 
 ATTRIBUTE = "xla_cpu_small_call"
 
-# XLA hands reductions of 4,096 entries to a library; this leaves room for it to merge some.
+# XLA hands a reduction of 4,096 entries to a library. This limit is lower, since XLA may combine
+# several reductions into one.
 LARGEST_ARRAY = 1024
-_SHORTEST_RUN = 4
-# Kernels compile side by side, and each in more than linear time. So one ends after this many
-# operations, and a longer loop of loops, which a verdict is and an iteration is not, is divided.
+_SHORTEST_KERNEL = 4  # A shorter sequence of operations is merged only if it holds a loop.
+# Kernels compile in parallel, and the time for each grows faster than its length. So a kernel ends
+# after this many operations, and a longer loop that holds several loops is divided. The verdict is
+# such a loop, but an iteration is not.
 _LONGEST_KERNEL = 700
 # `merge_trial.py` compiles every one of these inside a marked call.
 ALLOWED = frozenset(
@@ -46,7 +49,8 @@ ALLOWED = frozenset(
 )
 _DTYPES = ("bool", "int32", "uint32", "int64", "float32", "float64")
 
-# Inside `shard_map`, JAX's own barrier refuses arrays of which only some differ between devices.
+# XLA does not optimise across a barrier. JAX has its own, but inside `shard_map` that refuses a set
+# of arrays of which only some differ between devices.
 _barrier = core.Primitive("jaxqn_barrier")
 _barrier.multiple_results = True
 _barrier.def_abstract_eval(lambda *arrays: arrays)
@@ -58,13 +62,15 @@ def _rank(variable: Any) -> int:
 
 
 def _is_small(equation: core.JaxprEqn) -> bool:
+    """Tell whether an operation, with all those inside it, is safe in a marked call."""
+
     def suits(array: Any) -> bool:
-        # A scan only reads and writes rows of its own arrays.
+        # A scan may have large arrays, since it reads and writes only one row at a time.
         is_small = getattr(array, "size", 0) <= LARGEST_ARRAY or equation.primitive.name == "scan"
         return getattr(array, "dtype", None) in _DTYPES and array.size > 0 and is_small
 
     if equation.primitive.name == "dot_general" and min(map(_rank, equation.invars)) > 1:
-        return False  # a product of two matrices goes to a library, however small
+        return False  # A product of two matrices goes to a library, however small it is.
     return (
         equation.primitive.name in ALLOWED
         and not equation.effects
@@ -79,15 +85,18 @@ def _inner_names(equation: core.JaxprEqn) -> list[str]:
 
 
 def _is_merged_whole(equation: core.JaxprEqn) -> bool:
+    """Tell whether an operation can go into one kernel, and is not a long nest of loops."""
     names = _inner_names(equation)
-    loops_in_an_iteration = int(equation.primitive.name != "cond")  # its search
+    # The loop of an iteration holds one inner loop, which is its line search.
+    loops_in_an_iteration = int(equation.primitive.name != "cond")
     is_nest = len(names) > _LONGEST_KERNEL and names.count("while") > loops_in_an_iteration
     return not is_nest and _is_small(equation)
 
 
-def _divided(run: list[core.JaxprEqn]) -> list[list[core.JaxprEqn]]:
+def _divided(sequence: list[core.JaxprEqn]) -> list[list[core.JaxprEqn]]:
+    """Cut a sequence of operations into pieces of about `_LONGEST_KERNEL` operations."""
     pieces, length = [list[core.JaxprEqn]()], 0
-    for equation in run:
+    for equation in sequence:
         if length > _LONGEST_KERNEL:
             pieces, length = [*pieces, []], 0
         pieces[-1].append(equation)
@@ -99,72 +108,93 @@ def _variables(atoms: Any) -> list[core.Var]:
     return [atom for atom in atoms if isinstance(atom, core.Var)]
 
 
-def _stages(steps: list[core.JaxprEqn]) -> list[list[core.JaxprEqn]]:
-    """Sort equations into stages after their inputs: small ones in even stages, others in odd."""
-    stage_of: dict[core.Var, int] = {}
-    stages: dict[int, list[core.JaxprEqn]] = {}
+def _layers(steps: list[core.JaxprEqn]) -> list[list[core.JaxprEqn]]:
+    """Sort operations into layers, so that those that can be merged are next to each other.
+
+    Those that can be merged go into even layers, and the others into odd ones. Each goes into the
+    first such layer that does not come before any of its inputs. Side effects keep their order.
+    """
+    layer_of: dict[core.Var, int] = {}
+    layers: dict[int, list[core.JaxprEqn]] = {}
     last_effect = 0
     for equation in steps:
-        stage = max((stage_of.get(v, 0) for v in _variables(equation.invars)), default=0)
-        stage += (stage % 2 == 0) != _is_merged_whole(equation)
+        layer = max((layer_of.get(v, 0) for v in _variables(equation.invars)), default=0)
+        layer += (layer % 2 == 0) != _is_merged_whole(equation)
         if equation.effects:
-            stage = last_effect = max(stage, last_effect)
-        stages.setdefault(stage, []).append(equation)
-        stage_of.update(dict.fromkeys(equation.outvars, stage))
-    return [stages.get(stage, []) for stage in range(max(stages, default=0) + 1)]
+            layer = last_effect = max(layer, last_effect)
+        layers.setdefault(layer, []).append(equation)
+        layer_of.update(dict.fromkeys(equation.outvars, layer))
+    return [layers.get(layer, []) for layer in range(max(layers, default=0) + 1)]
 
 
 def _marked_call(
-    run: list[core.JaxprEqn], needed: set, mark: core.JaxprEqn, parent: core.Jaxpr
+    sequence: list[core.JaxprEqn], needed: set, mark: core.JaxprEqn, parent: core.Jaxpr
 ) -> list:
-    """Return equations that compute what is `needed` of a run, in one marked call."""
-    made = [variable for equation in run for variable in equation.outvars]
-    read = dict.fromkeys(variable for equation in run for variable in _variables(equation.invars))
+    """Return equations that compute the `needed` results of a sequence in one marked call.
+
+    `mark` is an example of a marked call, which is copied with a new body.
+    """
+    made = [variable for equation in sequence for variable in equation.outvars]
+    read = dict.fromkeys(
+        variable for equation in sequence for variable in _variables(equation.invars)
+    )
     local = set(made)
     inputs, outputs = [v for v in read if v not in local], [v for v in made if v in needed]
     if not outputs or not inputs:
-        return run
-    # XLA aborts on a marked call with a parameter that its own simplifications leave unused.
-    # So the call also returns its inputs. A barrier before it keeps XLA from folding constants
-    # into it, and one after it keeps JAX from pruning those results.
+        return sequence
+    # XLA aborts on a marked call with a parameter that its own simplifications leave unused. So the
+    # call also returns its inputs. A barrier before the call keeps XLA from folding constants into
+    # it, and a barrier after it keeps JAX from pruning those extra results.
     returned = outputs + inputs
-    body = core.Jaxpr([], inputs, returned, run, debug_info=parent.debug_info.with_unknown_names())
-    opaque, results, spare = ([core.Var(v.aval) for v in vs] for vs in (inputs, returned, inputs))
+    body = core.Jaxpr(
+        [], inputs, returned, sequence, debug_info=parent.debug_info.with_unknown_names()
+    )
+    after_barrier, results, unused = (
+        [core.Var(v.aval) for v in vs] for vs in (inputs, returned, inputs)
+    )
 
     def barrier(invars: list, outvars: list) -> core.JaxprEqn:
         return mark.replace(primitive=_barrier, params={}, invars=invars, outvars=outvars)
 
     params = mark.params | {"jaxpr": core.ClosedJaxpr(body, [])}
     return [
-        barrier(inputs, opaque),
-        mark.replace(params=params, invars=list(opaque), outvars=results),
-        barrier(results, outputs + spare),
+        barrier(inputs, after_barrier),
+        mark.replace(params=params, invars=list(after_barrier), outvars=results),
+        barrier(results, outputs + unused),
     ]
 
 
 def _merge(body: Any, mark: core.JaxprEqn) -> Any:
-    # JAX does not prune the body of a loop, and nothing can prune a marked call's results.
+    """Put the small operations of a jaxpr into marked calls, also inside large loops and calls."""
+    # Dead code is dropped first, since JAX does not prune the body of a loop, and nothing can prune
+    # the results of a marked call.
     jaxpr = without_dead_code(getattr(body, "jaxpr", body))
     needed, merged = set(_variables(jaxpr.outvars)), list[core.JaxprEqn]()
-    runs = [(k % 2, piece) for k, run in enumerate(_stages(jaxpr.eqns)) for piece in _divided(run)]
-    for is_large, run in reversed(runs):
+    sequences = [
+        (k % 2, piece) for k, layer in enumerate(_layers(jaxpr.eqns)) for piece in _divided(layer)
+    ]
+    # Going backwards shows which results of each sequence the later ones need.
+    for is_large, sequence in reversed(sequences):
         if is_large:
-            run = [
+            sequence = [
                 with_bodies(e, lambda inner: _merge(inner, mark))
                 if e.primitive.name in ("while", "cond", "scan", "jit")
                 else e
-                for e in run
+                for e in sequence
             ]
-        elif len(run) >= _SHORTEST_RUN or any(e.primitive.name in ("while", "scan") for e in run):
-            run = _marked_call(run, needed, mark, jaxpr)
-        needed.update(variable for equation in run for variable in _variables(equation.invars))
-        merged = run + merged
+        elif len(sequence) >= _SHORTEST_KERNEL or any(
+            e.primitive.name in ("while", "scan") for e in sequence
+        ):
+            sequence = _marked_call(sequence, needed, mark, jaxpr)
+        needed.update(variable for equation in sequence for variable in _variables(equation.invars))
+        merged = sequence + merged
     return with_steps(body, merged)
 
 
 def merged(jaxpr: core.Jaxpr) -> core.Jaxpr:
-    """Return the program with its runs of small operations in marked calls."""
-    # An experimental module may move, and then only the trial should fail.
+    """Return the program with its sequences of small operations in marked calls."""
+    # This experimental module may move. Importing it here means that only the trial in
+    # `merge_trial.py` would then fail.
     from jax.experimental.scheduling_groups import xla_metadata_call
 
     marked = xla_metadata_call(jax.lax.neg, **{ATTRIBUTE: "true", "inlineable": "false"})
@@ -180,7 +210,8 @@ def fused(
 ) -> Callable[[Any], Any]:
     """Return a function with the same results, whose small operations share kernels.
 
-    A program that is exported gets no marks. One for another platform is that of `off_cpu`.
+    A program that is exported gets no marked calls. If the program is lowered for a platform other
+    than the CPU, then `off_cpu`, if given, takes the place of `function`.
     """
     refine = _merged_if_supported if sharding.is_one_cpu() else None
     if not (refine or off_cpu):

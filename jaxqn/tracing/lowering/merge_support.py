@@ -20,12 +20,12 @@ import jaxlib
 _TRIAL = ("-m", "jaxqn.tracing.lowering.merge_trial")
 # The trial takes a few seconds, but importing JAX from a cluster's file system can take a minute.
 _TIMEOUT_SECONDS = 120
-# The exit code of a process that was killed from outside, as for lack of memory.
+# This is the exit code of a process that was killed from outside, as for lack of memory.
 _KILLED = -9
 
 
 def _answer_file() -> Path:
-    """Name the file after everything that could change the answer."""
+    """Return the file for the answer, which is named after everything that could change it."""
     folder = Path(__file__).parent
     sources = [(folder / name).read_bytes() for name in ("fusion.py", "merge_trial.py")]
     installation = (jax.__version__, jaxlib.__version__, jaxlib.__file__, platform.machine())
@@ -35,7 +35,10 @@ def _answer_file() -> Path:
 
 
 def _passes_trial() -> bool | None:
-    """Return None if the trial could not be run to its end, which says nothing about jaxlib."""
+    """Run the trial in another process, and tell whether it passed.
+
+    Return None if it could not be run to its end, since that says nothing about jaxlib.
+    """
     # In a frozen application `sys.executable` is the application itself, and not Python.
     if not sys.executable or getattr(sys, "frozen", False):
         return None
@@ -57,6 +60,7 @@ def _passes_trial() -> bool | None:
 
 @functools.cache
 def _is_supported() -> bool:
+    """Return the stored answer, or else run the trial and store its answer."""
     # Without a usable cache folder, as in a read-only container, each process runs the trial.
     with contextlib.suppress(OSError, RuntimeError, KeyError):
         return {b"yes": True, b"no": False}[_answer_file().read_bytes()]

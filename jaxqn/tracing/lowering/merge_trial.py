@@ -1,6 +1,7 @@
-"""A program that exits with 0 only if merged kernels compile and give the plain program's numbers.
+"""A trial of merged kernels, which `merge_support.py` runs in a separate process.
 
-`merge_support.py` runs it in a separate process.
+It exits with 0 only if the merged kernels compile and give the same numbers as the unmerged
+program.
 """
 
 import functools
@@ -15,7 +16,8 @@ from jax import Array, lax
 from jaxqn.tracing.lowering import fusion
 from jaxqn.tracing.lowering.target import by_target
 
-# The two programs may round differently. On jaxlib 0.10 to 0.12 they differ by a few ulps.
+# The two programs may round differently. On jaxlib 0.10 to 0.12 they differ by a few units in the
+# last place (ulps).
 _ULPS_OF_AGREEMENT = 100
 
 
@@ -29,7 +31,7 @@ def every_allowed_operation(x: Array) -> list[Array]:
     binary: list[Any] = [jnp.arctan2, jnp.divide, jnp.power, lax.max, lax.min, lax.rem, lax.sub]
     flags = ((x > 1) | (x >= 2)) & ~((x < 1) ^ (x <= 2)) | (x == 1) & (x != 2) & jnp.isfinite(x)
 
-    # A solver is a loop that holds branches and other loops.
+    # This is the body of a loop. Like a solver, it holds a branch and another loop.
     def double(v: Array) -> Array:
         v = lax.cond(v[0] > 2, lambda v: v + 1, lambda v: 2 * v, v)
         return v + lax.scan(lambda total, entry: (total + entry, total), v[0], v)[1] / len(v)
@@ -47,13 +49,13 @@ def every_allowed_operation(x: Array) -> list[Array]:
         lax.while_loop(lambda v: v[0] < 9, double, x),
         index.astype("uint32") >> 1,
         jnp.unstack(lax.optimization_barrier(x))[1],
-        # XLA's simplifier removes this use of an input, which once made it abort.
+        # XLA's simplifier removes this use of an input, and an unused input can make XLA abort.
         jnp.where(True, x, x[::-1]),
     ]
 
 
 def compare(dtype: type) -> None:
-    """Raise unless the merged program agrees with the plain one in this precision."""
+    """Raise unless the merged program agrees with the unmerged one in this precision."""
     # With this length, the outer product is the largest array that is ever merged.
     x: Any = np.linspace(0.5, 1.4, int(fusion.LARGEST_ARRAY**0.5), dtype=dtype)
     merged = functools.partial(by_target, every_allowed_operation, fusion.merged, None)

@@ -1,6 +1,7 @@
 """Leave a choice open until a program is lowered, since only then is its target known.
 
-One trace may be run here, lowered for an accelerator, or exported for another jaxlib to load.
+One trace may be run in this process, lowered for an accelerator, or exported for another jaxlib to
+load. So each choice is recorded as a custom operation, whose lowering rule can see the target.
 """
 
 import functools
@@ -32,6 +33,7 @@ def _evaluate(*values: Any, jaxpr: core.ClosedJaxpr, **_: Any) -> list[Any]:
 def _lower(
     context: Any, *operands: Any, jaxpr: core.ClosedJaxpr, refine: Refine | None, off_cpu: Any
 ) -> Any:
+    """Lower whichever program suits the target, as `by_target` describes."""
     if off_cpu and not _is_for_cpu(context):
         return mlir.lower_fun(off_cpu)(context, *operands)
     if refine and _is_for_cpu(context) and not _is_for_export(context):
@@ -52,12 +54,14 @@ def by_target(
     off_cpu: Callable[[Any], Any] | None,
     inputs: Any,
 ) -> Any:
-    """Return `function(inputs)`. It has no derivative and no batching rule.
+    """Return `function(inputs)`, computed in a way that suits the target.
 
-    Its program passes through `refine` if it is to run on this CPU. For another platform,
-    `off_cpu` takes its place, and is traced only then; so that must close over no tracer.
+    If the program is to run on this machine's CPU, its jaxpr first passes through `refine`. For
+    another platform, `off_cpu` takes the place of `function`. It is traced only during lowering, so
+    it must not close over any tracer. The result can be neither differentiated nor batched.
     """
-    (traced, _), (leaves, structure) = trace(function, inputs), jax.tree.flatten(inputs)
+    traced, _ = trace(function, inputs)
+    leaves, structure = jax.tree.flatten(inputs)
     count = len(traced.constants)
     outputs = _by_target.bind(
         *traced.constants,
@@ -86,8 +90,8 @@ mlir.register_lowering(_only_here, _refuse_elsewhere)
 
 
 def only_here(value: Array, remedy: str) -> Array:
-    """Return the value, in a program that will refuse to be lowered for another process.
+    """Return the value unchanged, but make the program refuse to be lowered for another process.
 
-    It has no derivative.
+    The error message ends with `remedy`. This operation has no derivative.
     """
     return _only_here.bind(value, remedy=remedy)
