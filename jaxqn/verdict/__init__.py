@@ -1,1 +1,6 @@
-"""Is this point a solution?"""
+"""Decide when a solve should stop, and whether the point that it has reached is a solution.
+
+After each step, `stopping.py` says whether a convergence check is due. That check first tries the
+cheap test in `certificate.py`, which ends most solves. If the certificate does not hold, the full
+verdict in `full/` either finds a lower point or gives the final status.
+"""

@@ -1,7 +1,8 @@
-"""The feasibility test: does each active constraint hold, and does x rest on it?
+"""The feasibility test: does each active constraint hold with equality?
 
-Where they do, a minimum of the augmented Lagrangian is one of the constrained problem, and its
-multipliers have the right signs. Each is judged alone, so that none can hide another.
+The gap of an active constraint is its distance from the bound that holds it. Where all gaps are
+closed, a minimum of the augmented Lagrangian is a minimum of the constrained problem, and its
+multipliers have the right signs. Each constraint is judged alone, so that none can hide another.
 """
 
 from jax import Array
@@ -12,41 +13,48 @@ from jaxqn.problems.problem import Point
 from jaxqn.problems.sizes import Sizes, scales
 from jaxqn.verdict.status import Cause, first_case
 
+# An update that changes a multiplier by fewer ulps than this counts as no change.
 _ULPS_OF_A_MULTIPLIER = 4
-# Of f's typical change. On CUTEst, smooth minima leave 1e-4 of it in float32, and kinks over 0.1.
+# The largest |gᵢxᵢ| of the Lagrangian may be this share of f's typical change. On CUTEst, smooth
+# minima leave a share of 1e-4 in float32, and kinks leave over 0.1.
 _SHARE_OF_A_SLOPE = 0.01
-_WIDE_ROUNDING_DIGITS = 0.7  # a little wider than `Sizes.blur`
-# A wider gap that high weights leave open is magnified in f: in float32, 20 ulps gave 30%. With a
-# finer eps than the second number, even that does no harm.
+# This power of eps allows a little more than `Sizes.wide_rounding` does.
+_WIDE_ROUNDING_DIGITS = 0.7
+# If high penalty weights leave a gap of more than 4 ulps open, it is magnified in f. In float32, a
+# gap of 20 ulps gave an error of 30%. Where eps is below `_FINE_EPS`, even that does no harm.
 _ULPS_OF_A_GAP, _FINE_EPS = 4, 1e-10
 
 
 def are_met(
     problem: AugmentedLagrangian, values: Array, allowances: Array, tol: Array | None
 ) -> Array:
-    """Flag the constraints that pass. Like `values`, `allowances` has a first entry for f."""
+    """Flag the constraints that are met. Like `values`, `allowances` has a first entry for f."""
     gaps, penalty = xp.abs(problem.gaps(values)[1]), problem.penalty
     if tol is not None:
         return gaps <= tol
-    # A gap that changes no digit of its multiplier exerts no force that could close it.
+    # If a gap is too small to change any digit of its multiplier, no update of the multipliers
+    # could close it.
     resolution = _ULPS_OF_A_MULTIPLIER * problem.eps * xp.abs(penalty.multipliers)
     return (gaps <= allowances[1:]) | (penalty.weights * gaps < resolution)
 
 
 def doubt(problem: AugmentedLagrangian, lagrangian: Point, sizes: Sizes, evidence: Array) -> Array:
-    """Return a cause for which a minimum of the augmented Lagrangian is none of the problem.
+    """Return a `Cause` if a minimum of the augmented Lagrangian may not solve the problem.
 
-    High weights can hide f's own slope from the verdict, or fail to close a gap.
+    High penalty weights can hide the slope of f from the verdict, or can fail to close a gap. If
+    there is no sign of either, the result is `Cause.NONE`.
     """
     x, eps, (values, typical, rounding, _) = lagrangian.x, problem.eps, sizes
     slope = xp.max(xp.abs(problem.free_gradient(lagrangian) * x))
     is_open = problem.violations(values) > _ULPS_OF_A_GAP * (rounding + eps * typical)[1:]
-    # The blur allowed for assumes that x has about the size of its start.
+    # The usual allowance for rounding error assumes that x has about the size of its start. So the
+    # gaps are tested again, with an allowance that shrinks as x does.
     share = xp.minimum(xp.max(xp.abs(x) / scales(problem, x)), 1)
     wide_rounding = eps**_WIDE_ROUNDING_DIGITS * (rounding / eps + share * typical)[1:]
     is_apart = xp.abs(problem.gaps(values)[1]) > wide_rounding
-    # On a kink the gradient need not vanish. But in float32, the penalty on a constraint's own kink
-    # has gradients that enclose zero up to 400 ulps of f away from the minimum.
+    # On a kink the gradient need not vanish. But a kink in a constraint is no excuse in float32,
+    # where the gradients of its penalty term enclose zero up to 400 ulps of f away from the
+    # minimum.
     is_on_a_kink = (evidence == Cause.KINK) & (problem.has_smooth_constraints or eps <= _FINE_EPS)
     cases = [
         (xp.any(is_apart) & (share > _ULPS_OF_A_GAP * eps), Cause.SHRUNK),

@@ -1,7 +1,7 @@
-"""The precision test of a curve fit: has rounding spoilt the data, or the model's values?
+"""The precision test of a curve fit: has rounding corrupted the data or the model's values?
 
-A line through timestamps in float32 is the usual case. The solver then finds a
-true minimum, but of a problem that is no longer the user's.
+The usual case is a straight line through timestamps in float32. The solver then finds a true
+minimum, but of a problem that is no longer the user's.
 """
 
 from jax import Array
@@ -11,14 +11,19 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.rounding import SPOILT_SHARE
 from jaxqn.verdict.status import Cause, Status
 
-# Terms this many times the data, or fewer, are no cancellation, even if the data are constant.
+# If the model's terms are at most this many times the size of the data, they do not count as
+# cancelling, even if the data are constant.
 _HARMLESS_CANCELLATION = 64
 
 
 def model_is_spoilt(
     columns: Array, x: Array, data_size: Array, data_spread: Array, eps: float
 ) -> Array:
-    """Compare the rounding of the model's terms with the norms of y and of y less its mean."""
+    """Tell whether cancellation in the model leaves an error that is visible in the data.
+
+    The size of the model's terms is ‖|J||x|‖, where `columns` is Jᵀ. It is compared with
+    `data_size`, which is ‖y‖, and with `data_spread`, which is the norm of y less its mean.
+    """
     terms = linalg.norm(linalg.matmul(xp.abs(x), xp.abs(columns)))
     cancels = (terms > _HARMLESS_CANCELLATION * data_size) & (data_spread > 0)
     return cancels & (eps / 2 * terms > SPOILT_SHARE * data_spread)
@@ -35,9 +40,9 @@ def is_coarse(values: Array, eps: float) -> Array:
     return xp.any(varies & (eps / 2 > SPOILT_SHARE * spread))
 
 
-def overrule(status: Array, cause: Array, spoilt: Array) -> tuple[Array, Array]:
-    """Return the status and its cause, given the outcome of the test."""
-    applies = spoilt & ((status == Status.CONVERGED) | (status == Status.STALLED))
+def overrule(status: Array, cause: Array, is_imprecise: Array) -> tuple[Array, Array]:
+    """Return the status and its cause, changed to a failure of precision if the test found one."""
+    applies = is_imprecise & ((status == Status.CONVERGED) | (status == Status.STALLED))
     return (
         xp.where(applies, xp.int32(Status.STALLED), status),
         xp.where(applies, xp.int32(Cause.PRECISION), cause),

@@ -1,4 +1,4 @@
-"""Why a solve stopped."""
+"""The codes that say why a solve stopped, or what it must do next."""
 
 import enum
 from typing import Any, NamedTuple
@@ -25,16 +25,17 @@ class Status(enum.IntEnum):
     UNCONFIRMED = 11
 
 
-# Codes of a solve in progress, which a user never sees.
+# The negative codes belong to a solve in progress, and a user never sees them.
 RUNNING = -1
-CHECK_DUE = -2  # the method can do no more; the check must go on or give a verdict
-PERIODIC_CHECK = -3  # the method has run for long; the check may help it along
-REFORMULATE = -4  # the sum of squares needs another unit, or the constraints other multipliers
-IN_FIRST_STAGES = -5  # the solve is in a phase of its opening
+# The method can do no more, so a convergence check must find a step or end the solve.
+CHECK_DUE = -2
+PERIODIC_CHECK = -3  # The method has run for long, and a check may find a better step.
+REFORMULATE = -4  # The residuals need another unit, or the constraints other multipliers.
+IN_FIRST_STAGES = -5  # The solve is in one of the stages that precede the main iteration.
 
 
 class Cause(enum.IntEnum):
-    """What the verdict saw: the cause of a failure, or the evidence for a success."""
+    """What the verdict found: the cause of a failure, or the evidence for a success."""
 
     NONE = 0
     KINK = 1
@@ -59,11 +60,15 @@ class Cause(enum.IntEnum):
 
 
 class Diagnosis(NamedTuple):
+    """The details from which the message of a result is written."""
+
     cause: Array
-    noise: Array  # in f, where that is the cause
-    suspects: Any  # flags for the variables to name
-    unmet: Any = None  # and for the constraints
-    restarts: Any = None  # These are their number, and the iterates of the first and the last.
+    noise: Array  # This is the noise in f, where noise is the cause.
+    suspects: Any  # These flags mark the variables that the message should name.
+    unmet: Any = None  # These flags mark the constraints that the message should name.
+    # This holds the number of restarts, and the iterates at which the first and the last took
+    # place.
+    restarts: Any = None
 
 
 def first_case(cases: list, otherwise: Array | int) -> Array:

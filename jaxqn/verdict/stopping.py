@@ -1,9 +1,9 @@
-"""When the iteration pauses or ends.
+"""Decide after each step whether the iteration goes on, ends, or needs a convergence check.
 
-Nothing here declares convergence unless the user gave `tol` or `rtol`. A small step, a
-small predicted decrease or a failed search only pauses the method, and
-the verdict then decides from the true curvature. Every threshold compares f
-with f or x with x, so none depends on their units.
+Nothing here declares convergence unless the user gave `tol` or `rtol`. A small step, a small
+predicted decrease or a failed line search only makes a convergence check due, and the verdict then
+decides from the true curvature. Every threshold compares f with f or x with x, so none depends on
+their units.
 """
 
 from typing import Any
@@ -19,30 +19,33 @@ from jaxqn.verdict import relative_tolerance
 from jaxqn.verdict.status import CHECK_DUE, PERIODIC_CHECK, REFORMULATE, RUNNING, Status, first_case
 from jaxqn.verdict.tracking import Limits, Progress
 
-# Iterations after which a creeping solve may end. On CUTEst, those that converge take fewer.
+# After this many iterations, a solve may end at a very flat minimum (`is_at_a_flat_minimum`). On
+# CUTEst, the solves that converge take fewer.
 LONG_SOLVE = 500
-# Near a minimum of a smooth f, a search takes one or two trials. In the rounding error of a Kalman
-# filter's likelihood it takes six on average.
+# A line search with this many trials is suspiciously long. Near a minimum of a smooth f, a search
+# takes one or two. In the rounding error of a Kalman filter's likelihood it takes six on average.
 _LONG_SEARCH = 6
-# As a share of f. Over larger falls a long search mostly means a curved valley, as on CUTEst.
-_SLIGHT_FALL = 1e-8
-# A step that leaves more of a variable than this is not heading for zero: x²⁰ leaves 0.95.
+# A predicted decrease is slight if it is below this share of f. With a larger one, a long line
+# search mostly means a curved valley, as on CUTEst.
+_SLIGHT_DECREASE = 1e-8
+# A variable is not heading for zero if a step leaves more than this share of it. Newton's step on
+# x²⁰ leaves 0.95.
 _LEFT_OF_A_VANISHING_VARIABLE = 0.95
 
 
-def _modest_extent(progress: Progress, point: Point) -> Array:
-    """Return the scale of x, but at most 1, so that a wild start cannot loosen a test."""
+def _capped_extent(progress: Progress, point: Point) -> Array:
+    """Return the scale of x, but at most 1, so that a huge start cannot loosen a test."""
     return xp.minimum(xp.maximum(progress.start_extent, vector.max_abs(point.x)), 1)
 
 
-def is_creeping(
+def is_at_a_flat_minimum(
     step: Vector, decrease: Array, progress: Progress, problem: Problem, point: Point
 ) -> Array:
     """Tell whether a long solve has reached a minimum so flat that rounding hides its curvature.
 
-    Steps there are short and still lower f, for ever, by amounts below all significance.
+    The steps there are short. They go on lowering f for ever, but by insignificant amounts.
     """
-    extent = xp.maximum(_modest_extent(progress, point), vector.max_abs(point.x))
+    extent = xp.maximum(_capped_extent(progress, point), vector.max_abs(point.x))
     short = vector.max_abs(step) <= problem.eps**0.5 * extent
     return short & (decrease <= problem.eps**2 * (progress.start_value - point.value))
 
@@ -52,12 +55,13 @@ def is_negligible(
 ) -> Array:
     """Tell whether a step, which should lower f by `decrease`, is beyond working precision.
 
-    `sizes` are those whose rounding blurs each variable: at least its own.
+    Each variable has a rounding error of eps times its entry in `sizes`, which is at least its own
+    magnitude. A move of no more than `floor` is negligible whatever the size.
     """
     eps = problem.eps
-    invisible = decrease <= eps**problem.digits_of_f * xp.abs(point.value)
+    is_below_precision = decrease <= eps**problem.digits_of_f * xp.abs(point.value)
     unmoved = vector.each(lambda d, size: xp.abs(d) <= 2 * eps * xp.abs(size) + floor, step, sizes)
-    return invisible | vector.all_true(unmoved)
+    return is_below_precision | vector.all_true(unmoved)
 
 
 def searches_in_noise(
@@ -70,31 +74,31 @@ def searches_in_noise(
 ) -> Array:
     """Tell whether a long line search was only following rounding error, so that a check is due.
 
-    Near a minimum of zero, the last digit of one variable can block the steps of the others, and
-    each search then gains next to nothing. A noisy f has the same effect at any minimum. The full
-    verdict measures that noise, and its Newton steps need no search.
+    Near a minimum where f is zero, the last digit of one variable can block the steps of the
+    others, and each search then gains next to nothing. A noisy f has the same effect at any
+    minimum. The full verdict measures that noise, and its Newton steps need no line search.
     """
     is_at_zero = problem.has_collapsed(point.value, progress.start_value)
-    is_slight = is_check_cheap & (plan.predicted <= _SLIGHT_FALL * xp.abs(point.value))
+    is_slight = is_check_cheap & (plan.predicted <= _SLIGHT_DECREASE * xp.abs(point.value))
     return (search.trials >= _LONG_SEARCH) & (is_at_zero | is_slight)
 
 
 def _vanishing_size(decrease: Array, progress: Progress, problem: Problem, point: Point) -> Array:
     """Return the size below which a variable seems to tend to zero, or 0 if none does.
 
-    Such a variable never gains relative digits. It shows once both it and the
-    steps in f have fallen by far more than the precision, compared with the start.
+    Such a variable never gains relative accuracy. It is recognised once both the variable and the
+    decrease per step have shrunk by far more than the precision, compared with the start.
     """
     collapsed = decrease <= problem.eps**3 * (progress.start_value - point.value)
-    return xp.where(collapsed, problem.eps * _modest_extent(progress, point), 0)
+    return xp.where(collapsed, problem.eps * _capped_extent(progress, point), 0)
 
 
 def with_vanishing_at_zero(
     step: Vector, decrease: Array, progress: Progress, problem: Problem, point: Point
 ) -> Vector:
-    """Lengthen a step so that it takes the variables that tend to zero all the way.
+    """Lengthen a step so that it takes the variables that tend to zero all the way there.
 
-    If their solution is tiny and not zero, it is then in reach with all its digits.
+    If their solution is tiny and not zero, the next step can then reach it with all its digits.
     """
     size = _vanishing_size(decrease, progress, problem, point)
     size = xp.where(xp.abs(point.value) <= 4 * decrease, size, 0)
@@ -116,7 +120,8 @@ def _failures(
     return [
         *([(problem.is_out_of_range(point), REFORMULATE)] if problem.residual_count else []),
         (~xp.isfinite(point.value), Status.NONFINITE),
-        # By values alone, the check may find a way off a point that has no derivative.
+        # The check can use values of f alone, so it may find a way off a point that has no
+        # derivative.
         (~problem.has_gradient(point, error), CHECK_DUE if checks else Status.NONFINITE),
         (point.value < lowest, Status.UNBOUNDED),
     ]
@@ -135,7 +140,11 @@ def decide(
     checks: bool,
     periodic_checks: bool,
 ) -> tuple[Array, Progress, Plan]:
-    """Return the status after a search, and the record and the plan with which to go on."""
+    """Return the status after a search, and the progress record and plan to go on with.
+
+    `error` is the quantity that `tol` bounds, and `sizes` is as in `is_negligible`. `checks` says
+    whether this solve has convergence checks, and `periodic_checks` whether it has periodic ones.
+    """
     cases = _failures(progress, problem, point, error, checks)
     if limits.tol is None:
         decrease = xp.abs(plan.predicted)
@@ -156,7 +165,8 @@ def decide(
         )
         cases.append((status != RUNNING, status))
     else:
-        # The first failure has reset the model, so the second is along the gradient itself.
+        # The first failed search has reset the curvature model, so the second was along the
+        # gradient itself.
         cases += [(done, Status.CONVERGED), (progress.failures > 1, Status.STALLED)]
     cases.append((limits.are_reached(nit, nfev), Status.MAX_ITERATIONS))
     if checks and periodic_checks:

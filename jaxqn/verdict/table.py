@@ -1,6 +1,10 @@
-"""The values of f along one ray from x, and the rules that judge them.
+"""A table of the values of f along one ray from x, and the rules that judge it.
 
-Every function here is pure: it reads a table and evaluates nothing.
+A ray is the set of points x + t·d for one direction d and lengths t > 0. Every function here is
+pure: it reads a table and evaluates nothing.
+
+Several rules take a `linear_decrease`. That is |gᵀd|, the decrease in f that the slope alone
+predicts at t = 1, or 0 if f is not expected to decrease.
 """
 
 import math
@@ -12,24 +16,26 @@ from jaxqn.numerics.arrays import xp
 
 # Shortening a step fourfold 64 times takes it past the square of float64's precision.
 MOST_ENTRIES = 64
-# A step is too long if the slope promised this many times the noise and f did not fall. Then two
-# shorter steps remain at which a fall would still show.
-_BROKEN_PROMISE = 16
-# A smooth f rises with the square of a short step, and f at a kink rises in proportion to it. One
-# such ratio can be chance, or the turn between two smooth parts; three span a factor of 64.
+# A step is too long if the slope predicted a decrease of this many times the noise, and f did not
+# decrease. Two shorter steps then remain at which a decrease would still show.
+_MISSED_DECREASE = 16
+# A smooth f rises with the square of a short step, and f at a kink rises in proportion to it. The
+# ratio of two rises must match such a power to this tolerance. One match can be chance, or the turn
+# between two smooth parts, so a kink needs three, which span a factor of 64 in length.
 _RATIO_TOLERANCE = 1 / 8
-# A rise this many times the promised fall, right beside a point with no rise, is not curvature.
-_JUMP_OVER_PROMISE = 1e4
+# Curvature cannot explain a rise of this many times the predicted decrease, right beside a point at
+# which f has not risen at all.
+_JUMP_OVER_PREDICTION = 1e4
 # A quadratic model is confirmed if f rises to within this factor of its prediction.
 _AGREEMENT = 2
 
 
 class RayTable(NamedTuple):
-    """The entries are in the order in which they were evaluated. Unused ones are zeros."""
+    """The samples of f along a ray, in the order of their evaluation. Unused entries are zero."""
 
-    lengths: Array  # of the step from x
-    changes: Array  # f there minus f at x, or infinity where f is not finite
-    noises: Array  # the largest change there that rounding could explain
+    lengths: Array  # These are the lengths t of the steps from x.
+    changes: Array  # Each is f(x + t·d) − f(x), or infinity where f is not finite.
+    noises: Array  # Each is the largest change in f at that length that rounding could explain.
 
     @staticmethod
     def empty(dtype: Any) -> "RayTable":
@@ -38,24 +44,26 @@ class RayTable(NamedTuple):
 
 
 class RayBracket(NamedTuple):
-    """How far f falls along a ray, and where it begins to rise."""
+    """How far f decreases along a ray, and between which lengths it begins to rise."""
 
-    lowest: Array  # the length at which f has most surely fallen, or 0
-    fall: Array  # the change in f there, or 0
-    near: Array  # the longest length up to which f has not risen, or 0
-    far: Array  # the next length, at which it has, or infinity
+    lowest: Array  # This is the length at which f has most surely decreased, or 0 if it has not.
+    lowest_change: Array  # This is the change in f at the length `lowest`, or 0.
+    near: Array  # This is the longest length up to which f has not risen, or 0.
+    far: Array  # This is the next length after `near`, at which f has risen, or infinity.
 
 
-def bracket(table: RayTable, promise: Any = 0) -> RayBracket:
-    """Count a rise from the lowest value. `promise` is the predicted fall at a length of 1."""
+def bracket(table: RayTable, linear_decrease: Any = 0) -> RayBracket:
+    """Find the lowest entry, and bracket the place beyond it where f rises from that value."""
     lengths, changes, noises = table
     sure = xp.where(changes < -noises, changes + noises, 0)
     least = xp.min(sure)
     lowest = xp.where(least < 0, xp.min(xp.where(sure == least, lengths, xp.inf)), 0)
-    fall = xp.min(xp.where(lengths == lowest, changes, 0))
-    is_too_long = (changes > fall + noises) | (promise * lengths > _BROKEN_PROMISE * noises)
+    lowest_change = xp.min(xp.where(lengths == lowest, changes, 0))
+    is_too_long = (changes > lowest_change + noises) | (
+        linear_decrease * lengths > _MISSED_DECREASE * noises
+    )
     far = xp.min(xp.where(is_too_long & (lengths > lowest), lengths, xp.inf))
-    return RayBracket(lowest, fall, xp.max(xp.where(lengths < far, lengths, 0)), far)
+    return RayBracket(lowest, lowest_change, xp.max(xp.where(lengths < far, lengths, 0)), far)
 
 
 def rise(table: RayTable) -> Array:
@@ -71,6 +79,7 @@ def largest_change(table: RayTable, longest: Any = math.inf) -> Array:
 
 
 def rises_as_predicted(change: Array, predicted: Array) -> Array:
+    """Tell whether a change in f is within a factor of two of the predicted rise."""
     return (change >= predicted / _AGREEMENT) & (change <= predicted * _AGREEMENT)
 
 
@@ -84,7 +93,7 @@ def _rises_as_power(table: RayTable, power: int) -> Array:
 def shows_a_kink(table: RayTable) -> Array:
     """Tell whether f rises in proportion to ever shorter steps, as at a kink.
 
-    A linear rise that turns quadratic closer in was only the far side of a smooth valley.
+    A linear rise that turns quadratic closer to x is no kink, but the far side of a smooth valley.
     """
     linear, quadratic = (_rises_as_power(table, power) for power in (1, 2))
     position = xp.arange(len(linear))
@@ -92,13 +101,15 @@ def shows_a_kink(table: RayTable) -> Array:
     return last_linear > xp.max(xp.where(quadratic, position, -1))
 
 
-def shows_a_jump(table: RayTable, promise: Array, large: Array, least_promise: Array) -> Array:
+def shows_a_jump(
+    table: RayTable, linear_decrease: Array, large: Array, least_decrease: Array
+) -> Array:
     """Tell whether, among ever shorter steps, f drops from a `large` rise to none at all.
 
-    That does not count at a step whose promised fall is below `least_promise`. It may be a long
-    one along a weak axis, which rises by mere curvature.
+    A rise does not count at a step whose predicted decrease is below `least_decrease`. That may be
+    a long step along an axis of weak curvature, which rises by curvature alone.
     """
-    promised = promise * table.lengths
-    is_high = table.changes[:-1] > xp.maximum(large, _JUMP_OVER_PROMISE * promised[1:])
+    predicted = linear_decrease * table.lengths
+    is_high = table.changes[:-1] > xp.maximum(large, _JUMP_OVER_PREDICTION * predicted[1:])
     is_back = (table.lengths[1:] > 0) & (table.changes[1:] <= table.noises[1:])
-    return xp.any(is_high & is_back & (promised[:-1] > least_promise))
+    return xp.any(is_high & is_back & (predicted[:-1] > least_decrease))

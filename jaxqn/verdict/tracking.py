@@ -1,4 +1,8 @@
-"""The record of a solve's progress, and its limits. No threshold depends on units."""
+"""The record of a solve's progress, and the limits on the solve.
+
+The stopping rules read this record to tell whether the method is still gaining, and when the next
+periodic check is due. No threshold depends on units.
+"""
 
 from typing import NamedTuple
 
@@ -10,33 +14,43 @@ from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.steps.rule import NoiseLimits
 
-# A dense check costs about as much as n iterations, so it adds at most a tenth to a long solve.
+# The first periodic check comes after 100 + 10n iterations. A dense check costs about as much as n
+# iterations, so it adds at most a tenth to a long solve.
 _FIRST_INTERVAL, _INTERVAL_PER_VARIABLE = 100, 10
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 10, 2**30
-# Iterations without progress before a pause. To meet a tol the method must go on by slopes
-# alone, and its gradient falls unevenly, so then it gets more, and a tenth of its count so far.
+# A convergence check is due after `_IDLE` iterations without progress. To meet a `tol`, the method
+# must go on by slopes alone, and its gradient shrinks unevenly. So then it gets `_IDLE_BY_SLOPES`
+# iterations, plus a tenth of its count so far.
 _IDLE, _IDLE_BY_SLOPES = 4, 20
-_LARGEST_ROUNDING = 0.05  # of f, however far it has fallen
+# Rounding error is taken to be at most this share of f, however far f has decreased.
+_LARGEST_ROUNDING = 0.05
 
-# A first trial moves x by at most this many times its size. Far beyond the scales seen a function
-# may raise, as an ODE solver does that runs out of steps; a search goes on only while f falls.
+# The first trial of a line search moves x by at most this many times its size. Far beyond the
+# scales seen so far, a function may raise an exception, as an ODE solver does when it runs out of
+# steps. A search goes further only while f decreases.
 _REACH = 10
 
 
 class Progress(NamedTuple):
-    """A record of progress. Its field names are a stored format, in which a check is a probe."""
+    """What a solve has achieved so far, and when its next periodic check is due.
+
+    The fields are stored in checkpoints, some under the older names in `loop/stored_names.py`.
+    """
 
     start_value: Array
-    start_extent: Array  # the largest magnitude in the start
-    value: Array  # when progress was last made
-    best_error: Array
-    idle: Array  # iterations since then
-    failures: Array  # times that the method has run dry since then
-    checked_value: Array  # the least at any check
-    checked_decrease: Array  # the fall in f that the last one found
-    trusted_distance: Array  # from the solution, at the last Newton step that f could not confirm
-    since_check: Array  # iterations since the last check
-    check_interval: Array  # iterations allowed between checks
+    start_extent: Array  # This is the largest magnitude among the variables at the start.
+    value: Array  # This is f when progress was last made.
+    best_error: Array  # This is the least `Problem.error` since `value` last changed.
+    idle: Array  # This counts the iterations since progress was last made.
+    # This counts the times that the method has failed since progress was last made.
+    failures: Array
+    checked_value: Array  # This is the least f at any check.
+    checked_decrease: Array  # This is the decrease in f that the last check found.
+    # This measures the distance from the solution at the last Newton step that was taken on trust,
+    # because f was too coarse to confirm it.
+    trusted_distance: Array
+    since_check: Array  # This counts the iterations since the last check.
+    check_interval: Array  # A periodic check is due after this many iterations.
 
     @staticmethod
     def begin(problem: Problem, point: Point) -> "Progress":
@@ -62,12 +76,14 @@ class Progress(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """The tolerances of a solve, and its limits on iterations and evaluations."""
+
     tol: Array | None
     last_iteration: Array
     last_evaluation: Array | None = None
-    continues_by_slopes: bool = (
-        False  # go on by slopes where f is too coarse, as a `tol` also requires
-    )
+    # If true, the method goes on by slopes alone where f is too coarse to show a decrease. A `tol`
+    # requires that too.
+    continues_by_slopes: bool = False
     rtol: Array | None = None
 
     def are_reached(self, nit: Array, nfev: Array) -> Array:
@@ -76,8 +92,10 @@ class Limits(NamedTuple):
 
 
 def noise_limits(progress: Progress, problem: Problem, point: Point, limits: Limits) -> NoiseLimits:
+    """Return the change in f that may be rounding error, and the highest f that is acceptable."""
     if limits.continues_by_slopes:
-        # As in a sum of squares, whose residuals keep the rounding that they had at the start.
+        # Assume that f is like a sum of squares, whose residuals keep the rounding error that they
+        # had at the start.
         size, start = xp.abs(point.value), xp.abs(progress.start_value)
         rounding = xp.minimum(
             problem.noise(xp.sqrt(size) * xp.sqrt(start)), _LARGEST_ROUNDING * size
@@ -101,7 +119,8 @@ def share_in_reach(progress: Progress, x: Vector, step: Vector) -> Array:
 
 
 def has_idled(progress: Progress, limits: Limits, nit: Array) -> Array:
-    if limits.rtol is not None:  # `good_enough.py` then judges the count.
+    """Tell whether so many iterations have made no progress that the method has failed."""
+    if limits.rtol is not None:  # Then `relative_tolerance.py` judges the count.
         return xp.array(False)
     by_slopes = limits.continues_by_slopes or limits.tol is not None
     return progress.idle >= (_IDLE_BY_SLOPES + nit // 10 if by_slopes else _IDLE)
@@ -117,19 +136,20 @@ def record(
     descends: bool,
     rtol: Array | None,
 ) -> Progress:
-    """Note one search. Progress is a new least f beyond rounding, or a new least error.
+    """Add the outcome of one search to the progress record.
 
-    A pure iteration may wander, so for it any change in f will do. With an `rtol`, progress is a
-    change of more than that share of f.
+    Progress is a new least f, by more than rounding error, or a new least error. A pure iteration
+    need not descend, so for it any change in f will do. With an `rtol`, progress is a change of
+    more than that share of f.
     """
-    fall = progress.value - point.value
-    fall = fall if descends else xp.abs(fall)
-    changed = fall > problem.noise(point.value)
+    decrease = progress.value - point.value
+    decrease = decrease if descends else xp.abs(decrease)
+    changed = decrease > problem.noise(point.value)
     if rtol is None:
         has_progressed = moved & (changed | (error < progress.best_error))
         idle = xp.where(has_progressed | failed, 0, progress.idle + moved)
     else:
-        has_progressed = changed = changed & (fall > rtol * xp.abs(point.value))
+        has_progressed = changed = changed & (decrease > rtol * xp.abs(point.value))
         idle = xp.where(has_progressed, 0, progress.idle + (moved | failed))
     return progress._replace(
         value=xp.where(changed, point.value, progress.value),
@@ -141,8 +161,14 @@ def record(
 
 
 def after_check(progress: Progress, point: Point, gain: Array, was_periodic: Array) -> Progress:
-    """Check sooner next time if this outdid the method, and later if it found nothing."""
-    outdid = (gain > 0) & (gain > progress.checked_value - progress.checked_decrease - point.value)
+    """Update the record after a check that lowered f by `gain`.
+
+    The next periodic check comes sooner if this one gained more than the method had since the last
+    check. It comes later if this one was periodic and found nothing.
+    """
+    has_gained_more = (gain > 0) & (
+        gain > progress.checked_value - progress.checked_decrease - point.value
+    )
     later = 2 * xp.minimum(progress.check_interval, _LONGEST_INTERVAL // 2)
     check_interval = xp.where(was_periodic & (gain == 0), later, progress.check_interval)
     return progress._replace(
@@ -152,7 +178,7 @@ def after_check(progress: Progress, point: Point, gain: Array, was_periodic: Arr
         checked_decrease=gain,
         since_check=xp.int32(0),
         check_interval=xp.where(
-            outdid, xp.maximum(check_interval // 4, _SHORTEST_INTERVAL), check_interval
+            has_gained_more, xp.maximum(check_interval // 4, _SHORTEST_INTERVAL), check_interval
         ),
     )
 

@@ -130,7 +130,7 @@ def test_each_success_names_its_evidence():
     assert "each equation is met" in singular.message
 
 
-def test_every_flat_direction_is_looked_along():
+def test_every_flat_direction_is_searched():
     """All twelve have no curvature at the start, and only one leads down."""
     for k in (0, 11):
         signs = np.where(np.arange(12) == k, -1, 1)
@@ -149,7 +149,7 @@ def test_every_flat_direction_is_looked_along():
         (lambda x, a, k, c: a * (1 - jnp.exp(-k * x)) + c, [2, 0.25, 0], [1, 0.3, 1]),
     ],
 )
-def test_a_parameter_that_is_zero_within_rounding_is_not_chased(model, truth, start):
+def test_a_parameter_that_is_zero_within_rounding_takes_few_iterations(model, truth, start):
     x = jnp.arange(20.0)
     fit = jaxqn.curve_fit(model, x, model(x, *truth), start)
     assert fit.success and fit.nit <= 15

@@ -99,13 +99,13 @@ def test_a_small_jump_in_a_bracket_is_no_root(place, precision):
         (lambda x: x[1] ** 2 + x[0] ** -0.5, (0.1, None)),
     ],
 )
-def test_a_power_that_falls_for_ever_has_no_minimum(fun, bounds, precision):
+def test_a_power_that_decreases_for_ever_has_no_minimum(fun, bounds, precision):
     assert not jaxqn.minimize(fun, [1, 0.5], bounds=bounds).success
 
 
-@pytest.mark.parametrize(("tail", "start"), [(jnp.exp, -800), (lambda x: jnp.tanh(x) - 1, 25)])
-def test_one_equation_that_starts_on_its_tail_is_not_met(tail, start, precision):
-    result = jaxqn.root(lambda x: [tail(x[0]), x[1] - 1], [start, 0])
+@pytest.mark.parametrize(("fun", "start"), [(jnp.exp, -800), (lambda x: jnp.tanh(x) - 1, 25)])
+def test_one_equation_that_starts_on_its_asymptote_is_not_met(fun, start, precision):
+    result = jaxqn.root(lambda x: [fun(x[0]), x[1] - 1], [start, 0])
     assert result.status == Status.NOT_A_ROOT
 
 

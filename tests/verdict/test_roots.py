@@ -78,7 +78,7 @@ def test_a_root_of_infinite_slope(power, root, precision):
         (lambda x: jnp.where(x > 1, 1.0, -1.0) + 1e-3 * x, 1.0, Status.STALLED),
     ],
 )
-def test_no_success_on_a_pole_a_tail_or_a_jump(fun, x0, status, method, precision):
+def test_no_success_on_a_pole_an_asymptote_or_a_jump(fun, x0, status, method, precision):
     result = jaxqn.root(fun, x0, method=method)
     assert result.status == status, result.message
 
@@ -88,7 +88,7 @@ def test_a_flat_stretch_of_zeros_is_a_root(precision):
     assert result.success and result.fun == 0
 
 
-def test_a_tail_is_named():
+def test_an_asymptote_is_named():
     result = jaxqn.root(lambda x: jnp.exp(-x), 0.0)
     assert result.status == Status.NOT_A_ROOT and "run off" in result.message
 

@@ -5,7 +5,7 @@ import pytest
 
 from jaxqn.verdict import relative_tolerance
 from jaxqn.verdict import table as tables
-from jaxqn.verdict.full.rays import Ladder, next_length
+from jaxqn.verdict.full.rays import LengthGrid, next_length
 from jaxqn.verdict.full.search import Side, is_one_sided, runs_off
 from jaxqn.verdict.full.small_variables import secant_step
 from jaxqn.verdict.table import RayBracket, RayTable
@@ -26,22 +26,22 @@ def table(lengths, changes, noise=1e-3):
         pytest.param([1, 4], [0, 0.5], RayBracket(0, 0, 1, 4), id="a rise"),
         pytest.param([1, 4], [-5e-4, 5e-4], RayBracket(0, 0, 4, INF), id="level within the noise"),
         pytest.param([1, 4, 16], [-1, -3, -2], RayBracket(4, -3, 4, 16), id="a dip"),
-        pytest.param([1, 4, 16], [-1, -3, -9], RayBracket(16, -9, 16, INF), id="still falling"),
+        pytest.param([1, 4, 16], [-1, -3, -9], RayBracket(16, -9, 16, INF), id="still decreasing"),
         pytest.param(
             [1, 4, 16], [-1, -3, -3], RayBracket(4, -3, 16, INF), id="the nearer of equals"
         ),
         pytest.param([1, 4], [0, INF], RayBracket(0, 0, 1, 4), id="an overflow"),
-        pytest.param([1, 0.25], [2, -1], RayBracket(0.25, -1, 0.25, 1), id="walking inwards"),
+        pytest.param([1, 0.25], [2, -1], RayBracket(0.25, -1, 0.25, 1), id="going inwards"),
     ],
 )
 def test_the_bracket(lengths, changes, expected):
     assert tables.bracket(table(lengths, changes)) == expected
 
 
-def test_a_step_that_breaks_its_promise_is_too_long():
+def test_a_step_that_misses_its_predicted_decrease_is_too_long():
     level = table([1], [0])
-    assert tables.bracket(level, promise=1).far == 1
-    assert tables.bracket(level, promise=2e-3).far == INF
+    assert tables.bracket(level, linear_decrease=1).far == 1
+    assert tables.bracket(level, linear_decrease=2e-3).far == INF
 
 
 @pytest.mark.parametrize(
@@ -85,11 +85,11 @@ def test_a_kink_rises_in_proportion_to_the_shortest_steps(changes, is_kinked):
 )
 def test_a_jump_drops_from_a_large_rise_to_none(changes, jumps):
     values = table([1, 1 / 4, 1 / 16], changes)
-    assert tables.shows_a_jump(values, promise=1e-4, large=1, least_promise=0) == jumps
+    assert tables.shows_a_jump(values, linear_decrease=1e-4, large=1, least_decrease=0) == jumps
 
 
 @pytest.mark.parametrize(
-    ("fall", "near", "far", "expected"),
+    ("lowest_change", "near", "far", "expected"),
     [
         pytest.param(0, 1, INF, 4, id="outwards"),
         pytest.param(0, 8, INF, 10, id="up to the longest"),
@@ -98,20 +98,20 @@ def test_a_jump_drops_from_a_large_rise_to_none(changes, jumps):
         pytest.param(0, 0, 0.01, 0, id="risen at the shortest"),
         pytest.param(0, 1, 4, 2, id="bisection"),
         pytest.param(0, 1, 1.05, 0, id="narrow enough"),
-        pytest.param(-1, 1, 4, 0, id="a fall is found"),
+        pytest.param(-1, 1, 4, 0, id="a decrease is found"),
     ],
 )
-def test_the_next_length_along_a_ray(fall, near, far, expected):
-    ladder = Ladder(first=1, shortest=0.01, longest=10, stride=4, resolution=1.1)
-    values = RayBracket(*np.array([0, fall, near, far], float))
+def test_the_next_length_along_a_ray(lowest_change, near, far, expected):
+    grid = LengthGrid(first=1, shortest=0.01, longest=10, stride=4, resolution=1.1)
+    values = RayBracket(*np.array([0, lowest_change, near, far], float))
     with np.errstate(all="ignore"):
-        assert next_length(values, ladder, np.False_) == expected
+        assert next_length(values, grid, np.False_) == expected
 
 
 @pytest.mark.parametrize(
     ("rises", "slope", "expected"),
     [
-        pytest.param((0, 1, 1e-9), 0, True, id="an exponential tail"),
+        pytest.param((0, 1, 1e-9), 0, True, id="an exponential asymptote"),
         pytest.param((0, 1, 0.3), -1e-20, True, id="a slope that still leads outwards"),
         pytest.param((0, 1, 0.3), 0, False, id="a hinge"),
         pytest.param((0, 0, 0), -1e-20, False, id="a symmetry"),
@@ -124,15 +124,15 @@ def test_a_variable_runs_off_if_f_only_nears_its_level(rises, slope, expected):
 
 
 @pytest.mark.parametrize(
-    ("level_ripple", "rise", "expected"),
+    ("level_variation", "rise", "expected"),
     [
         pytest.param(1e-9, 1, True, id="a level side and a wall"),
         pytest.param(0.9e-3, 1.1e-3, False, id="a weak curvature on either side of the noise"),
         pytest.param(0, 0, False, id="a symmetry"),
     ],
 )
-def test_a_ray_is_one_sided_if_its_rise_dwarfs_the_other_side(level_ripple, rise, expected):
-    level = Side(np.float64(0), np.True_, np.float64(level_ripple))
+def test_a_ray_is_one_sided_if_its_rise_dwarfs_the_other_side(level_variation, rise, expected):
+    level = Side(np.float64(0), np.True_, np.float64(level_variation))
     other = Side(np.float64(rise), np.bool_(rise == 0), np.float64(rise))
     assert is_one_sided(level, other) == is_one_sided(other, level) == expected
 
@@ -149,6 +149,6 @@ def test_rtol_waits_for_a_fifth_of_the_iterations(nit, alone, with_verdict):
     assert needed == [alone, with_verdict]
 
 
-@pytest.mark.parametrize(("promised", "expected"), [(1e-9, True), (1e-7, False), (np.nan, False)])
-def test_rtol_needs_a_promise_far_below_the_allowed_error(promised, expected):
-    assert relative_tolerance.is_slight(np.float64(promised), np.float64(-100), 1e-6) == expected
+@pytest.mark.parametrize(("predicted", "expected"), [(1e-9, True), (1e-7, False), (np.nan, False)])
+def test_rtol_needs_a_predicted_decrease_far_below_the_allowed_error(predicted, expected):
+    assert relative_tolerance.is_slight(np.float64(predicted), np.float64(-100), 1e-6) == expected

@@ -14,7 +14,7 @@ NOISE = np.random.default_rng(0).normal(size=30)
 pytestmark = pytest.mark.usefixtures("precision")
 
 
-def test_newton_step_test_overrules_a_timid_model():
+def test_newton_step_test_overrules_a_model_with_tiny_steps():
     timid = jaxqn.BFGS(initial_hess_inv=1e-35, line_search=jaxqn.Backtracking())
     result = jaxqn.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), [1, 1], method=timid)
     assert result.success
@@ -112,7 +112,7 @@ def test_root_test_judges_each_equation_alone():
 
 
 @pytest.mark.parametrize("form", [np.float64, np.float32, np.int64])
-def test_precision_test_refuses_what_float32_has_spoilt(form, precision):
+def test_precision_test_refuses_what_float32_has_corrupted(form, precision):
     x = (1.7e9 + 1200 * np.arange(4)).astype(form)
     fit = jaxqn.curve_fit(lambda x, a, b: a * x + b, x, [20, 21.1, 21.9, 23], [1, 1])
     assert fit.success == precision
@@ -192,5 +192,5 @@ def test_a_funnel_is_unbounded(method):
         lambda x: -jnp.sqrt(x),
     ],
 )
-def test_a_fall_without_end_is_unbounded(fun):
+def test_a_decrease_without_end_is_unbounded(fun):
     assert jaxqn.minimize(fun, 1.0).status == Status.UNBOUNDED

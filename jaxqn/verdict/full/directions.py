@@ -1,4 +1,9 @@
-"""Choose the directions along which a point might fail to be a minimum."""
+"""Choose the directions along which a point might fail to be a minimum.
+
+Where the Hessian is safely positive, f rises. So the directions to try are Newton's step, the
+doubtful axes, which are those of negative or no curvature, and the flat variables. A variable is
+called flat if its curvature is too small to change f over the variable's whole size.
+"""
 
 import enum
 import itertools
@@ -17,35 +22,36 @@ from jaxqn.verdict.context import CheckContext
 
 
 class RayKind(enum.IntEnum):
-    """The kinds of direction, in the order in which they are taken.
+    """The kinds of direction, in the order in which they are taken."""
 
-    A variable is idle if its curvature, over its whole size, does not show in f.
-    """
-
-    ROUNDING = 0  # a move of a few ulps, which measures the noise in f
-    NEWTON = 1  # Newton's step, which is tried forwards only
-    TRAVELLED = 2  # the way from the start, if f has flattened out along it
-    # The rounding error of an idle variable can swamp an axis along which the others curve down.
-    # So the doubtful axes are first taken without the idle variables.
-    AXIS_WITHOUT_IDLE = 3
-    AXIS = 4  # an axis of negative or no curvature
-    MIXTURE = 5  # a random combination of all those axes and the idle variables
-    GENERIC = 6  # a random direction, to which each of the other axes adds an equal rise
-    IDLE_VARIABLE = 7
-    # If f is the same at every multiple of x, it rises like a tail on a line that just misses zero.
-    # So the variables that seem to have run off are also scaled together with those near zero.
+    ROUNDING = 0  # A move of a few ulps measures the noise in f.
+    NEWTON = 1  # Newton's step is tried forwards only.
+    TRAVELLED = 2  # The direction from the start to x is tried if f has flattened out along it.
+    # The rounding error of a flat variable can dominate an axis along which the other variables
+    # curve down. So the doubtful axes are first taken without the flat variables.
+    AXIS_WITHOUT_FLAT = 3
+    AXIS = 4  # This is an axis of negative or no curvature.
+    MIXTURE = 5  # This is a random combination of the doubtful axes and the flat variables.
+    GENERIC = 6  # This is a random direction, to which each axis with curvature adds an equal rise.
+    FLAT_VARIABLE = 7
+    # If f is the same at every multiple of x, it looks like an asymptote along a line that just
+    # misses the origin. So the variables that seem to have run off are also scaled together with
+    # those near zero, which reveals such a symmetry.
     SCALING = 8
 
 
 # The axes of a null space are as good as random, so only the lowest few are taken one by one. A
-# fall that takes several zero factors to move together shows on half of the mixtures.
+# decrease that needs several zero factors to move together shows on half of the mixtures.
 _MOST_AXES, _MIXTURES = 4, 4
-# In a larger problem the first few idle variables are taken alone, and the others together.
+# In a problem with more than 300 variables, only the first few flat variables are taken alone, and
+# the others are taken together.
 _MOST_VARIABLES_ALONE, _ALONE_IN_A_LARGE_PROBLEM = 300, 8
-# This stands in for a size of zero. At a round number f may be level by chance, as x log x is at 1.
+# This stands in for a size of zero. It is not round, because at a round number f may be unchanged
+# by chance, as x log x is at 1.
 _NO_SCALE = 0.77
-# In a quadratic, the curvature at the minimum accounts for twice the fall. With less than this
-# share, f has flattened out on the way, as a likelihood of separated classes does.
+# For a quadratic, sᵀHs over the whole way s to the minimum is twice the decrease. If it is less
+# than this share of the decrease, f has flattened out on the way, as a likelihood of separated
+# classes does.
 _FLATTENED = 0.05
 
 
@@ -54,57 +60,67 @@ def _count(flags: Vector) -> Array:
 
 
 class Directions:
-    """The directions of one check, numbered from 0 up to `total`."""
+    """The directions of one check, numbered from 0 up to `total`.
 
-    def __init__(self, analysis: EigenAnalysis, at: CheckContext, newton_step: Vector):
-        problem, point = at.problem, at.point
-        self._analysis, self._at, self._newton_step = analysis, at, newton_step
+    `flat` flags the flat variables, and `sizes` gives each variable a positive scale.
+    """
+
+    def __init__(self, analysis: EigenAnalysis, context: CheckContext, newton_step: Vector):
+        problem, point = context.problem, context.point
+        self._analysis, self._context, self._newton_step = analysis, context, newton_step
         self._travelled = vector.subtract(point.x, problem.x0)
         magnitudes = problem.magnitudes(point.x)
         # The curvature of a variable that has never left zero may be mere rounding error.
         scales = vector.each(lambda size: linalg.positive_or(size, _NO_SCALE), magnitudes)
-        self.idle = without_effect(problem, point, analysis.diagonal, scales)
+        self.flat = without_effect(problem, point, analysis.diagonal, scales)
 
         self._is_as_good_as_zero = without_effect(
             problem, point, analysis.diagonal, vector.each(xp.abs, point.x)
         )
 
-        # Where f has fallen to zero, the variables' average term in f stands in for its size.
+        # Where f has decreased to zero, a variable's average term in f stands in for the size of f.
         average_term = size_of_terms(point.x, analysis.diagonal) ** 2 / vector.size(point.x)
-        size_of_f = xp.maximum(xp.abs(point.value), xp.fmin(average_term, at.total_decrease))
+        size_of_f = xp.maximum(xp.abs(point.value), xp.fmin(average_term, context.total_decrease))
 
-        def size(magnitude: Array, start: Array, curvature: Array, is_idle: Array) -> Array:
-            """A variable can be near zero by chance, so also ask how far it moves to change f."""
+        def size(magnitude: Array, start: Array, curvature: Array, is_flat: Array) -> Array:
+            """Return a variable's scale.
+
+            A variable can be near zero by chance, so this also asks how far it must move to change
+            f by its own size.
+            """
             natural = vector.finite_or_zero(xp.sqrt(xp.abs(size_of_f / curvature)))
-            least = xp.where(is_idle, _NO_SCALE * (start == 0).astype(start.dtype), natural)
+            least = xp.where(is_flat, _NO_SCALE * (start == 0).astype(start.dtype), natural)
             return linalg.positive_or(xp.maximum(magnitude, least), _NO_SCALE)
 
-        self.sizes = vector.each(size, magnitudes, problem.x0, analysis.diagonal, self.idle)
+        self.sizes = vector.each(size, magnitudes, problem.x0, analysis.diagonal, self.flat)
         self._ends = list(itertools.accumulate(self._counts()))
-        # Residuals that are zero are a global minimum, but a root must be seen to leave zero.
-        may_be_level = isinstance(problem, Equations) and vector.any_true(self.idle)
+        # A fit with zero residuals is at a global minimum, so it needs no direction after Newton's.
+        # But at a root, F must also be seen to leave zero along the flat variables.
+        may_be_level = isinstance(problem, Equations) and vector.any_true(self.flat)
         needs_all = ~analysis.is_exact | may_be_level
         self.total = xp.where(needs_all, self._ends[-1], self._ends[RayKind.NEWTON])
 
     def _counts(self) -> list[Array]:
         """Return the number of directions of each kind."""
-        analysis, at = self._analysis, self._at
-        axes, idle = _count(analysis.is_doubtful), _count(self.idle)
+        analysis, context = self._analysis, self._context
+        axes, flat = _count(analysis.is_doubtful), _count(self.flat)
         alone = xp.minimum(axes, _MOST_AXES)
-        if vector.size(at.point.x) > _MOST_VARIABLES_ALONE:
-            idle = xp.minimum(idle, _ALONE_IN_A_LARGE_PROBLEM + 1)
+        if vector.size(context.point.x) > _MOST_VARIABLES_ALONE:
+            flat = xp.minimum(flat, _ALONE_IN_A_LARGE_PROBLEM + 1)
         explained = size_of_terms(self._travelled, analysis.diagonal) ** 2
         counts = {
             RayKind.ROUNDING: True,
             RayKind.NEWTON: True,
-            RayKind.TRAVELLED: explained < _FLATTENED * at.total_decrease,
-            # The columns of a Jacobian give each variable a scale.
-            RayKind.AXIS_WITHOUT_IDLE: at.problem.residual_count == 0 and alone * (idle > 0),
+            RayKind.TRAVELLED: explained < _FLATTENED * context.total_decrease,
+            # A sum of squares needs none of these, since the columns of its Jacobian give each
+            # variable a scale.
+            RayKind.AXIS_WITHOUT_FLAT: context.problem.residual_count == 0 and alone * (flat > 0),
             RayKind.AXIS: alone,
-            RayKind.MIXTURE: _MIXTURES * ((axes > 1) | (idle > 1)),
-            # With a tolerance, f may well fall along the gradient.
-            RayKind.GENERIC: at.limits.tol is None and at.limits.rtol is None,
-            RayKind.IDLE_VARIABLE: idle,
+            RayKind.MIXTURE: _MIXTURES * ((axes > 1) | (flat > 1)),
+            # A solve with a tolerance stops early, where f may well still decrease along the
+            # gradient.
+            RayKind.GENERIC: context.limits.tol is None and context.limits.rtol is None,
+            RayKind.FLAT_VARIABLE: flat,
             RayKind.SCALING: True,
         }
         return [xp.asarray(counts[kind], xp.int32) for kind in RayKind]
@@ -112,21 +128,21 @@ class Directions:
     def choose(
         self, number: Array, unvisited: Vector, runs_off: Vector
     ) -> tuple[Array, Vector, Vector]:
-        """Return a direction's kind, the direction, and flags for the idle variables that it tests.
+        """Return a direction's kind, the direction, and flags for the flat variables it tests.
 
-        `unvisited` flags the idle variables that have not yet been tested, and `runs_off` those
-        that seem to have run off.
+        `unvisited` flags the flat variables that have not yet been tested, and `runs_off` flags the
+        variables that seem to have run off towards infinity.
         """
         kind, index = xp.int32(0), number
         for end in self._ends[:-1]:
             kind, index = vector.select(number >= end, (kind + 1, number - end), (kind, index))
-        analysis, x = self._analysis, self._at.point.x
+        analysis, x = self._analysis, self._context.point.x
         flags, random = analysis.is_doubtful, vector.random_entries(index, x)
         weights = vector.random_entries(index, flags.astype(vector.dtype(x)))
         is_chosen = (kind == RayKind.MIXTURE) | (vector.running_count(flags) == index + 1)
         axis = rows.combine(xp.where(flags & is_chosen, weights, 0), analysis.axes)
-        active = self.without_idle(axis)
-        shaken = restrict(vector.multiply(random, self.sizes), self.idle)
+        active = self.without_flat(axis)
+        random_move = restrict(vector.multiply(random, self.sizes), self.flat)
         variables = vector.first_true(unvisited)
         if vector.size(x) > _MOST_VARIABLES_ALONE:
             variables = vector.select(index == _ALONE_IN_A_LARGE_PROBLEM, unvisited, variables)
@@ -135,10 +151,10 @@ class Directions:
             RayKind.ROUNDING: vector.multiply(random, x),
             RayKind.NEWTON: self._newton_step,
             RayKind.TRAVELLED: self._travelled,
-            RayKind.AXIS_WITHOUT_IDLE: active,
-            RayKind.MIXTURE: vector.add_scaled(shaken, self.unit_multiple(active), active),
+            RayKind.AXIS_WITHOUT_FLAT: active,
+            RayKind.MIXTURE: vector.add_scaled(random_move, self.unit_multiple(active), active),
             RayKind.GENERIC: analysis.probe,
-            RayKind.IDLE_VARIABLE: restrict(vector.each(xp.copysign, self.sizes, x), variables),
+            RayKind.FLAT_VARIABLE: restrict(vector.each(xp.copysign, self.sizes, x), variables),
             RayKind.SCALING: vector.scale(
                 vector.any_true(runs_off).astype(vector.dtype(x)), scaled
             ),
@@ -149,11 +165,11 @@ class Directions:
         return (
             kind,
             direction,
-            vector.each(lambda v: v & (kind == RayKind.IDLE_VARIABLE), variables),
+            vector.each(lambda v: v & (kind == RayKind.FLAT_VARIABLE), variables),
         )
 
-    def without_idle(self, direction: Vector) -> Vector:
-        return restrict(direction, vector.each(xp.logical_not, self.idle))
+    def without_flat(self, direction: Vector) -> Vector:
+        return restrict(direction, vector.each(xp.logical_not, self.flat))
 
     def unit_multiple(self, direction: Vector) -> Array:
         """Return the multiple of a direction that moves some variable by its own size, or 0."""

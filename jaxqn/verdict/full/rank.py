@@ -1,9 +1,9 @@
-"""The rank test: has a variable run off, or lost its effect?
+"""The rank test: has a variable run off towards infinity, or lost its effect on f?
 
-The rays show that for any function. A fit's Jacobian shows more.
-A symmetry, or a parameter that the model never uses, lowers the rank everywhere
-and is harmless. A rank that is low only here means that a parameter has run off
-or lost its effect. That is a failure, unless the fit is good without it.
+The values along rays show that for any function, but the Jacobian of a fit shows more. A symmetry,
+or a parameter that the model never uses, lowers its rank everywhere and is harmless. A rank that is
+low only at x means that a parameter has run off or lost its effect. That is a failure, unless the
+fit is good without that parameter.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import LazyPoint, Point
 from jaxqn.problems.residuals import LeastSquares
 from jaxqn.verdict.context import CheckContext
-from jaxqn.verdict.full.search import Findings
+from jaxqn.verdict.full.search import RayFindings
 from jaxqn.verdict.full.trials import Proposal, Test
 from jaxqn.verdict.status import Cause, first_case
 
@@ -28,14 +28,17 @@ from jaxqn.verdict.status import Cause, first_case
 _SAMPLES, _DECADES = 64, 12
 # A rank counts as higher only by this margin, so that rounding cannot fake it.
 _MARGIN = 16
-# A good fit's residuals are within this share of the model, and show no trend: their
-# correlation with their neighbours is below this many of its standard errors, 1/√m.
+# A good fit's residuals are within a tenth of the model's size, and show no trend. That is, the
+# correlation of neighbouring residuals is below 2.5 times its standard error, which is 1/√m for m
+# residuals.
 _GOOD_MISFIT, _GOOD_CORRELATION = 0.1, 2.5
-# All of such a valley holds twice the gain of its next e-fold. A step that finds more has left it.
+# An endless valley still holds twice the gain of the parameters' next growth by a factor of e. A
+# step that finds more than this many such gains has left the valley.
 _GAINS_IN_REACH = 4
 
 
 def _is_good_fit(found: Degeneracy, problem: LeastSquares, point: Point) -> Array:
+    """Tell whether the residuals are small beside the model, and show no trend."""
     residuals = sharding.replicated(problem.reweight(xp.asarray(point.residuals))[1])
     size = linalg.norm(residuals)
     correlation = xp.sum(residuals[1:] / size * (residuals[:-1] / size))
@@ -43,27 +46,29 @@ def _is_good_fit(found: Degeneracy, problem: LeastSquares, point: Point) -> Arra
     return (size <= _GOOD_MISFIT * found.model_size) & shows_no_trend
 
 
-def fall_left_in_a_valley(analysis: EigenAnalysis, at: CheckContext) -> Array:
-    """Return the most that a fit can gain in an endless valley, or 0 if it is not running down one.
+def decrease_left_in_a_valley(analysis: EigenAnalysis, context: CheckContext) -> Array:
+    """Return the most that a fit can gain in an endless valley, or 0 if it is not going down one.
 
-    In such a valley it gains less the further it goes. On the way back in, the gain grows instead.
+    Along such a valley, the fit gains less the further out it goes. If it is on its way back in,
+    the gain grows from one check to the next instead.
     """
-    if analysis.degeneracy is None or at.limits.tol is not None:
-        return xp.zeros_like(at.point.value)
+    if analysis.degeneracy is None or context.limits.tol is not None:
+        return xp.zeros_like(context.point.value)
     gain = analysis.degeneracy.gain_per_growth
-    return xp.where((gain > 0) & (gain <= at.gain_per_growth), _GAINS_IN_REACH * gain, 0)
+    return xp.where((gain > 0) & (gain <= context.gain_per_growth), _GAINS_IN_REACH * gain, 0)
 
 
 class Ranks(NamedTuple):
     """What the Jacobians at other points have shown."""
 
-    least_deficiency: Array
+    least_deficiency: Array  # This is the fewest null directions that any of them had.
     samples: Array
     is_good_fit: Array
 
 
-def begin(found: Degeneracy, at: CheckContext) -> Test:
-    problem, point = at.problem, at.point
+def begin(found: Degeneracy, context: CheckContext) -> Test:
+    """Return the rank test, which evaluates the Jacobian at random points."""
+    problem, point = context.problem, context.point
     assert isinstance(problem, LeastSquares)
 
     def propose(ranks: Ranks, is_turn: Array) -> Proposal:
@@ -73,8 +78,8 @@ def begin(found: Degeneracy, at: CheckContext) -> Test:
         reach = _DECADES * (k + 1).astype(scale.dtype) / _SAMPLES
         decades = reach * (2 * vector.uniform(k, scale) - 1)
 
-        def update(seen: LazyPoint) -> Ranks:
-            columns, least = seen.columns(), ranks.least_deficiency
+        def update(evaluated: LazyPoint) -> Ranks:
+            columns, least = evaluated.columns(), ranks.least_deficiency
             factored = factor(columns, problem, point, 0 * scale)
             weak = xp.sum(weak_axes(factored, problem.free(point), _MARGIN)[-1], dtype=xp.int32)
             least = xp.where(vector.all_finite(columns), xp.minimum(weak, least), least)
@@ -86,46 +91,53 @@ def begin(found: Degeneracy, at: CheckContext) -> Test:
     return Test(Ranks(unknown, xp.int32(0), _is_good_fit(found, problem, point)), propose)
 
 
-class _Doubt(NamedTuple):
-    suspects: Array
-    ran_off: Array
-    matters: Array
-    is_only_here: Array
+class _RankLoss(NamedTuple):
+    """Which parameters the fit does not determine at x, and whether that is a failure."""
+
+    suspects: Array  # These flags mark the parameters that are not determined.
+    ran_off: Array  # These flags mark the parameters that have run off towards infinity.
+    matters: Array  # Some parameter has run off, or there are suspects and the fit is poor.
+    is_only_here: Array  # The rank is higher at other points, or x is in an endless valley.
 
 
-def _doubt(found: Degeneracy, at: CheckContext, seen: Findings, ranks: Ranks) -> _Doubt:
-    without_effect = seen.without_effect & ~found.has_hidden_effect
-    suspects, origin = found.variables | without_effect, at.problem.x0
-    # Along a valley, rounding ends a solve after a growth of about 1/√eps; this is well short.
-    has_grown = xp.abs(at.point.x) * at.problem.eps ** (1 / 3) > xp.abs(origin)
+def _rank_loss(
+    found: Degeneracy, context: CheckContext, findings: RayFindings, ranks: Ranks
+) -> _RankLoss:
+    without_effect = findings.without_effect & ~found.has_hidden_effect
+    suspects, origin = found.variables | without_effect, context.problem.x0
+    # Along a valley, rounding error ends a solve once x has grown by about 1/√eps. The growth asked
+    # for here is well short of that.
+    has_grown = xp.abs(context.point.x) * context.problem.eps ** (1 / 3) > xp.abs(origin)
     ran_off = suspects & (origin != 0) & has_grown
     # A good fit excuses a redundant parameter, but not one that f shows to be best at infinity.
-    ran_off |= without_effect & seen.runs_off & ranks.is_good_fit
+    ran_off |= without_effect & findings.runs_off & ranks.is_good_fit
     matters = xp.any(ran_off) | (xp.any(suspects) & ~ranks.is_good_fit)
     is_higher_elsewhere = ranks.least_deficiency < found.axes + xp.sum(without_effect)
-    return _Doubt(suspects, ran_off, matters, found.is_valley | is_higher_elsewhere)
+    return _RankLoss(suspects, ran_off, matters, found.is_valley | is_higher_elsewhere)
 
 
-def is_due(found: Degeneracy, at: CheckContext, seen: Findings, ranks: Ranks) -> Array:
-    doubt = _doubt(found, at, seen, ranks)
-    return doubt.matters & ~doubt.is_only_here & (ranks.samples < _SAMPLES)
+def is_due(found: Degeneracy, context: CheckContext, findings: RayFindings, ranks: Ranks) -> Array:
+    """Tell whether another sample of the rank could change the outcome."""
+    loss = _rank_loss(found, context, findings, ranks)
+    return loss.matters & ~loss.is_only_here & (ranks.samples < _SAMPLES)
 
 
 def judge(
-    analysis: EigenAnalysis, at: CheckContext, seen: Findings, ranks: Ranks | None
+    analysis: EigenAnalysis, context: CheckContext, findings: RayFindings, ranks: Ranks | None
 ) -> tuple[Array, Vector]:
     """Return the cause of a failure or `Cause.NONE`, and flags for the variables at fault."""
     if (found := analysis.degeneracy) is not None and ranks is not None:
-        suspects, ran_off, matters, is_only_here = _doubt(found, at, seen, ranks)
-        runs = xp.any(ran_off) | found.is_valley
-        cases = [(~(matters & is_only_here), Cause.NONE), (runs, Cause.RAN_OFF)]
+        suspects, ran_off, matters, is_only_here = _rank_loss(found, context, findings, ranks)
+        has_run_off = xp.any(ran_off) | found.is_valley
+        cases = [(~(matters & is_only_here), Cause.NONE), (has_run_off, Cause.RAN_OFF)]
         return first_case(cases, Cause.LOST_EFFECT), xp.where(xp.any(ran_off), ran_off, suspects)
-    # From so far out that the start has rounded away, no ray can reach back to where f rises.
-    limit = xp.maximum(at.progress.start_extent, 1) / at.problem.eps
+    # If x is so far out that the start is within its rounding error, no ray can reach back to where
+    # f rises.
+    limit = xp.maximum(context.progress.start_extent, 1) / context.problem.eps
     ran_off = vector.each(
-        lambda runs, is_idle, x: runs | (is_idle & (xp.abs(x) > limit)),
-        seen.runs_off,
-        seen.without_effect,
-        at.point.x,
+        lambda has_run_off, is_flat, x: has_run_off | (is_flat & (xp.abs(x) > limit)),
+        findings.runs_off,
+        findings.without_effect,
+        context.point.x,
     )
     return first_case([(vector.any_true(ran_off), Cause.RAN_OFF)], Cause.NONE), ran_off

@@ -1,4 +1,8 @@
-"""Where f is too coarse to confirm a Newton step, take it on trust while the steps shrink."""
+"""Take a Newton step on trust, where f is too coarse to confirm it.
+
+Near a minimum, the gradient can still improve x after the changes in f have sunk below its rounding
+error. So such steps are accepted for as long as each is clearly smaller than the last.
+"""
 
 from typing import NamedTuple
 
@@ -11,45 +15,57 @@ from jaxqn.verdict import table, tracking
 from jaxqn.verdict.certificate import CONTRACTION
 from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full.newton_step import SHRINK, NewtonStep
-from jaxqn.verdict.full.search import Findings
+from jaxqn.verdict.full.search import RayFindings
 from jaxqn.verdict.full.smoothness import NOTABLE_NOISE
 
-# Where one equation's rounding hides another, the distance is a length and may shrink slowly.
+# Where one equation's rounding error hides another equation, the distance is measured by the length
+# of the step and not by the decrement. That length may shrink slowly.
 _CONTRACTION_OF_HIDDEN_EQUATION = 0.9
 
 
 class Refinement(NamedTuple):
+    """Whether to take Newton's step on trust."""
+
     is_due: Array
-    distance: Array  # from the solution, which the next step must shrink
-    # The method, which goes by values of f, would undo the step. So another check follows at once.
+    # This measures the distance from the solution, which the next step must shrink.
+    distance: Array
+    # If true, the method would undo the step, since it goes by values of f. So another check
+    # follows at once.
     is_fragile: Array
 
 
-def change_over_the_whole_step(seen: Findings) -> Array:
+def change_over_the_whole_step(findings: RayFindings) -> Array:
     """Return the change in f over Newton's step, or infinity if that was not tried."""
-    return xp.where(seen.newton.lengths[0] > 0, seen.newton.changes[0], xp.inf)
+    return xp.where(findings.newton.lengths[0] > 0, findings.newton.changes[0], xp.inf)
 
 
 def consider(
     analysis: EigenAnalysis,
-    at: CheckContext,
+    context: CheckContext,
     newton: NewtonStep,
-    seen: Findings,
+    findings: RayFindings,
     has_hidden_equation: Array,
 ) -> Refinement:
-    """A step is safe if it raises f by no more than its noise, and never above the start."""
-    noise_limits = tracking.noise_limits(at.progress, at.problem, at.point, at.limits)
-    scatter = table.largest_change(seen.newton, longest=1 / SHRINK**2)
-    noise = xp.maximum(xp.minimum(noise_limits.noise + 2 * scatter, at.beyond_rounding), seen.noise)
-    is_safe = change_over_the_whole_step(seen) <= xp.minimum(
-        noise, noise_limits.ceiling - at.point.value
+    """Decide whether Newton's step is safe, and is enough smaller than the last one.
+
+    A step is safe if it raises f by no more than its noise, and never above its starting value.
+    """
+    noise_limits = tracking.noise_limits(
+        context.progress, context.problem, context.point, context.limits
+    )
+    scatter = table.largest_change(findings.newton, longest=1 / SHRINK**2)
+    noise = xp.maximum(
+        xp.minimum(noise_limits.noise + 2 * scatter, context.beyond_rounding), findings.noise
+    )
+    is_safe = change_over_the_whole_step(findings) <= xp.minimum(
+        noise, noise_limits.ceiling - context.point.value
     )
     # With a singular Hessian the step is poor, but still a better guide than a very noisy f.
-    is_noisy = seen.noise > NOTABLE_NOISE * at.problem.noise(at.point.value)
+    is_noisy = findings.noise > NOTABLE_NOISE * context.problem.noise(context.point.value)
     is_safe &= ~analysis.singular | is_noisy
 
     distance = xp.where(has_hidden_equation, vector.max_abs(newton.step), newton.decrement)
     contraction = xp.where(has_hidden_equation, _CONTRACTION_OF_HIDDEN_EQUATION, CONTRACTION)
-    closes_in = distance < contraction * at.progress.trusted_distance
-    is_due = (is_safe | has_hidden_equation) & closes_in & at.may_move
+    is_contracting = distance < contraction * context.progress.trusted_distance
+    is_due = (is_safe | has_hidden_equation) & is_contracting & context.may_move
     return Refinement(is_due, distance, has_hidden_equation | is_noisy)

@@ -1,4 +1,9 @@
-"""The smoothness test: was it rounding that stopped the Newton step, or a kink, a jump or noise?"""
+"""The smoothness test: what kept f from decreasing along Newton's step?
+
+Ordinary rounding error is harmless. A kink or a jump is an obstacle, and makes the solve fail,
+unless the kink test (`kinks.py`) shows x to be a minimum, or the noise test (`noise_level.py`)
+shows the predicted decrease to be within the function's own noise.
+"""
 
 from typing import NamedTuple
 
@@ -13,39 +18,45 @@ from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full import kinks, noise_level
 from jaxqn.verdict.full.kinks import Kink
 from jaxqn.verdict.full.newton_step import NewtonStep
-from jaxqn.verdict.full.search import Findings
+from jaxqn.verdict.full.search import RayFindings
 from jaxqn.verdict.full.trials import Test
 from jaxqn.verdict.status import Cause, first_case
 
-# Noise is worth measuring, and naming, if it is this far above that of rounding.
+# Noise is worth measuring, and naming in the message, if it is this many times the rounding error.
 NOTABLE_NOISE = 100
-# A step of this many ulps of x is rounding, since sums of a few dozen terms err by about as much.
+# A step of this many ulps of x counts as rounding error, since sums of a few dozen terms err by
+# about as much.
 _ULPS_OF_ROUNDING = 64
 
 
 class Roughness(NamedTuple):
-    obstacle: Array  # a `Cause` of failure that neither the kink test nor the noise test lifted
-    explanation: Array  # the `Cause` by which one of them did
+    """What the kink test and the noise test show together."""
+
+    obstacle: Array  # This is a `Cause` of failure that neither test could explain.
+    explanation: Array  # This is `Cause.KINK` or `Cause.NOISE` if that test accepts x.
     kink: Kink
     noise: Array
-    is_chased: Array  # a long solve has been finding falls that are all within the noise
+    # The decreases that a long solve still finds are all within the noise.
+    is_following_noise: Array
     trials: Array
 
 
-def find_obstacle(at: CheckContext, newton: NewtonStep, seen: Findings) -> Array:
-    """Return the `Cause` that kept f from falling along Newton's step, unless it is rounding."""
-    problem, point, tried = at.problem, at.point, seen.newton
-    large = xp.maximum(at.beyond_rounding, seen.noise)
+def find_obstacle(context: CheckContext, newton: NewtonStep, findings: RayFindings) -> Array:
+    """Return the `Cause` that kept f from decreasing along Newton's step, unless it is rounding."""
+    problem, point, tried = context.problem, context.point, findings.newton
+    large = xp.maximum(context.beyond_rounding, findings.noise)
     share = vector.max_abs(newton.step) / vector.max_abs(point.x)
     rounding_of_x = _ULPS_OF_ROUNDING * problem.eps * problem.sensitivity(point)
     is_beside = (tried.lengths * share <= problem.eps**0.25) & (
-        tried.lengths * newton.promise <= rounding_of_x
+        tried.lengths * newton.linear_decrease <= rounding_of_x
     )
-    jumps = table.shows_a_jump(tried, newton.promise, large, problem.eps * xp.abs(point.value))
+    jumps = table.shows_a_jump(
+        tried, newton.linear_decrease, large, problem.eps * xp.abs(point.value)
+    )
     is_lost_in_rounding = share <= problem.eps**0.75
     cases = [
-        (seen.newton_fell | is_lost_in_rounding, Cause.NONE),
-        (seen.is_kinked, Cause.KINK),
+        (findings.newton_has_decreased | is_lost_in_rounding, Cause.NONE),
+        (findings.is_kinked, Cause.KINK),
         (
             jumps | xp.any(is_beside & (tried.changes > large)) | (tried.changes[-1] > large),
             Cause.JUMP,
@@ -54,73 +65,81 @@ def find_obstacle(at: CheckContext, newton: NewtonStep, seen: Findings) -> Array
     return first_case(cases, Cause.NONE)
 
 
-def begin(analysis: EigenAnalysis, at: CheckContext, newton: NewtonStep) -> dict[str, Test]:
+def begin(analysis: EigenAnalysis, context: CheckContext, newton: NewtonStep) -> dict[str, Test]:
     """Return those of the kink test and the noise test that apply."""
-    problem, point, tests = at.problem, at.point, {}
-    if at.may_move and not (problem.is_smooth or isinstance(problem, Equations)):
+    problem, point, tests = context.problem, context.point, {}
+    if context.may_move and not (problem.is_smooth or isinstance(problem, Equations)):
         if vector.size(point.x) <= kinks.MOST_VARIABLES:
             tests["kink"] = kinks.sample_gradients(problem, point, analysis.diagonal)
-        reach = tracking.share_in_reach(at.progress, point.x, newton.step)
+        reach = tracking.share_in_reach(context.progress, point.x, newton.step)
         tests["noise"] = noise_level.tabulate(problem, point, newton.step, newton.decrement, reach)
     return tests
 
 
-def _kink(at: CheckContext, states: dict) -> Kink:
-    return states["kink"].found if "kink" in states else Kink.unseen(at.point)
+def _kink(context: CheckContext, states: dict) -> Kink:
+    return states["kink"].found if "kink" in states else Kink.not_found(context.point)
 
 
 def suspicions(
-    at: CheckContext, newton: NewtonStep, seen: Findings, obstacle: Array
+    context: CheckContext, newton: NewtonStep, findings: RayFindings, obstacle: Array
 ) -> tuple[Array, Array]:
     """Tell whether to test for a kink, and whether to test for noise.
 
-    Either could be the reason why f does not fall as far as its gradient promises.
+    Either could be the reason why f does not decrease as much as its gradient predicts.
     """
-    is_visible = (obstacle != Cause.NONE) | (newton.decrement > NOTABLE_NOISE * seen.noise)
-    # A step that keeps half its promise shows that f is smooth on that scale.
-    is_broken = is_visible & ~newton.is_negligible & ~(-seen.change > newton.decrement / 2)
-    # A slight fall short of a kink would only start a crawl along it.
-    may_be_a_kink = (is_broken & (seen.change == 0)) | seen.is_kinked
-    return may_be_a_kink, is_broken
+    is_visible = (obstacle != Cause.NONE) | (newton.decrement > NOTABLE_NOISE * findings.noise)
+    # A step that achieves half of the predicted decrease shows that f is smooth on that scale.
+    is_mispredicted = (
+        is_visible & ~newton.is_negligible & ~(-findings.change > newton.decrement / 2)
+    )
+    # A kink is tested for even if f decreased a little before it, since that step would only start
+    # a series of tiny steps along the kink.
+    may_be_a_kink = (is_mispredicted & (findings.change == 0)) | findings.is_kinked
+    return may_be_a_kink, is_mispredicted
 
 
-def are_due(at: CheckContext, suspected: tuple[Array, Array], seen: Findings, states: dict) -> dict:
+def are_due(
+    context: CheckContext, suspected: tuple[Array, Array], findings: RayFindings, states: dict
+) -> dict:
+    """Tell, for each of the two tests, whether it needs another trial."""
     if "noise" not in states:
         return {}
-    kink = _kink(at, states)
-    is_stuck = (seen.change == 0) & (kink.change == 0)
+    kink = _kink(context, states)
+    is_stuck = (findings.change == 0) & (kink.change == 0)
     due = {
         "noise": suspected[1]
         & ~kink.is_minimum
         & states["noise"].is_due
-        & (is_stuck | at.is_periodic)
+        & (is_stuck | context.is_periodic)
     }
     if "kink" in states:
         due["kink"] = suspected[0] & ~states["kink"].done
     return due
 
 
-def judge(at: CheckContext, seen: Findings, obstacle: Array, states: dict) -> Roughness:
-    problem, point, kink = at.problem, at.point, _kink(at, states)
+def judge(context: CheckContext, findings: RayFindings, obstacle: Array, states: dict) -> Roughness:
+    """Combine the last states of the two tests with the obstacle that Newton's step met."""
+    problem, point, kink = context.problem, context.point, _kink(context, states)
     if "noise" not in states:
         return Roughness(
             obstacle, xp.int32(Cause.NONE), kink, kink.change, kink.is_minimum, kink.trials
         )
-    (_, trials, noise, _), change = states["noise"], xp.minimum(seen.change, kink.change)
-    # A row of kinks can look like noise as large as f, and must not end a solve that still falls.
+    (_, trials, noise, _), change = states["noise"], xp.minimum(findings.change, kink.change)
+    # A row of kinks can look like noise as large as f, and must not end a solve in which f still
+    # decreases.
     is_slight = noise <= noise_level.LARGEST_SHARE_OF_F * xp.abs(point.value)
     noise = xp.where((change == 0) | is_slight, noise, 0)
 
-    gains = xp.maximum(at.progress.checked_value - point.value, -change)
+    gains = xp.maximum(context.progress.checked_value - point.value, -change)
     is_notable = noise > NOTABLE_NOISE * problem.eps * xp.abs(point.value)
-    is_lifted = (kink.is_minimum | (noise > 0)) & (at.limits.tol is None)
+    is_explained = (kink.is_minimum | (noise > 0)) & (context.limits.tol is None)
     return Roughness(
-        obstacle=xp.where(is_lifted, xp.int32(Cause.NONE), obstacle),
+        obstacle=xp.where(is_explained, xp.int32(Cause.NONE), obstacle),
         explanation=first_case(
             [(kink.is_minimum, Cause.KINK), (is_notable, Cause.NOISE)], Cause.NONE
         ),
-        kink=kink._replace(change=xp.where(at.last_decrease_held, kink.change, 0)),
+        kink=kink._replace(change=xp.where(context.last_decrease_held, kink.change, 0)),
         noise=noise,
-        is_chased=(noise > 0) & (noise_level.DEVIATIONS * noise >= gains),
+        is_following_noise=(noise > 0) & (noise_level.DEVIATIONS * noise >= gains),
         trials=kink.trials + trials,
     )

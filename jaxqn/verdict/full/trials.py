@@ -1,4 +1,8 @@
-"""The one loop that evaluates f for the tests that follow the rays, so that f is compiled once."""
+"""The one loop that evaluates f for all the tests that follow the rays.
+
+Each place that calls f adds a copy of it to the compiled program. So the tests only propose points,
+and this loop evaluates them.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,23 +14,26 @@ from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.problem import LazyPoint, Problem
 
-# A point to evaluate, and how the test's state follows from what is seen there.
+# A proposal is a point to evaluate, and a function that maps the evaluation to the test's next
+# state.
 Proposal = tuple[Vector, Callable[[LazyPoint], Any]]
 
 
 class Test(NamedTuple):
-    """A test's state is a pytree of arrays. It proposes points, and evaluates none itself."""
+    """A test that proposes points and evaluates none itself. Its state is a pytree of arrays."""
 
-    start: Any
-    propose: Callable[[Any, Array], Proposal]  # given its state, and whether it is its turn
+    start: Any  # This is its first state.
+    # This takes the test's state, and a flag that says whether it is this test's turn.
+    propose: Callable[[Any, Array], Proposal]
 
 
 def take_in_turn(
     problem: Problem, x: Vector, tests: dict[str, Test], are_due: Callable[[dict], Sequence[Array]]
 ) -> dict[str, Any]:
-    """Return the tests' last states. Each trial goes to the first test that is due.
+    """Run the tests until none is due, and return their last states.
 
-    So a test can rely on the findings of those before it. `x` is a point where f is safe to take.
+    Each trial goes to the first test that is due, so a test can rely on the findings of those
+    before it. `x` is a point at which f can safely be evaluated when no test is due.
     """
 
     def one_trial(carry: tuple[dict, Array]) -> tuple[dict, Array]:
@@ -40,11 +47,11 @@ def take_in_turn(
             chosen = vector.select(is_turn, proposed, chosen)
         if not turns:
             return states, is_taken
-        seen = problem.evaluate_lazily(chosen)
+        evaluated = problem.evaluate_lazily(chosen)
 
         def after(name: str) -> Any:
             is_turn, _, update = turns[name]
-            return loops.update_if(is_turn, lambda _: update(seen), states[name], cheap=True)
+            return loops.update_if(is_turn, lambda _: update(evaluated), states[name], cheap=True)
 
         return states | {name: after(name) for name in turns}, is_taken
 

@@ -1,4 +1,4 @@
-"""What the verdict sees far from x, or along a variable that has no effect, must not mislead it."""
+"""Values of f far from x, or along a variable without effect, must not mislead the verdict."""
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ def test_a_mixture_leaves_its_symmetric_saddle(weight, precision):
     close(result.fun, 1134.4886, 1e-6)
 
 
-def test_an_underflow_far_along_a_symmetry_is_no_fall(precision):
+def test_an_underflow_far_along_a_symmetry_is_no_decrease(precision):
     result = jaxqn.minimize(lambda x: jnp.log(jnp.exp(x).sum()) - 0.3 * x[0] - 0.7 * x[1], [0, 0])
     assert result.success
     close(result.fun, 0.6108643, 1e-6)
@@ -45,7 +45,7 @@ def test_trials_stay_near_the_scales_seen():
 
 
 @pytest.mark.parametrize(("x64", "seeds"), [(True, [11, 25]), (False, [3, 4, 5, 19, 29])])
-def test_the_rounding_of_an_idle_weight_hides_no_saddle(x64, seeds):
+def test_the_rounding_of_a_weight_without_effect_hides_no_saddle(x64, seeds):
     assert not faults("twins", seeds, x64, "host")
 
 
@@ -55,7 +55,7 @@ def test_the_rounding_of_a_weight_that_stays_at_zero_hides_no_saddle():
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
-def test_rounding_far_along_an_idle_weight_is_no_fall(unit, precision):
+def test_rounding_far_along_a_weight_without_effect_is_no_decrease(unit, precision):
     times = np.linspace(0, 4, 16)
 
     def loss(p):
@@ -132,7 +132,7 @@ def test_an_exact_fit_whose_parameters_are_all_zero(precision):
     assert not faults("fit", [62, 793, 886], precision, "host")
 
 
-def test_a_fall_in_the_last_digits_on_the_way_to_zero_is_believed():
+def test_a_decrease_in_the_last_digits_on_the_way_to_zero_is_believed():
     x = np.linspace(0, 1e5, 40)
     with jax.enable_x64(False):
         result = jaxqn.minimize(lambda k: jnp.sum((jnp.exp(-k * x) - np.exp(-3e-5 * x)) ** 2), 1.0)
