@@ -1,1 +1,1 @@
-"""What is the solution's derivative?"""
+"""What is the solution's derivative? The implicit function theorem gives it."""

@@ -1,4 +1,9 @@
-"""Attach derivatives to a finished solve, as one `custom_jvp`."""
+"""Attach derivatives to a finished solve, as one `jax.custom_jvp`.
+
+The solution x gets its tangent from `tangent.py`. Whatever is computed smoothly from x, such as the
+value of f, gets its tangent by the chain rule. Every other output, and every output of a failed
+solve, gets the tangent NaN, so that a missing derivative cannot be mistaken for zero.
+"""
 
 from collections.abc import Callable, Container
 from typing import Any
@@ -9,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxqn.curvature.model import CurvatureModel
-from jaxqn.implicit.tangent import Posed, Solved, linearised, solution_tangent
+from jaxqn.implicit.tangent import AnyTask, Solved, linearised, solution_tangent
 from jaxqn.numerics import vector
 from jaxqn.numerics.sharding import averaged_to, varying_axes, zeros_of
 from jaxqn.numerics.vector import Vector
@@ -20,13 +25,14 @@ Report = Callable[[Any, Any, Vector], Any]
 
 
 def nan_where(missing: Any, tangents: Any, cause: Array) -> Any:
-    """Add NaN to the flagged tangents, as a derivative by the scalar tangent `cause`.
+    """Make the tangents that `missing` flags NaN, as a derivative with respect to `cause`.
 
-    In reverse mode an entry that the caller does not use has a cotangent of 0,
-    and passes nothing on. So a failed member of a batch can be masked out.
+    `cause` is a scalar tangent, through which reverse mode carries the NaN back to the inputs. An
+    entry that the caller does not use has a cotangent of 0, and then passes no NaN back. So the
+    caller can mask out a failed member of a batch.
     """
 
-    def spoil(flags: Array, tangent: Array) -> Array:
+    def add_nan(flags: Array, tangent: Array) -> Array:
         def forwards(_: Any, v: Array) -> Array:
             return jnp.where(flags, jnp.nan, jnp.zeros_like(v))
 
@@ -34,28 +40,31 @@ def nan_where(missing: Any, tangents: Any, cause: Array) -> Any:
             return jnp.where(flags & (v != 0), jnp.nan, jnp.zeros_like(v))
 
         spread = jnp.zeros_like(tangent) + cause.astype(tangent.dtype)
+        # Nothing is solved here. This call only pairs `forwards` with its transpose, `backwards`.
         extra = lax.custom_linear_solve(lambda v: v, spread, forwards, backwards)
         return jnp.where(flags, 0, tangent) + extra
 
-    return jax.tree.map(spoil, missing, tangents)
+    return jax.tree.map(add_nan, missing, tangents)
 
 
 def differentiable(
     report: Report,
     model: CurvatureModel,
-    task: Posed,
-    found: Solved,
+    task: AnyTask,
+    solution: Solved,
     reported: Any,
     solved: Array,
     have_limits: Container[int] = (),
 ) -> tuple[Vector, Any]:
     """Return x and `reported` with their derivatives attached, which are NaN unless `solved`.
 
-    `reported` is a pair: the value of `report(task, tuning, x)`, and what has no known derivative.
-    Its arrays get their tangents by adding zeros that carry them. Passing through the
-    `custom_jvp` themselves, they would all be compiled, used or not.
+    `reported` is a pair. Its first part is the value of `report(task, formulation, x)`, and its
+    second part holds the outputs that have no known derivative. These arrays get their tangents by
+    the addition of zeros that carry the tangents. If the arrays passed through the `custom_jvp`
+    themselves, they would all be compiled, whether or not the caller used them.
 
-    `have_limits` numbers the leaves of the report that keep a derivative if a variable runs off.
+    `have_limits` holds the indices of those leaves of the report that keep a derivative when a
+    variable diverges to infinity.
     """
     values, structure = jax.tree.flatten(reported)
     types = {i: jax.typeof(v) for i, v in enumerate(values) if jnp.issubdtype(v.dtype, jnp.inexact)}
@@ -66,44 +75,47 @@ def differentiable(
         return {index: zeros_of(types[index], axes) for index in indices}
 
     @jax.custom_jvp
-    def attach(task: Posed, found: Solved, solved: Array) -> tuple[Vector, Any, Any]:
-        """Return x, zeros with the report's tangents, and zeros with NaN for tangents."""
+    def attach(task: AnyTask, solution: Solved, solved: Array) -> tuple[Vector, Any, Any]:
+        """Return x, zeros that carry the report's tangents, and zeros whose tangents are NaN."""
         # Under `vmap` an output must have a batch axis wherever its tangent has one.
-        outputs = (found.x, zeros(known), zeros(types))
+        outputs = (solution.x, zeros(known), zeros(types))
         return jax.tree.map(lambda output: jnp.where(solved, output, output), outputs)
 
     @usual_rules()
     def attach_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        (task, found, solved), outputs = primals, attach(*primals)
+        (task, solution, solved), outputs = primals, attach(*primals)
         leaves, structure = jax.tree.flatten(task)
-        moving = {
+        perturbed = {
             index: tangent
             for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
             if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
         }
-        if not moving:
+        if not perturbed:
             return outputs, vector.zeros_like(outputs)
 
-        def task_at(theta: dict[int, Array]) -> Posed:
+        def task_at(theta: dict[int, Array]) -> AnyTask:
             return jax.tree.unflatten(structure, [theta.get(i, v) for i, v in enumerate(leaves)])
 
-        # A failed solve must pass on no NaN of its own making, only that of `nan_where`.
-        # A value that devices share in `shard_map` cannot be cut off on just one of them.
-        own = [i for i in moving if axes <= varying_axes(leaves[i])]
-        pair = (outputs[0], {index: leaves[index] for index in own})
+        # The only NaN that a failed solve passes on must be that of `nan_where`, so the derivatives
+        # of its inputs are stopped. An input that several devices share in `shard_map` is left out,
+        # because its derivative cannot be stopped on just one of them.
+        unshared = [i for i in perturbed if axes <= varying_axes(leaves[i])]
+        pair = (outputs[0], {index: leaves[index] for index in unshared})
         x, theta = vector.select(solved, pair, lax.stop_gradient(pair))
-        theta = {index: theta.get(index, leaves[index]) for index in moving}
-        dtheta = moving | {index: jnp.where(solved, moving[index], 0) for index in own}
-        dx, missing = solution_tangent(model, task_at, found._replace(x=x), theta, dtheta, solved)
+        theta = {index: theta.get(index, leaves[index]) for index in perturbed}
+        dtheta = perturbed | {index: jnp.where(solved, perturbed[index], 0) for index in unshared}
+        dx, missing = solution_tangent(
+            model, task_at, solution._replace(x=x), theta, dtheta, solved
+        )
         missing = vector.each(lambda flags: flags | ~solved, missing)
         dx = restrict(dx, vector.each(jnp.logical_not, missing))
         has_no_limit = vector.any_true(missing)
-        if found.ran_off is not None:
-            has_no_limit = vector.any_true(vector.each(jnp.greater, missing, found.ran_off))
-            missing = vector.each(jnp.logical_or, missing, found.ran_off)
+        if solution.ran_off is not None:
+            has_no_limit = vector.any_true(vector.each(jnp.greater, missing, solution.ran_off))
+            missing = vector.each(jnp.logical_or, missing, solution.ran_off)
 
         def smooth_outputs(pair: tuple[Vector, Any]) -> dict[int, Array]:
-            computed = jax.tree.leaves(report(task_at(pair[1]), found.formulation, pair[0]))
+            computed = jax.tree.leaves(report(task_at(pair[1]), solution.formulation, pair[0]))
             return {index: computed[index] for index in known}
 
         changes = (dx, linearised(smooth_outputs, (x, theta))((dx, dtheta)), zeros(types))
@@ -112,13 +124,19 @@ def differentiable(
             {i: has_no_limit if i in have_limits else vector.any_true(missing) for i in known},
             dict.fromkeys(types, True),
         )
-        cause = sum(averaged_to(solved, jnp.sum(jnp.real(tangent))) for tangent in moving.values())
+        cause = sum(
+            averaged_to(solved, jnp.sum(jnp.real(tangent))) for tangent in perturbed.values()
+        )
         return outputs, nan_where(flags, changes, jnp.asarray(cause))
 
     attach.defjvp(attach_jvp, symbolic_zeros=True)
-    x, smooth, rough = attach(task, found, solved)
-    for index, zero in rough.items():
+    x, smooth_zeros, nan_zeros = attach(task, solution, solved)
+    for index, zero in nan_zeros.items():
         value = values[index]
-        carrier = jnp.where(jnp.isfinite(value), smooth[index], zero) if index in smooth else zero
+        carrier = (
+            jnp.where(jnp.isfinite(value), smooth_zeros[index], zero)
+            if index in smooth_zeros
+            else zero
+        )
         values[index] = value + carrier
     return x, jax.tree.unflatten(structure, values)

@@ -1,4 +1,10 @@
-"""A derivative's dense solve: by the certificate's factor, or else by one that can be singular."""
+"""Solve the linear system for a solution's derivative with dense matrices.
+
+The factorisation that the certificate made is reused if it is safely nonsingular. Otherwise the
+matrix is factorised in a way that allows it to be singular, and a pseudo-inverse is used. If the
+right-hand side has a component that the singular matrix cannot produce, the variables in the
+corresponding null vector have no derivative.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -16,36 +22,42 @@ from jaxqn.problems.box import restrict
 from jaxqn.problems.problem import stack_products
 from jaxqn.tracing.rarely import rarely
 
+# A singular value counts as zero if it is at most this many times eps, relative to the largest.
 _ULPS_OF_A_SINGULAR_VALUE = 4
-# A share of a right side, or of a null vector, beyond this power of eps is not rounding.
+# A component of a right-hand side or of a null vector is more than rounding error if its relative
+# size exceeds eps to this power.
 _SURE_DIGITS = 1 / 3
 
 
 class LinearSystem(NamedTuple):
-    """None of it carries a derivative."""
+    """The system that determines dx. None of its fields carries a derivative."""
 
-    product: Operator
-    probe: Vector  # the right side for a random change
-    free: Vector
+    product: Operator  # This multiplies a vector by the system's matrix.
+    probe: Vector  # This is the right-hand side for a random change of the parameters.
+    free: Vector  # This flags the variables that no bound holds.
     is_symmetric: bool
     is_kkt: bool
     eps: float
 
 
 class _Inverse(NamedTuple):
-    matrices: tuple[Array, ...]  # whose product it is
-    missing: Array  # flags for the variables that no solution determines
+    matrices: tuple[Array, ...]  # The inverse is the product of these.
+    missing: Array  # This flags the variables that have no derivative.
 
 
 def _without_derivative(left_null: Array, right_null: Array, system: LinearSystem) -> Array:
-    """Flag the variables of each null vector along which the right side pushes."""
+    """Flag the variables of each null vector along which the right-hand side has a component."""
     least, probe = system.eps**_SURE_DIGITS, restrict(system.probe, system.free)
-    pushed = jnp.abs(matmul(probe, left_null)) > least * matmul(jnp.abs(probe), jnp.abs(left_null))
+    has_component = jnp.abs(matmul(probe, left_null)) > least * matmul(
+        jnp.abs(probe), jnp.abs(left_null)
+    )
     takes_part = jnp.abs(right_null) > least * jnp.max(jnp.abs(right_null), axis=0)
-    return jnp.any(takes_part & pushed, axis=1)
+    return jnp.any(takes_part & has_component, axis=1)
 
 
 def _symmetric_inverse(system: LinearSystem) -> _Inverse:
+    """Return a pseudo-inverse of a symmetric matrix, from its principal axes."""
+
     def hessian_in(basis: Array) -> Array:
         return matmul(stack_products(system.product, system.probe, basis.T), basis)
 
@@ -59,26 +71,27 @@ def _symmetric_inverse(system: LinearSystem) -> _Inverse:
 
 
 def _general_inverse(system: LinearSystem) -> _Inverse:
+    """Return the inverse of a square matrix, or a pseudo-inverse by the SVD if that is unsafe."""
     free, matrix = system.free, stack_products(system.product, system.probe).T
     matrix = jnp.where(free & free[:, None], matrix, jnp.eye(len(free), dtype=matrix.dtype))
 
     def pseudo_inverse() -> _Inverse:
-        # Scale first, so that units cannot pose as rank deficiency.
+        # Rows and columns are scaled first, so that poor units are not taken for rank deficiency.
         rows = linalg.positive_or(jnp.max(jnp.abs(matrix), axis=1), 1)[:, None]
         columns = linalg.positive_or(jnp.max(jnp.abs(matrix) / rows, axis=0), 1)
         left, singular, right = jnp.linalg.svd(matrix / rows / columns)
-        is_null, left = (
-            singular <= _ULPS_OF_A_SINGULAR_VALUE * system.eps * singular[0],
-            left / rows,
-        )
+        is_null = singular <= _ULPS_OF_A_SINGULAR_VALUE * system.eps * singular[0]
+        left = left / rows
         inverse = matmul(jnp.where(is_null, 0, right.T / singular), left.T) / columns[:, None]
         left, right = (jnp.where(is_null, side, 0) for side in (left, right.T))
-        # An equation with no slope at all, as at a multiple root, leaves the derivative as 0/0.
-        is_blank = jnp.all(matrix == 0, axis=1) & (not system.is_kkt)
-        pushing = system._replace(probe=jnp.where(is_blank, 1, system.probe))
-        return _Inverse((inverse,), _without_derivative(left, right, pushing))
+        # A row of zeros, as at a multiple root, makes the derivative 0/0. The probe is set to 1 in
+        # such a row, so that the derivative is flagged as missing.
+        is_zero_row = jnp.all(matrix == 0, axis=1) & (not system.is_kkt)
+        probed = system._replace(probe=jnp.where(is_zero_row, 1, system.probe))
+        return _Inverse((inverse,), _without_derivative(left, right, probed))
 
-    if system.is_kkt:  # dependent constraints are usual, and rounding can make them look regular
+    # Dependent constraints are common, and rounding error can make their matrix seem nonsingular.
+    if system.is_kkt:
         return pseudo_inverse()
     factor = regular_factor(matrix)
     regular = _Inverse((factor.matrix,), jnp.zeros_like(free))
@@ -88,29 +101,32 @@ def _general_inverse(system: LinearSystem) -> _Inverse:
 def by_a_factor(
     system: LinearSystem, factor: Factor | None, is_wanted: Array
 ) -> tuple[tuple, Vector]:
-    """Return a solve and its transpose, and flags for the variables that have no derivative."""
-    like = system.probe
+    """Return a solve and its transpose, and flags for the variables that have no derivative.
+
+    `factor` is the certificate's, if there is one. An unsafe one is replaced only if `is_wanted`.
+    """
+    template = system.probe
     flat = system._replace(
-        product=lambda v: vector.flat(system.product(vector.shaped(v, like))),
-        probe=vector.flat(like),
+        product=lambda v: vector.flat(system.product(vector.shaped(v, template))),
+        probe=vector.flat(template),
         free=vector.flat(system.free),
     )
-    afresh = _symmetric_inverse if system.is_symmetric else _general_inverse
+    invert = _symmetric_inverse if system.is_symmetric else _general_inverse
     if factor is None:
-        inverse = afresh(flat)
+        inverse = invert(flat)
     else:
         matrices: tuple = (
             (factor.matrix.T, factor.matrix) if system.is_symmetric else (factor.matrix,)
         )
         known = _Inverse(matrices, jnp.zeros_like(flat.free))
-        inverse = rarely(is_wanted & ~factor.is_safe(system.eps), lambda _: afresh(flat), (), known)
+        inverse = rarely(is_wanted & ~factor.is_safe(system.eps), lambda _: invert(flat), (), known)
     matrices = vector.finite_or_zero(inverse.matrices)
 
     def solve(_: Any, rhs: Vector) -> Vector:
         image = functools.reduce(lambda v, m: matmul(m, v), reversed(matrices), vector.flat(rhs))
-        return vector.shaped(image, like)
+        return vector.shaped(image, template)
 
     def transposed(_: Any, rhs: Vector) -> Vector:
-        return vector.shaped(functools.reduce(matmul, matrices, vector.flat(rhs)), like)
+        return vector.shaped(functools.reduce(matmul, matrices, vector.flat(rhs)), template)
 
-    return (solve, transposed), vector.shaped(inverse.missing, like)
+    return (solve, transposed), vector.shaped(inverse.missing, template)

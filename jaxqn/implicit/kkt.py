@@ -1,4 +1,9 @@
-"""A constrained solution and its multipliers, as one stationary point, for its derivatives."""
+"""Treat a constrained solution and its multipliers as one stationary point, to differentiate them.
+
+The gradient of the augmented Lagrangian with respect to (x, λ) vanishes exactly where the KKT
+conditions hold. So the implicit function theorem applies to (x, λ) as it does to an unconstrained
+minimum, except that the Hessian is indefinite.
+"""
 
 from collections.abc import Callable
 
@@ -15,15 +20,15 @@ from jaxqn.task.task import Kind, Task
 
 
 def _unit(penalty: Penalty) -> Array:
-    """Multipliers over the roots of their weights are free of the constraints' units."""
+    """Return √ρ for the penalty weights ρ. The ratio λ/√ρ is free of the constraints' units."""
     return jnp.sqrt(linalg.positive_or(penalty.weights, 1))
 
 
 @pytree_dataclass
 class KKTTask:
-    """Stands in for a task, with the augmented Lagrangian as a function of both.
+    """A stand-in for a `Task`, whose objective is the augmented Lagrangian in both x and λ.
 
-    Its gradient vanishes exactly where the optimality conditions hold.
+    Its variable is the joined vector (x, λ/√ρ).
     """
 
     task: Task
@@ -40,23 +45,25 @@ class KKTTask:
         n = self.task.layout.size
         return joined[:n], joined[n:] * _unit(penalty)
 
-    def box(self, like: Array) -> Box:
+    def box(self, template: Array) -> Box:
+        """Return the bounds on the joined vector, in which the multipliers are unbounded."""
         n = self.task.layout.size
-        box, endless = self.task.box(like[:n]), jnp.full_like(like[n:], jnp.inf)
+        box, infinite = self.task.box(template[:n]), jnp.full_like(template[n:], jnp.inf)
         if not box.bounded:
             return box
-        return Box(jnp.concatenate([box.lower, -endless]), jnp.concatenate([box.upper, endless]))
+        return Box(jnp.concatenate([box.lower, -infinite]), jnp.concatenate([box.upper, infinite]))
 
     def _in_x(self, joined: Array, penalty: Penalty) -> tuple[Problem, Array]:
+        """Return the augmented Lagrangian as a problem in x alone, with λ fixed, and also x."""
         x, multipliers = self.split(joined, penalty)
         return self.task.problem(x, penalty._replace(multipliers=multipliers)), x
 
-    def problem(self, like: Array, penalty: Penalty) -> Problem:
+    def problem(self, x0: Array, penalty: Penalty) -> Problem:
         def lagrangian(joined: Array) -> Array:
             problem, x = self._in_x(joined, penalty)
             return problem.value(x)
 
-        problem = Problem(lagrangian, like, self.box(like), self.eps)
+        problem = Problem(lagrangian, x0, self.box(x0), self.eps)
         problem.has_singularities = self.task.has_singularities()
         problem.takes_a_root = self.task.takes_a_root()
         return problem
@@ -64,5 +71,6 @@ class KKTTask:
     def inverse_in_x(
         self, model: CurvatureModel, joined: Array, penalty: Penalty
     ) -> Callable[[Array], Array] | None:
+        """Return the model's inverse of the Hessian with respect to x, as a preconditioner."""
         problem, x = self._in_x(joined, penalty)
         return model.inverse_at(problem, problem.evaluate(x))

@@ -1,8 +1,12 @@
-"""The derivative of a solution, by the implicit function theorem.
+"""The derivative of a solution x with respect to parameters θ, by the implicit function theorem.
 
-At a solution some condition G(x, θ) = 0 holds: the gradient vanishes on the
-free variables, or the equations are met. So dx = −(∂G/∂x)⁻¹ (∂G/∂θ) dθ, whatever
-the iterations were, and they are never differentiated.
+At a solution some condition G(x, θ) = 0 holds: either the gradient vanishes on the free variables,
+or the equations are met. Differentiating that condition gives
+
+    dx = −(∂G/∂x)⁻¹ (∂G/∂θ) dθ.
+
+This does not depend on how x was found, so the iterations are never differentiated. A variable that
+a bound holds moves with that bound.
 """
 
 from collections.abc import Callable
@@ -24,26 +28,30 @@ from jaxqn.task.task import Kind, Task
 from jaxqn.tracing import strong_zero
 from jaxqn.tracing.traced import first_supported
 
-Posed = Task | KKTTask
-# A fit's gradient squares the condition number of its Jacobian. Solving again for what is left,
-# which the residuals then show, gives back the digits: twice is enough for a condition of 1e10.
+AnyTask = Task | KKTTask
+# For a fit, ∂G/∂x has the square of the Jacobian's condition number. Iterative refinement recovers
+# the lost digits, because the remaining error is computed from the fit's residuals. Two refinements
+# after the first solve are enough for a condition number of 1e10.
 _SOLVES_FOR_A_FIT = 3
 
 
 class Solved(NamedTuple):
+    """What a finished solve provides for computing its derivative."""
+
     x: Vector
-    formulation: Any
-    factor: Factor | None = None
-    ran_off: Vector = None  # flags for the variables whose best value is infinite
+    formulation: Any  # This is the residuals' unit, or the `Penalty` of a constrained solve.
+    factor: Factor | None = None  # This is the factorisation that the certificate made at x.
+    ran_off: Vector = None  # This flags the variables whose best value is infinite.
 
 
-def _condition(task: Posed, formulation: Any, x: Vector, seed: Any = None) -> Vector:
+def _condition(task: AnyTask, formulation: Any, x: Vector, seed: Any = None) -> Vector:
+    """Return G, which is the equations' residuals for a root, and else the gradient."""
     problem = task.problem(x, formulation)
     return problem.function(x) if task.kind is Kind.ROOT else problem.gradient(x, seed)
 
 
 def _jvp(function: Callable[..., Any], primals: tuple, tangents: tuple) -> Any:
-    """Like `jax.jvp`'s tangent output, but also for functions with only a reverse rule."""
+    """Return the tangent output of `jax.jvp`, even if the function has only a reverse-mode rule."""
 
     def forward(primals: tuple, tangents: tuple) -> Any:
         return jax.jvp(function, primals, tangents)[1]
@@ -55,12 +63,13 @@ def _jvp(function: Callable[..., Any], primals: tuple, tangents: tuple) -> Any:
     return first_supported([forward, transposed_reverse], primals, primals)(primals, tangents)
 
 
-def linearised(function: Callable[[Any], Any], at: Any) -> Partial:
-    return strong_zero.with_finite_coefficients(lambda v: _jvp(function, (at,), (v,)), at)
+def linearised(function: Callable[[Any], Any], primal: Any) -> Partial:
+    """Return the derivative at `primal` as a linear map, with 0 for each non-finite coefficient."""
+    return strong_zero.with_finite_coefficients(lambda v: _jvp(function, (primal,), (v,)), primal)
 
 
-def _transposed(linear_map: Any, like: Vector, v: Vector) -> Vector:
-    return jax.linear_transpose(linear_map, like)(v)[0]
+def _transposed(linear_map: Any, template: Vector, v: Vector) -> Vector:
+    return jax.linear_transpose(linear_map, template)(v)[0]
 
 
 def _random_like(tree: Any) -> Any:
@@ -73,24 +82,29 @@ def _random_like(tree: Any) -> Any:
 
 def solution_tangent(
     model: CurvatureModel,
-    task_at: Callable[[Any], Posed],
-    found: Solved,
+    task_at: Callable[[Any], AnyTask],
+    solution: Solved,
     theta: Any,
     dtheta: Any,
     is_wanted: Array,
 ) -> tuple[Vector, Vector]:
-    """Return dx, and flags for the entries that have no derivative."""
-    x, formulation, factor, _ = found
+    """Return dx for the change `dtheta`, and flags for the entries that have no derivative.
+
+    `task_at` maps θ to the task. `is_wanted` is false if dx will be discarded, which saves a
+    factorisation.
+    """
+    x, formulation, factor, _ = solution
     task = task_at(theta)
     fixed_x, fixed_theta = lax.stop_gradient((x, theta))
     problem = task_at(fixed_theta).problem(fixed_x, formulation)
     if problem.takes_a_root:
-        place = problem.regular_place(fixed_x)
-        x, fixed_x = vector.add_scaled(place, 1, vector.subtract(x, fixed_x)), place
+        regular_x = problem.regular_place(fixed_x)
+        x, fixed_x = vector.add_scaled(regular_x, 1, vector.subtract(x, fixed_x)), regular_x
     free = vector.each(lambda block: jnp.ones_like(block, bool), x)
     dx = vector.zeros_like(x)
     is_root, is_kkt = task.kind is Kind.ROOT, isinstance(task, KKTTask)
-    if problem.box.bounded and not is_root:  # a root is held by its equations, and by no bound
+    # A root is determined by its equations alone, so no bound holds any of its variables.
+    if problem.box.bounded and not is_root:
         grad = problem.evaluate(fixed_x).grad
         free = problem.box.free(fixed_x, grad)
 
@@ -106,17 +120,18 @@ def solution_tangent(
     def condition(pair: tuple[Vector, Any], seed: Any = None) -> Vector:
         return _condition(task_at(pair[1]), formulation, pair[0], seed)
 
-    def pushed(along: Any, seed: Any) -> Vector:
-        return _jvp(lambda pair: condition(pair, seed), ((fixed_x, fixed_theta),), (along,))
+    def condition_tangent(direction: Any, seed: Any) -> Vector:
+        return _jvp(lambda pair: condition(pair, seed), ((fixed_x, fixed_theta),), (direction,))
 
     # A random change of θ shows whether the condition has a derivative.
-    along = (vector.zeros_like(fixed_x), _random_like(fixed_theta))
-    push = problem.guarded(pushed)(along, problem.unit_seed)
+    direction = (vector.zeros_like(fixed_x), _random_like(fixed_theta))
+    random_response = problem.guarded(condition_tangent)(direction, problem.unit_seed)
     change = linearised(condition, (x, theta))
     product = linearised(lambda x: condition((x, theta)), x)
-    is_normal = is_root and problem.residual_count != vector.size(x)
-    probe, right_side = vector.finite_or_zero(push), change
-    if is_normal:
+    # A system that is not square is solved through its normal equations.
+    uses_normal_equations = is_root and problem.residual_count != vector.size(x)
+    probe, right_side = vector.finite_or_zero(random_response), change
+    if uses_normal_equations:
         jacobian = product
         product = Partial(lambda jacobian, v: _transposed(jacobian, x, jacobian(v)), jacobian)
         right_side = Partial(lambda pair: _transposed(jacobian, x, change(pair)))
@@ -124,14 +139,14 @@ def solution_tangent(
 
     inverse = None
     solve: Any
-    is_definite = is_normal or not (is_root or is_kkt)
+    is_definite = uses_normal_equations or not (is_root or is_kkt)
     if type(model).inverse_at is not CurvatureModel.inverse_at and is_definite:
         inverse = model.inverse_at(problem, problem.evaluate(fixed_x))
     missing = vector.each(jnp.zeros_like, free)
     if isinstance(task, KKTTask) and not model.dense:
         inverse = lax.stop_gradient(task).inverse_in_x(model, fixed_x, formulation)
         solve = linear_solve.for_kkt(task.task.layout.size, inverse, task.eps)
-    elif isinstance(problem, Equations) and not (is_normal or model.dense):
+    elif isinstance(problem, Equations) and not (uses_normal_equations or model.dense):
         solve = linear_solve.by_gmres(problem, fixed_x, model.lu)
     elif inverse or (is_root and not model.dense) or (is_definite and linear_solve.is_large(x)):
         solve = linear_solve.by_conjugate_gradients(fixed_x, inverse, task.eps)
@@ -139,7 +154,9 @@ def solution_tangent(
         system = dense_solve.LinearSystem(
             lax.stop_gradient(product), probe, free, is_definite, is_kkt, task.eps
         )
-        solve, missing = dense_solve.by_a_factor(system, None if is_normal else factor, is_wanted)
+        solve, missing = dense_solve.by_a_factor(
+            system, None if uses_normal_equations else factor, is_wanted
+        )
 
     def corrected(dx: Vector, _: Any = None) -> tuple[Vector, None]:
         rhs = right_side((dx, dtheta))
@@ -150,5 +167,7 @@ def solution_tangent(
     else:
         dx = corrected(dx)[0]
     if is_root:
-        return dx, vector.each(lambda flags: flags | ~vector.all_finite(push), missing)
-    return dx, vector.each(lambda m, p, f: m | (f & ~jnp.isfinite(p)), missing, push, free)
+        return dx, vector.each(lambda flags: flags | ~vector.all_finite(random_response), missing)
+    return dx, vector.each(
+        lambda m, p, f: m | (f & ~jnp.isfinite(p)), missing, random_response, free
+    )

@@ -1,1 +1,1 @@
-"""What is minimised?"""
+"""What is minimised? Here are the objective functions, with their derivatives and bounds."""

@@ -1,8 +1,9 @@
-"""The feasible region: all of space, or a box.
+"""The feasible region, which is all of space or the box lower ≤ x ≤ upper.
 
-Every method handles bounds the same way. Variables that the gradient presses
-against a bound are held there, the model steps in the others, and each trial
-point is projected onto the box before the function sees it.
+Every method handles bounds in the same way. A variable is *held* if it lies on a bound and the
+negative gradient points out of the box there, or if its two bounds are equal. The other variables
+are *free*. The model takes a step in the free variables, and each trial point is projected onto the
+box before the function is evaluated.
 """
 
 import functools
@@ -18,7 +19,7 @@ from jaxqn.numerics.vector import Vector
 
 @pytree_dataclass
 class Box:
-    """Bounds shaped like the variables; `Box()` has none and costs nothing."""
+    """Bounds with the shapes of the variables. `Box()` has no bounds and costs nothing."""
 
     lower: Vector = None
     upper: Vector = None
@@ -28,6 +29,8 @@ class Box:
         return self.lower is not None
 
     def is_valid(self) -> Array:
+        """Tell whether every pair of bounds admits a finite value."""
+
         def ordered(lower: Array, upper: Array) -> Array:
             return (lower <= upper) & (lower < xp.inf) & (upper > -xp.inf)
 
@@ -37,7 +40,7 @@ class Box:
         return jax.tree.map(xp.clip, x, self.lower, self.upper) if self.bounded else x
 
     def free(self, x: Vector, grad: Vector) -> Vector:
-        """Flag the variables that may move, or return None if all always may."""
+        """Flag the free variables, or return None if there are no bounds."""
         if not self.bounded:
             return None
 
@@ -51,13 +54,16 @@ class Box:
         return vector.each(xp.less, self.lower, self.upper) if self.bounded else None
 
     def pressed(self, x: Vector, grad: Vector) -> Vector:
-        """Return −1 where a lower bound holds the variable, 1 where an upper one does, else 0."""
+        """Return −1 where a lower bound holds the variable, 1 for an upper one, and else 0."""
         if not self.bounded:
             return None
         return vector.each(lambda g, free: xp.where(free, 0, -xp.sign(g)), grad, self.free(x, grad))
 
-    def with_finite_pressure(self, x: Vector, grad: Vector) -> Vector:
-        """Replace an infinite slope against a bound, as of √x at 0, by one that only holds x."""
+    def with_finite_held_slopes(self, x: Vector, grad: Vector) -> Vector:
+        """Replace each infinite slope of a held variable, as of √x at 0, by a tiny one.
+
+        The new slope has the same sign, so it keeps the variable held and has no other effect.
+        """
         if not self.bounded:
             return grad
 
@@ -67,7 +73,7 @@ class Box:
         return vector.each(limit, grad, self.free(x, grad))
 
     def inward(self, x: Vector, direction: Vector) -> Vector:
-        """Drop the parts of a direction that leave the box at once."""
+        """Zero the entries of a direction that would leave the box at once."""
         if not self.bounded:
             return direction
         return restrict(direction, self.free(x, vector.scale(-1, direction)))
@@ -81,7 +87,7 @@ class Box:
             return xp.min(xp.where(d == 0, xp.inf, (xp.where(d < 0, lower, upper) - x) / d))
 
         lengths = jax.tree.leaves(jax.tree.map(contact, x, direction, self.lower, self.upper))
-        # Slightly long, so that rounding cannot leave the variable just short of its bound.
+        # The length is slightly too long, so that rounding cannot leave x just short of the bound.
         return functools.reduce(xp.minimum, lengths) * (1 + 8 * xp.finfo(vector.dtype(x)).eps)
 
 
@@ -95,7 +101,7 @@ def restrict(v: Vector, free: Vector) -> Vector:
 
 
 def restrict_matrix(matrix: Array, free: Array | None) -> Array:
-    """Cut held variables loose: zero their rows and columns, apart from the diagonal."""
+    """Decouple the held variables by zeroing their rows and columns, apart from the diagonal."""
     if free is None:
         return matrix
     identity = xp.eye(len(matrix), dtype=bool)

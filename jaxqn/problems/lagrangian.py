@@ -1,11 +1,12 @@
 """The augmented Lagrangian, which turns general constraints into a problem with bounds alone.
 
-For constraints lower ≤ c(x) ≤ upper, multipliers λ and weights ρ, it is
+For constraints lower ≤ c(x) ≤ upper, multipliers λ and penalty weights ρ, it is
 
-    L(x) = f(x) + Σ −λᵢrᵢ + ½ρᵢrᵢ²,
+    L(x) = f(x) + Σ (−λᵢrᵢ + ½ρᵢrᵢ²),   rᵢ = cᵢ(x) − sᵢ,
 
-where rᵢ is cᵢ minus the point of its range that makes L least. L ≤ f wherever x is feasible. So a
-local minimum of L at which the active constraints are met is a local minimum of the problem.
+where the slack sᵢ is the point between the bounds of cᵢ that minimises L. Wherever x is feasible,
+L ≤ f. So a local minimum of L at which the active constraints are met is a local minimum of the
+constrained problem.
 """
 
 from collections.abc import Callable
@@ -23,21 +24,26 @@ P = TypeVar("P", bound=Problem)
 
 
 class Penalty(NamedTuple):
-    """Its field names are a stored format."""
+    """The parameters of one augmented Lagrangian. The field names are a stored format."""
 
-    multipliers: Array
-    weights: Array
-    objective: Array  # the factor of f: 1, or 0 while only a feasible point is sought
-    noise: Array  # in L, from the rounding of the constraints
+    multipliers: Array  # These are the Lagrange multipliers λ.
+    weights: Array  # These are the penalty weights ρ.
+    objective: Array  # This multiplies f. It is 1, or 0 while only a feasible point is sought.
+    noise: Array  # The rounding of the constraints causes this much error in L.
 
     @staticmethod
-    def none(like: Array) -> "Penalty":
-        zero = xp.zeros((), like.dtype)
-        return Penalty(xp.zeros_like(like), xp.zeros_like(like), zero + 1, zero)
+    def none(template: Array) -> "Penalty":
+        """Return the penalty for which L = f. `template` has an entry for each constraint."""
+        zero = xp.zeros((), template.dtype)
+        return Penalty(xp.zeros_like(template), xp.zeros_like(template), zero + 1, zero)
 
 
 class AugmentedLagrangian(Problem):
-    """`values(x)` is f and then each constraint, and a `Point` holds it as its `residuals`."""
+    """The problem of minimising L within the bounds on x.
+
+    `values(x)` returns one vector of f and then each constraint, which a `Point` keeps as its
+    `residuals`. `range_` holds the bounds on the constraints.
+    """
 
     KERNELS = (
         *Problem.KERNELS,
@@ -48,7 +54,7 @@ class AugmentedLagrangian(Problem):
         "slopes_along",
         "bend_along",
     )
-    keeps_feasible: Any = False  # flags
+    keeps_feasible: Any = False  # This flags the constraints that every iterate must satisfy.
     has_smooth_constraints = True
 
     def __init__(
@@ -66,26 +72,29 @@ class AugmentedLagrangian(Problem):
         self.penalty = penalty._replace(multipliers=penalty.objective * penalty.multipliers)
 
     def gaps(self, values: Array) -> tuple[Array, Array]:
-        """Flag the active constraints, and return how far each is from the bound that holds it."""
+        """Flag the active constraints, and return the signed distance of each from its bound."""
         (multipliers, weights, *_), lower, upper = self.penalty, self.range.lower, self.range.upper
         above_lower, above_upper = values[1:] - lower, values[1:] - upper
         at_lower = (multipliers - weights * above_lower > 0) | (lower == upper)
         at_upper = multipliers - weights * above_upper < 0
-        # A NaN must reach L, so that a step out of a constraint's domain is shortened.
+        # Multiplying by 0 lets a NaN reach L, so a step out of a constraint's domain is shortened.
         gaps = xp.where(at_lower, above_lower, xp.where(at_upper, above_upper, 0 * values[1:]))
         return at_lower | at_upper, gaps
 
     def shifts(self, values: Array) -> Array:
-        """Return r."""
+        """Return r = c − s, which is λ/ρ for an inactive constraint."""
         (multipliers, weights, *_), (active, gaps) = self.penalty, self.gaps(values)
         return gaps + xp.where(active, 0, multipliers / linalg.positive_or(weights, 1))
 
     def tension(self, values: Array) -> Array:
-        """Return Σ ½ρr², the part of L that right multipliers would remove."""
+        """Return the penalty term Σ ½ρᵢrᵢ², which the correct multipliers would remove from L."""
         return xp.sum(self.penalty.weights * self.shifts(values) ** 2) / 2
 
     def estimate(self, values: Array) -> Array:
-        """Return the multipliers for which the plain Lagrangian has the gradient of L."""
+        """Return the first-order multiplier estimate λ − ρr.
+
+        With these multipliers, the ordinary Lagrangian has the same gradient as L.
+        """
         active, gaps = self.gaps(values)
         return xp.where(active, self.penalty.multipliers - self.penalty.weights * gaps, 0)
 
@@ -93,23 +102,26 @@ class AugmentedLagrangian(Problem):
         return xp.abs(values[1:] - self.range.project(values[1:]))
 
     def merit(self, values: Array) -> Array:
+        """Return L, given the values of f and the constraints."""
         penalty, shifts = self.penalty, self.shifts(values)
-        pull = penalty.weights * shifts / 2 - penalty.multipliers
-        return penalty.objective * values[0] + xp.sum(pull * shifts)
+        coefficients = penalty.weights * shifts / 2 - penalty.multipliers
+        return penalty.objective * values[0] + xp.sum(coefficients * shifts)
 
     def plain_values(self, x: Array) -> Array:
+        """Return f and then each constraint, without any derivative."""
         return self.function(x)
 
     def _with_guard(self, other: P) -> P:
+        """Make another problem guard its derivatives whenever this one does."""
         other.has_singularities = self.has_singularities
         return other
 
     def with_penalty(self, penalty: Penalty) -> "AugmentedLagrangian":
-        posed = (self.function, self.x0, self.box, self.eps, self.range)
-        return self._with_guard(AugmentedLagrangian(*posed, penalty))
+        arguments = (self.function, self.x0, self.box, self.eps, self.range)
+        return self._with_guard(AugmentedLagrangian(*arguments, penalty))
 
     def _weighted(self, weights: Array) -> Problem:
-        """Return the sum of f and the constraints, each times its weight."""
+        """Return a problem whose objective is the weighted sum of f and the constraints."""
 
         def total(x: Array) -> Array:
             return xp.sum(weights * self.function(x))
@@ -117,6 +129,7 @@ class AugmentedLagrangian(Problem):
         return self._with_guard(Problem(total, self.x0, self.box, self.eps))
 
     def _stacked(self) -> LeastSquares:
+        """Return a problem whose residuals are f and the constraints, to get their Jacobian."""
         count = 1 + len(self.range.lower)
         return self._with_guard(LeastSquares(self.function, self.x0, self.box, self.eps, count))
 
@@ -130,9 +143,11 @@ class AugmentedLagrangian(Problem):
         return self._weighted(weights).evaluate(x).grad
 
     def slopes_along(self, x: Array, v: Array) -> Array:
+        """Return the directional derivatives of f and of each constraint along v."""
         return self._stacked().jacobian_product(x, v)
 
     def bend_along(self, x: Array, weights: Array, v: Array) -> Array:
+        """Return the Hessian of the weighted sum of f and the constraints, times v."""
         return self._weighted(weights).hessian_product(x, v)
 
     def _value_and_residuals(self, x: Array) -> tuple[Array, Array]:
@@ -146,15 +161,20 @@ class AugmentedLagrangian(Problem):
         return super().unevaluated_point(x, value)._replace(residuals=self.zero_values())
 
     def product_without(self, x: Array, v: Array, rows: Array) -> Array:
-        """Return the Hessian times v, with no weight on the constraints that `rows` flags."""
-        lighter = self.penalty._replace(weights=xp.where(rows, 0, self.penalty.weights))
-        return self.with_penalty(lighter).hessian_product(x, v)
+        """Return the Hessian of L times v, with ρ = 0 for the constraints that `rows` flags."""
+        reduced = self.penalty._replace(weights=xp.where(rows, 0, self.penalty.weights))
+        return self.with_penalty(reduced).hessian_product(x, v)
 
     def shown(self, point: Point) -> Point:
+        """Return the point as the user sees it, with the value of f in place of L."""
         return point._replace(value=xp.asarray(point.residuals)[0], residuals=None)
 
     def error(self, point: Point) -> Array:
-        """A violation alone has no units that a `tol` could refer to, so its slope is relative."""
+        """Return the quantity that `tol` bounds, which is normally the projected gradient of L.
+
+        While only a feasible point is sought, L measures the violation alone and has no units that
+        `tol` could refer to. The gradient is then taken relative to the sizes of L and x.
+        """
         error = super().error(point)
         relative = (
             error * xp.maximum(xp.max(xp.abs(point.x)), 1) / linalg.positive_or(point.value, 1)

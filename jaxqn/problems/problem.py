@@ -1,4 +1,11 @@
-"""The function being minimised, with its derivatives, over packed real vectors."""
+"""The function that is minimised, with its derivatives and estimates of its rounding error.
+
+The function takes a packed vector of real numbers. Its derivatives come from automatic
+differentiation, in whichever mode the function supports.
+
+The chain rule gives NaN where an infinite factor meets a zero one, as in a norm at zero. A
+derivative is called *guarded* if it is evaluated with the rule 0·∞ = 0 of `tracing/strong_zero.py`.
+"""
 
 import copy
 import functools
@@ -17,18 +24,28 @@ from jaxqn.tracing import strong_zero
 from jaxqn.tracing.contents import can_batch
 from jaxqn.tracing.traced import Traced, first_supported, is_supported, trace
 
-# Derivative columns computed together: enough to vectorise, few enough to bound memory.
+# So many columns of a derivative are computed together. That is enough to vectorise the work, and
+# few enough to bound the memory.
 _COLUMNS_AT_ONCE = 32
-# A few columns gain little from batching, and lose once their arrays no longer fit in the cache.
+# Columns are not batched if an array has more entries than this. The second limit is for a few
+# columns, which gain little from batching, and are slower once their arrays overflow the cache.
 _LARGEST_BATCHED, _LARGEST_BATCHED_OF_FEW = 2**22, 2**18
-_ULPS_OF_A_TERM = 4  # a few operations, each good to half an ulp
-# A nudge off a singular point changes the last quarter of the digits. At 0, its inverse cube, which
-# the curvature of a norm holds, must not overflow.
-_NUDGE_DIGITS, _LEAST_NUDGE_DIGITS = 0.75, 0.25
-_FURTHER = 16  # nudges, over which a smooth gradient changes more than over two; a kink's does not
+# A term of f takes a few operations, each accurate to half an ulp (unit in the last place).
+_ULPS_OF_A_TERM = 4
+# The offset from a singular point is |x| times eps to this power, so it changes the last quarter of
+# the digits of x.
+_OFFSET_DIGITS = 0.75
+# At x = 0 the offset is the smallest normal number to this power. The curvature of a norm contains
+# the inverse cube of the offset, which must not overflow.
+_LEAST_OFFSET_DIGITS = 0.25
+# A smooth gradient changes more over this many offsets than over the two offsets that span the
+# singular point. The gradient at a kink does not.
+_FAR_OFFSETS = 16
 
 
 class Point(NamedTuple):
+    """A point x with the value and the gradient of f there, and any residuals that make up f."""
+
     x: Vector
     value: Array
     grad: Vector
@@ -36,26 +53,34 @@ class Point(NamedTuple):
 
 
 class LazyPoint(NamedTuple):
-    """f at a point. Its derivatives there cost nothing unless asked for, and no second f if so."""
+    """The value of f at a point, with functions that compute its derivatives there on demand.
+
+    The derivatives cost nothing unless they are asked for, and they reuse the evaluation of f.
+    """
 
     value: Array
     residuals: Any
     point: Callable[[], Point]
-    columns: Any = None  # a function that returns Jᵀ, for least squares
+    columns: Any = None  # For least squares, this is a function that returns Jᵀ.
 
 
 def stack_products(
-    linear_map: Callable[[Array], Array], like: Array, rows: Array | None = None
+    linear_map: Callable[[Array], Array], template: Array, rows: Array | None = None
 ) -> Array:
-    """Apply a linear map to the `rows`, or to every coordinate vector; stack the images."""
-    n = len(like)
-    basis = (jnp.eye(n, dtype=like.dtype) if rows is None else rows) + jnp.zeros_like(like)[None]
-    product, _ = trace(linear_map, like)
+    """Apply a linear map to the `rows`, or to every coordinate vector, and stack the results.
+
+    `template` is any vector with the shape and dtype that the map takes.
+    """
+    n = len(template)
+    basis = (jnp.eye(n, dtype=template.dtype) if rows is None else rows) + jnp.zeros_like(template)[
+        None
+    ]
+    product, _ = trace(linear_map, template)
     if not can_batch(product, _LARGEST_BATCHED if n > linalg.SMALL else _LARGEST_BATCHED_OF_FEW):
         return jax.lax.map(product, basis)
     if n <= _COLUMNS_AT_ONCE:
         return jax.vmap(product)(basis)
-    # Whole batches only: a remainder would compile the product a second time.
+    # The basis is padded to whole batches, since a remainder would compile the product again.
     batches = jnp.pad(basis, ((0, -n % _COLUMNS_AT_ONCE), (0, 0))).reshape(-1, _COLUMNS_AT_ONCE, n)
     return jax.lax.collapse(jax.lax.map(jax.vmap(product), batches), 0, 2)[:n]
 
@@ -69,42 +94,52 @@ def forward_gradient(
 
 
 def size_of_terms(x: Vector, curvature: Vector) -> Array:
-    """Return √(Σ hᵢxᵢ²): for a sum of squares, the size of the terms that make up the residuals."""
+    """Return √(Σ hᵢxᵢ²), where h is the diagonal of the Hessian.
+
+    For a sum of squares, this is the size of the terms that make up the residuals.
+    """
     terms = vector.each(lambda v, h: v * xp.sqrt(xp.abs(h)), x, curvature)
     return xp.sqrt(vector.dot(terms, terms))
 
 
 class Problem:
-    """A scalar function on a box. `x0` is the start, or any vector of its shapes.
+    """A scalar function f to be minimised on a box.
 
-    `eps` is the coarsest precision among the user's variables and values,
-    which can be coarser than that of the packed vector.
+    `x0` is the start, or any vector with the same shapes. `eps` is the coarsest precision among the
+    user's variables and values, which can be coarser than that of the packed vector.
     """
 
-    # The methods that run the function. On the host they are compiled, and nothing else is.
+    # These methods call the user's function. A solve on the host compiles them and nothing else.
     KERNELS: tuple[str, ...] = ("evaluate", "hessian_products", "hessian_product")
     residual_count = 0
-    unit: Any = 1.0
-    has_singularities = False  # so its derivatives need the rule of `strong_zero`
-    takes_a_root = False  # so one of them may be removable
-    is_smooth = False  # so it needs no test for a kink, or for noise beyond rounding error
-    # f is quadratic near a minimum, so x has all its digits only when f has nearly twice as many.
+    unit: Any = 1.0  # The user's residuals are divided by this.
+    has_singularities = False  # If f may have singular points, its derivatives must be guarded.
+    takes_a_root = False  # If f contains a square root, a singularity may be removable.
+    is_smooth = False  # A smooth f needs no test for a kink, or for noise beyond rounding error.
+    # A relative decrease in f is negligible below eps to this power. Near a minimum f is quadratic,
+    # so x has all its digits only when f has nearly twice as many.
     digits_of_f = 1.75
-    sure_digits = 0.8  # the share of the digits of f that rounding cannot touch
+    sure_digits = 0.8  # Rounding error cannot affect this fraction of the digits of f.
 
     def __init__(self, function: Callable[[Vector], Array], x0: Vector, box: Box, eps: float):
         self.function, self.x0, self.box, self.eps = function, x0, box, eps
 
     def guarded(self, derivative: Callable[..., Any]) -> Callable[..., Any]:
-        """The derivative's arguments must be tangents or cotangents, and never x."""
+        """Return the derivative with the rule 0·∞ = 0, if f may need that rule.
+
+        The derivative's arguments must be tangents or cotangents, and never x.
+        """
         return strong_zero.applied(derivative) if self.has_singularities else derivative
 
     def guarded_if_need_be(
-        self, derivative: Callable[[Self], Any], telling: Callable[[Any], Any] = lambda found: found
+        self,
+        derivative: Callable[[Self], Any],
+        part_to_check: Callable[[Any], Any] = lambda found: found,
     ) -> Any:
-        """Return `derivative(self)`, first trying without the guard, which doubles its time.
+        """Return `derivative(self)`, and use the guard only if the result is otherwise not finite.
 
-        `telling` picks a part of it that is finite only if all is.
+        The guard doubles the time that a derivative takes. `part_to_check` picks a part of the
+        result that is finite only if the whole result is.
         """
         if not self.has_singularities or loops.avoids_branches():
             return derivative(self)
@@ -112,7 +147,7 @@ class Problem:
         plain.has_singularities = False
         vars(plain).pop("hessian_product", None)
         found = derivative(plain)
-        needs_guard = ~vector.all_finite(telling(found))
+        needs_guard = ~vector.all_finite(part_to_check(found))
         return loops.replace_if(needs_guard, lambda: derivative(self), found)
 
     def shown(self, point: Point) -> Point:
@@ -121,7 +156,7 @@ class Problem:
         return point._replace(value=self.in_users_unit(point.value), residuals=residuals)
 
     def in_users_unit(self, quantity: Any) -> Any:
-        """Convert a value or a gradient of f."""
+        """Convert a value or a gradient of f to the user's units."""
         return quantity
 
     def value(self, x: Vector) -> Array:
@@ -136,7 +171,10 @@ class Problem:
         return self.function(x), None
 
     def _differentiate(self, guard: Callable[[Any], Any]) -> Traced:
-        """Map x and a seed of 1 to its `Point`, in reverse mode unless only forward mode works."""
+        """Return the map from x and a seed of 1 to the `Point` at x.
+
+        It uses reverse mode, unless the function supports only forward mode.
+        """
 
         def reverse(x: Vector, seed: Array) -> Point:
             value, pull_back, residuals = jax.vjp(self._value_and_residuals, x, has_aux=True)
@@ -150,6 +188,7 @@ class Problem:
 
     @property
     def unit_seed(self) -> Any:
+        """The number 1 in the dtype of x, which is the cotangent that gives the gradient."""
         return vector.dtype(self.x0).type(1)
 
     @functools.cached_property
@@ -161,17 +200,19 @@ class Problem:
         return self._differentiate(self.guarded) if self.has_singularities else self._plain_point
 
     def evaluate(self, x: Vector) -> Point:
+        """Return f and its guarded gradient at x."""
         point = self._guarded_point(x, self.unit_seed)
-        return point._replace(grad=self._with_finite_pressure(x, point.grad))
+        return point._replace(grad=self._with_finite_held_slopes(x, point.grad))
 
-    def _with_finite_pressure(self, x: Vector, grad: Vector) -> Vector:
-        return self.box.with_finite_pressure(x, grad) if self.has_singularities else grad
+    def _with_finite_held_slopes(self, x: Vector, grad: Vector) -> Vector:
+        return self.box.with_finite_held_slopes(x, grad) if self.has_singularities else grad
 
     @functools.cached_property
     def _has_reverse_mode(self) -> bool:
         return is_supported(jax.grad(self.value), self.x0)
 
     def evaluate_lazily(self, x: Vector) -> LazyPoint:
+        """Evaluate f, and where possible put off the gradient until it is asked for."""
         if is_host() or not self._has_reverse_mode:
             point = self.evaluate(x)
             return LazyPoint(point.value, point.residuals, lambda: point)
@@ -179,61 +220,71 @@ class Problem:
 
         def with_gradient() -> Point:
             (grad,) = self.guarded(pull_back)(jnp.ones_like(value))
-            return Point(x, value, self._with_finite_pressure(x, grad), residuals)
+            return Point(x, value, self._with_finite_held_slopes(x, grad), residuals)
 
         return LazyPoint(value, residuals, with_gradient)
 
     def evaluate_with_jacobian(self, x: Vector) -> LazyPoint:
-        """The same, for a method that will ask for the Jacobian at most of its trials."""
+        """Evaluate f lazily, for a method that will ask for the Jacobian at most trial points."""
         return self.evaluate_lazily(x)
 
     def gradient(self, x: Vector, seed: Any = None) -> Vector:
-        """Return the gradient as autodiff gives it, for differentiating again.
+        """Return the unguarded gradient, which can be differentiated again.
 
-        Under a guard, pass it `unit_seed` as one of the guarded function's arguments.
+        Inside a guarded function, the `seed` must be `unit_seed`, passed in as one of that
+        function's arguments. The guard acts only on what depends on those arguments.
         """
         return self._plain_point(x, self.unit_seed if seed is None else seed).grad
 
     def regular_place(self, x: Vector) -> Vector:
-        """Return x, or a point just beside it if f is smooth there but its formula is not.
+        """Return x, or a point just beside it if f is smooth at x but its formula is not.
 
-        At 0, ‖x‖² has a curvature that the rule of `strong_zero` would take for none.
+        For example, ‖x‖² has a positive curvature at 0. If it is written as the square of a norm,
+        the rule 0·∞ = 0 gives a curvature of zero there.
         """
         return self.beside_a_singularity(x) if self.takes_a_root else x
 
     def beside_a_singularity(self, x: Vector) -> Vector:
-        least = float(xp.finfo(vector.dtype(x)).tiny) ** _LEAST_NUDGE_DIGITS
-        sizes = vector.each(lambda v: jnp.maximum(self.eps**_NUDGE_DIGITS * jnp.abs(v), least), x)
-        nudge = vector.multiply(sizes, vector.random_entries(0, x))
-        if self.box.bounded:  # a variable on its bound stays there
-            nudge = self.box.inward(x, vector.scale(-1, self.box.inward(x, nudge)))
+        """Return a point just beside x if x is a removable singularity, and else x itself."""
+        least = float(xp.finfo(vector.dtype(x)).tiny) ** _LEAST_OFFSET_DIGITS
+        sizes = vector.each(lambda v: jnp.maximum(self.eps**_OFFSET_DIGITS * jnp.abs(v), least), x)
+        offset = vector.multiply(sizes, vector.random_entries(0, x))
+        if self.box.bounded:  # A variable that is on its bound must stay there.
+            offset = self.box.inward(x, vector.scale(-1, self.box.inward(x, offset)))
 
         def sample(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
             k, grads, _ = carry
-            grad = self.gradient(self.move(x, vector.at(lengths, k), nudge))
+            grad = self.gradient(self.move(x, vector.at(lengths, k), offset))
             return k + 1, (*grads[1:], grad), vector.all_finite(grad) != (k == 0)
 
-        # The plain gradient must fail at x alone, and change in proportion to the distance.
-        lengths = jnp.asarray([0, 1, -1, _FURTHER], vector.dtype(x))
+        # The singularity is removable if the unguarded gradient is finite everywhere but at x, and
+        # changes in proportion to the distance.
+        lengths = jnp.asarray([0, 1, -1, _FAR_OFFSETS], vector.dtype(x))
         start = jnp.int32(0), (vector.zeros_like(x),) * 3, jnp.array(True)
         _, (near, opposite, far), is_removable = loops.while_loop(
             lambda carry: carry[2] & (carry[0] < len(lengths)), sample, start
         )
-        across, beyond = (vector.max_abs(vector.subtract(g, near)) for g in (opposite, far))
-        is_removable &= across <= beyond
-        return vector.select(is_removable, self.move(x, vector.at(lengths, jnp.int32(1)), nudge), x)
+        change_across, change_beyond = (
+            vector.max_abs(vector.subtract(g, near)) for g in (opposite, far)
+        )
+        is_removable &= change_across <= change_beyond
+        return vector.select(
+            is_removable, self.move(x, vector.at(lengths, jnp.int32(1)), offset), x
+        )
 
     def has_gradient(self, point: Point, error: Array) -> Array:
+        """Tell whether the gradient is finite, given the `error` at the same point."""
         return xp.isfinite(error)
 
     def is_out_of_range(self, point: Point) -> Array:
+        """Tell whether the residuals need another unit. A plain function has no such unit."""
         return xp.array(False)
 
     def free(self, point: Point) -> Vector:
         return self.box.free(point.x, point.grad)
 
     def free_gradient(self, point: Point) -> Vector:
-        """Return the projected gradient: zero where a bound holds the variable."""
+        """Return the projected gradient, which is zero where a bound holds the variable."""
         return restrict(point.grad, self.free(point))
 
     def error(self, point: Point) -> Array:
@@ -245,46 +296,51 @@ class Problem:
         return vector.dot(*jax.tree.map(xp.abs, (self.free_gradient(point), point.x)))
 
     def noise(self, value: Array) -> Array:
-        """Return the change in a value that rounding alone could explain.
+        """Return the change in a value of f that rounding error alone could explain.
 
-        By default this is 24 ulps in float32 and 1,350 in float64: room for long
-        sums and some cancellation, yet far below any accuracy asked of f.
+        By default this is 24 ulps in float32 and 1,350 in float64. That leaves room for long sums
+        and some cancellation, yet is far below any accuracy that is asked of f.
         """
         return self.eps**self.sure_digits * xp.abs(value)
 
     def has_collapsed(self, value: Array, start: Array) -> Array:
-        """Tell whether f has lost all its digits on the way to 0."""
+        """Tell whether f is zero to working precision, compared with its decrease from `start`."""
         return xp.abs(value) <= self.eps**1.5 * (start - value)
 
     def is_same_value(self, value: Array, stored: Array) -> Array:
-        """A resumed solve keeps its record only if the function is still the same."""
+        """Tell whether a value agrees with a stored one, up to rounding error.
+
+        A resumed solve keeps its progress record only if the function is still the same.
+        """
         return xp.abs(value - stored) <= self.noise(value)
 
     def noise_of_a_move(self, point: Point, terms: Array) -> Array:
-        """Return the rounding error in f after a long move whose `size_of_terms` is given.
+        """Return the rounding error in f after a long move, whose `size_of_terms` is `terms`.
 
-        Out there f may be a difference of large terms, as in x² − 2xy + y².
+        Far from the point, f may be a difference of large terms, as in x² − 2xy + y².
         """
         return self.eps * terms**2
 
     def _noise_of_squares(self, point: Point, terms: Array) -> Array:
+        """Return the error in ½‖r‖² when r is computed from terms of the given size."""
         error = _ULPS_OF_A_TERM * self.eps * terms
         return error * (error + xp.sqrt(2 * xp.abs(point.value)))
 
     def noise_of_terms(self, point: Point, x: Vector, curvature: Vector) -> Array:
-        """Return `noise`, plus what the rounding of x does to the terms of f."""
+        """Return `noise`, plus the error that the rounding of x causes in the terms of f."""
         return self.noise(point.value) + self._noise_of_squares(point, size_of_terms(x, curvature))
 
     def magnitudes(self, x: Vector) -> Vector:
-        """Return each variable's own scale, which is 0 if it is 0 and was so at the start."""
+        """Return each variable's own scale, which is 0 only if it is 0 both now and in `x0`."""
         return vector.each(lambda v, v0: xp.maximum(xp.abs(v), xp.abs(v0)), x, self.x0)
 
     def move(self, x: Vector, length: Array, direction: Vector) -> Vector:
+        """Return x + length·direction, projected onto the box."""
         return self.box.project(vector.add_scaled(x, length, direction))
 
     @functools.cached_property
     def hessian_product(self) -> Traced:
-        """Map (x, v) to the Hessian at x times v, by differences if autodiff cannot."""
+        """The map (x, v) ↦ ∇²f(x) v. It uses finite differences if autodiff cannot give it."""
 
         def forward(x: Vector, v: Vector, seed: Array) -> Vector:
             return jax.jvp(lambda x: self.gradient(x, seed), (x,), (v,))[1]
@@ -306,10 +362,11 @@ class Problem:
         return first_supported([guarded(forward), guarded(reverse), differences], self.x0, self.x0)
 
     def hessian_products(self, x: Array, rows: Array) -> Array:
+        """Multiply the Hessian at x by each of the `rows`."""
         return stack_products(functools.partial(self.hessian_product, x), x, rows)
 
     def hessian_in(self, x: Array, basis: Array) -> Array:
-        """Return the Hessian in the axes that are the columns of `basis`, symmetric to rounding."""
+        """Return Bᵀ ∇²f(x) B for the `basis` B. It is symmetric only up to rounding error."""
         images = vector.finite_or_zero(self.hessian_products(x, basis.T))
         return vector.finite_or_zero(linalg.matmul(images, basis))
 

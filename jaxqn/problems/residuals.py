@@ -1,4 +1,9 @@
-"""Sums of squared residuals, their robust variants, and systems of equations."""
+"""Sums of squared residuals, their robust variants, and systems of equations.
+
+For residuals r(x) with Jacobian J, the cost is f = ½‖r‖² and its gradient is Jᵀr. A robust loss
+replaces each square by a function that grows more slowly, so that outliers count for less. A system
+of equations F(x) = 0 is treated as the least-squares problem with r = F.
+"""
 
 import functools
 from collections.abc import Callable
@@ -14,19 +19,21 @@ from jaxqn.problems.box import Box
 from jaxqn.problems.problem import LazyPoint, Point, Problem, forward_gradient, stack_products
 from jaxqn.tracing.traced import Traced, first_supported, is_supported
 
-_LEAST_CHANGE_OF_UNIT = 256  # less would be a unit at the end of its own range
+# The residuals' unit is changed only by at least this factor. A smaller change would be called for
+# only when the unit itself is at the end of the dtype's range.
+_LEAST_CHANGE_OF_UNIT = 256
 
 
 class Loss(NamedTuple):
-    """Functions of a squared residual z, with ρ(z) ≈ z near zero."""
+    """A loss ρ and its derivatives, as functions of a squared residual z. Near zero, ρ(z) ≈ z."""
 
-    value: Callable[[Array], Array]  # ρ
-    slope: Callable[[Array], Array]  # ρ′: the residual's weight in the gradient
-    bend: Callable[[Array], Array]  # ρ′ + 2zρ″: its weight in the Hessian
+    value: Callable[[Array], Array]  # This is ρ.
+    slope: Callable[[Array], Array]  # This is ρ′, the residual's weight in the gradient.
+    curvature: Callable[[Array], Array]  # This is ρ′ + 2zρ″, the residual's weight in the Hessian.
 
     @staticmethod
     def from_rows(rows: Callable[[Array], Array]) -> "Loss":
-        """Take SciPy's form: one function that returns ρ, ρ′ and ρ″."""
+        """Convert from SciPy's form, which is one function that returns ρ, ρ′ and ρ″ as rows."""
 
         def row(k: int, z: Array) -> Array:
             return xp.asarray(rows(z))[k]
@@ -57,12 +64,13 @@ LOSSES = {
 
 
 class LeastSquares(Problem):
-    """Minimise ½ c² Σ ρ(rᵢ²/c²), where `function` returns the flat residuals r.
+    """The problem of minimising ½ c² Σ ρ(rᵢ²/c²), where ρ is the `loss` and c is `f_scale`.
 
-    `is_complex` says that r is all the real parts and then all the imaginary
-    ones, so that a robust loss can act on each modulus.
+    `function` returns the residuals r as one flat vector. If `is_complex`, r holds all the real
+    parts and then all the imaginary parts, so that a robust loss can act on each modulus.
 
-    Residuals are measured in `unit`, a power of two, so that their squares stay in range.
+    The residuals are divided by `unit`, a power of two, so that their squares neither overflow nor
+    underflow.
     """
 
     KERNELS = (
@@ -72,7 +80,8 @@ class LeastSquares(Problem):
         "normal_product",
         "acceleration_gradient",
     )
-    # Convergence is only linear here, and this leaves x within 1e-11 of a standard error.
+    # A fit converges only linearly, so fewer digits are asked of f than in a `Problem`. The error
+    # that this leaves in x is within 1e-11 times its standard error.
     digits_of_f = 1.5
     # In a close fit each residual is a small difference of large numbers, and loses digits.
     sure_digits = 0.67
@@ -96,7 +105,8 @@ class LeastSquares(Problem):
         self.residual_count = residual_count
         self.loss, self.is_complex = LOSSES[loss] if isinstance(loss, str) else loss, is_complex
         self.is_robust = loss != "linear"
-        # Beyond this every residual in range is an inlier, and the square would overflow.
+        # The scale is capped so that its square cannot overflow. At the cap, every residual that is
+        # in range already counts as an inlier.
         self.f_scale = xp.minimum(f_scale / self.unit, float(xp.finfo(vector.dtype(x0)).max) ** 0.4)
 
     def in_users_unit(self, quantity: Any) -> Any:
@@ -109,6 +119,7 @@ class LeastSquares(Problem):
         return vector.all_finite(point.grad)
 
     def better_unit(self, point: Point) -> Array:
+        """Return a power of two that is near the largest of the user's residuals."""
         peak = xp.max(xp.abs(xp.asarray(point.residuals)))
         limits = xp.finfo(peak.dtype)
         exponent = xp.log2(linalg.positive_or(peak, 1)) + xp.log2(self.unit)
@@ -116,14 +127,17 @@ class LeastSquares(Problem):
         return 2 ** exponent.astype(xp.int32).astype(peak.dtype)
 
     def is_out_of_range(self, point: Point) -> Array:
-        """Tell whether the cost has used up half of the dtype's exponents, and a unit can help."""
+        """Tell whether the cost is near overflow or underflow, and another unit would help.
+
+        The cost counts as near once its exponent is beyond half of the dtype's range.
+        """
         limits = xp.finfo(point.value.dtype)
         inside = (point.value > limits.tiny**0.5) & (point.value < limits.max**0.5)
 
         def unit_helps() -> Array:
-            peak, step = xp.max(xp.abs(xp.asarray(point.residuals))), _LEAST_CHANGE_OF_UNIT
-            too_small = (peak > 0) & (peak < 1 / step) & (self.unit > float(limits.tiny) * step)
-            too_large = (peak > step) & (peak < xp.inf) & (self.unit < float(limits.max) / step)
+            peak, factor = xp.max(xp.abs(xp.asarray(point.residuals))), _LEAST_CHANGE_OF_UNIT
+            too_small = (peak > 0) & (peak < 1 / factor) & (self.unit > float(limits.tiny) * factor)
+            too_large = (peak > factor) & (peak < xp.inf) & (self.unit < float(limits.max) / factor)
             return too_small | too_large
 
         return loops.replace_if(~inside, unit_helps, ~inside, cheap=True)
@@ -143,7 +157,7 @@ class LeastSquares(Problem):
     def unevaluated_point(self, x: Vector, value: Array) -> Point:
         if is_host():
             residuals = xp.zeros(self.residual_count, value.dtype)
-        else:  # with their sharding
+        else:  # The zeros must be sharded as the true residuals are.
             kind = jax.eval_shape(self.function, x)
             residuals = sharding.zeros_of(kind, sharding.varying_axes(x))
         return super().unevaluated_point(x, value)._replace(residuals=residuals)
@@ -157,20 +171,20 @@ class LeastSquares(Problem):
         if not self.is_robust:
             return 1.0, residuals
         squares, loss = self._scaled_squares(residuals), self.loss
-        slope, bend = loss.slope(squares), loss.bend(squares)
+        slope, curvature = loss.slope(squares), loss.curvature(squares)
         if self.is_complex:
             weights = xp.sqrt(xp.tile(slope, 2))
             return weights, weights * residuals
-        # An outlier's true curvature is zero or negative; the floor keeps the model convex.
-        weights = xp.sqrt(xp.maximum(bend, 0.1 * slope))
+        # An outlier's true curvature is zero or negative, so a lower limit keeps the model convex.
+        weights = xp.sqrt(xp.maximum(curvature, 0.1 * slope))
         return weights, xp.where(weights > 0, slope * residuals / weights, 0)
 
     def hessian_weights(self, residuals: Array) -> Array | float:
-        """Return row weights w for which (wJ)ᵀ(wJ) is the curvature that the loss leaves."""
+        """Return row weights w for which (wJ)ᵀ(wJ) is the Gauss-Newton Hessian under the loss."""
         if not self.is_robust:
             return 1.0
-        bend = self.loss.bend(self._scaled_squares(residuals))
-        return xp.tile(xp.sqrt(xp.maximum(bend, self.eps)), 2 if self.is_complex else 1)
+        curvature = self.loss.curvature(self._scaled_squares(residuals))
+        return xp.tile(xp.sqrt(xp.maximum(curvature, self.eps)), 2 if self.is_complex else 1)
 
     def transposed_product(self, x: Vector, u: Array) -> Vector:
         """Return Jᵀu."""
@@ -185,7 +199,7 @@ class LeastSquares(Problem):
 
     @functools.cached_property
     def plain_jacobian_product(self) -> Traced:
-        """Map (x, v) to Jv, also for residuals that support only reverse mode."""
+        """The unguarded map (x, v) ↦ Jv. It also works if only reverse mode is supported."""
 
         def forward(x: Vector, v: Vector) -> Array:
             return jax.jvp(self.function, (x,), (v,))[1]
@@ -211,6 +225,7 @@ class LeastSquares(Problem):
         return is_supported(lambda x: jax.linearize(self.function, x)[1](x), self.x0)
 
     def _linearised(self, x: Vector) -> tuple[Array, Callable[[Vector], Array]]:
+        """Return the residuals at x, and the map v ↦ Jv there."""
         if self._has_forward_mode:
             return jax.linearize(self.function, x)
         return self.function(x), functools.partial(self.plain_jacobian_product, x)
@@ -219,6 +234,7 @@ class LeastSquares(Problem):
         return self.guarded_if_need_be(lambda p: stack_products(p.guarded(product), x))
 
     def residuals_and_columns(self, x: Array) -> tuple[Array, Array]:
+        """Return r and Jᵀ."""
         residuals, product = self._linearised(x)
         return residuals, self._columns(product, x)
 
@@ -230,10 +246,12 @@ class LeastSquares(Problem):
     def _has_both_modes(self) -> bool:
         return self._has_forward_mode and self._has_reverse_mode
 
-    def _pulled_back(self, product: Callable[[Vector], Array], x: Vector, residuals: Array) -> Any:
+    def _reverse_gradient(
+        self, product: Callable[[Vector], Array], x: Vector, residuals: Array
+    ) -> Any:
         """Return the gradient in reverse mode, given the map v ↦ Jv."""
         pull_back = self.guarded(jax.linear_transpose(product, x))
-        return self._with_finite_pressure(x, pull_back(jax.grad(self.cost)(residuals))[0])
+        return self._with_finite_held_slopes(x, pull_back(jax.grad(self.cost)(residuals))[0])
 
     def evaluate_lazily(self, x: Vector) -> LazyPoint:
         if is_host() or not self._has_both_modes:
@@ -242,14 +260,15 @@ class LeastSquares(Problem):
         value = self.cost(residuals)
 
         def with_gradient() -> Point:
-            return Point(x, value, self._pulled_back(product, x, residuals), residuals)
+            return Point(x, value, self._reverse_gradient(product, x, residuals), residuals)
 
         return LazyPoint(value, residuals, with_gradient, lambda: self._columns(product, x))
 
     def evaluate_with_jacobian(self, x: Vector) -> LazyPoint:
-        """Take the gradient as Jᵀr, if so few columns are no great loss at a rejected trial.
+        """Evaluate J together with f, and take the gradient as Jᵀr, if J has only a few columns.
 
-        At an infinite slope that adds up infinities of both signs, so reverse mode takes over.
+        So few columns waste little work if the trial point is rejected. Where a slope is infinite,
+        Jᵀr adds up infinities of both signs, so the gradient then comes from reverse mode instead.
         """
         if self.is_robust or vector.size(x) > linalg.SMALL:
             return self.evaluate_lazily(x)
@@ -263,46 +282,52 @@ class LeastSquares(Problem):
             def derivatives(problem: LeastSquares) -> tuple[Array, Array]:
                 columns = stack_products(problem.guarded(product), x)
                 if problem.has_singularities:
-                    return columns, problem._pulled_back(product, x, residuals)
+                    return columns, problem._reverse_gradient(product, x, residuals)
                 return columns, linalg.row_products(columns, residuals)
 
-            columns, grad = self.guarded_if_need_be(derivatives, telling=lambda pair: pair[1])
+            columns, grad = self.guarded_if_need_be(derivatives, part_to_check=lambda pair: pair[1])
         else:
             return self.evaluate_lazily(x)
         point = Point(x, self.cost(residuals), grad, residuals)
         return LazyPoint(point.value, residuals, lambda: point, lambda: columns)
 
     def normal_product(self, x: Vector, v: Vector, weights: Array | float) -> Vector:
-        """Return JᵀW²Jv."""
+        """Return JᵀW²Jv, where W is the diagonal matrix of the `weights`."""
         return self.transposed_product(x, weights**2 * self.jacobian_product(x, v))
 
     def acceleration_gradient(self, x: Vector, v: Vector, weights: Array | float) -> Vector:
-        """Return JᵀW² times the residuals' second derivative along v; zeros if there is none."""
+        """Return JᵀW² times the second derivative of the residuals along v.
 
-        def with_bend(x: Vector) -> tuple[Array, Array]:
+        The result is zero if the function cannot be differentiated twice.
+        """
+
+        def with_second_derivative(x: Vector) -> tuple[Array, Array]:
             def along(x: Vector) -> tuple[Array, Array]:
                 return jax.jvp(self.function, (x,), (v,))
 
-            (residuals, _), (_, bend) = jax.jvp(along, (x,), (v,))
-            return residuals, bend
+            (residuals, _), (_, second_derivative) = jax.jvp(along, (x,), (v,))
+            return residuals, second_derivative
 
-        # A row with no second derivative gets no correction, which needs no guard.
+        # A residual whose second derivative is not finite simply gets no correction, so the second
+        # derivative needs no guard.
         def reverse(x: Vector) -> Vector:
-            _, pull_back, bend = jax.vjp(with_bend, x, has_aux=True)
-            seed = weights**2 * vector.finite_or_zero(bend)
+            _, pull_back, second_derivative = jax.vjp(with_second_derivative, x, has_aux=True)
+            seed = weights**2 * vector.finite_or_zero(second_derivative)
             return self.guarded_if_need_be(lambda problem: problem.guarded(pull_back)(seed)[0])
 
         def forward(x: Vector) -> Vector:
-            return self.transposed_product(x, weights**2 * vector.finite_or_zero(with_bend(x)[1]))
+            return self.transposed_product(
+                x, weights**2 * vector.finite_or_zero(with_second_derivative(x)[1])
+            )
 
         return first_supported([reverse, forward, vector.zeros_like], x)(x)
 
 
 def backward_error(residuals: Array, terms: Array) -> Array:
     """Return the least relative change in the equations' terms that would make x a root."""
-    shares = xp.abs(residuals) / terms
-    shares = xp.where(residuals == 0, 0, linalg.positive_or(shares, xp.inf))
-    return xp.max(shares)
+    ratios = xp.abs(residuals) / terms
+    ratios = xp.where(residuals == 0, 0, linalg.positive_or(ratios, xp.inf))
+    return xp.max(ratios)
 
 
 class Equations(LeastSquares):
@@ -315,10 +340,12 @@ class Equations(LeastSquares):
         return self.function(x)
 
     def has_grown(self, x: Array) -> Array:
-        """Tell whether x has outgrown its start by a third of the digits, as a drifting one has."""
-        return vector.max_abs(x) * self.eps ** (1 / 3) > linalg.positive_or(
-            vector.max_abs(self.x0), 1
-        )
+        """Tell whether x exceeds the size of its start by a factor of more than 1/∛eps.
+
+        Such growth is a sign that x is drifting towards infinity.
+        """
+        start_size = linalg.positive_or(vector.max_abs(self.x0), 1)
+        return vector.max_abs(x) * self.eps ** (1 / 3) > start_size
 
     def aligned(self, residuals: Array) -> Array:
         """Put the residuals of a square system in the order of its unknowns."""

@@ -1,1 +1,1 @@
-"""How does a constrained solve begin? By primal-dual Newton steps, which end most of them."""
+"""How does a constrained solve begin? It takes primal-dual Newton steps, which end most solves."""

@@ -1,8 +1,18 @@
-"""Steps inside the bounds: Newton's method on the optimality conditions of a logarithmic barrier.
+"""Interior-point steps: Newton's method on the optimality conditions of a logarithmic barrier.
 
-The constraints are softened as by an augmented Lagrangian, so that dependent or contradictory
-linearisations do no harm. A step is taken if that function falls, or if a filter accepts it. See
-Wächter and Biegler (2006) for the barrier's rules, and Armand and Omheni (2017) for the softening.
+For a barrier parameter μ that decreases towards zero, the steps solve
+
+    minimise φ(v) = f(x) − μ Σ log(gap)   subject to   c(x) = s.
+
+The linearised constraints are regularised as by an augmented Lagrangian with the weight 1/σ,
+
+    J Δx − Δs + σ Δλ = −(c − s),
+
+so that it does no harm if they are dependent or contradictory. A step is taken if it decreases the
+merit function φ − λᵀ(c − s) + ‖c − s‖²/2σ, or if a filter accepts it.
+
+See Wächter and Biegler (2006) for the rules of the barrier, and Armand and Omheni (2017) for the
+regularisation.
 """
 
 from typing import NamedTuple
@@ -22,58 +32,67 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.problems.box import Box
 from jaxqn.problems.lagrangian import AugmentedLagrangian
 
-# These are Wächter and Biegler's: the first μ; how far a start is pushed inside; the error, in
-# units of μ, at which μ falls; the share and the power by which it does; the share of a gap that a
-# step may use; and how far a force may stray from μ over its gap.
-_FIRST_WEIGHT, _PUSH, _TOLERANCE, _SHARE, _POWER, _TO_THE_BOUND, _STRAY = (
-    0.1,
-    0.01,
-    10,
-    0.2,
-    1.5,
-    0.99,
-    1e10,
-)
-_FALLS_AT_ONCE = 3
-_GOAL_DIGITS = 1 / 3  # μ at the first try of the active set, as a power of eps
-# σ is at most this share of μ, and falls tenfold if it leaves the second share of the violation.
-_SOFTNESS, _LEFT_BY_SOFTNESS = 1e-3, 0.1
-LEAST_SOFTNESS_DIGITS = 0.85
-_FILTER_ROWS = 8
+# The seven constants in this group are Wächter and Biegler's.
+_FIRST_MU = 0.1  # This is the first μ.
+_BOUND_PUSH = 0.01  # A start is moved inside its bounds by this fraction of its scale.
+_MU_TOLERANCE = 10  # Once the barrier problem's error is at most this multiple of μ, μ decreases.
+_MU_FACTOR = 0.2  # Each decrease takes μ to this fraction of itself, or lower.
+_MU_POWER = 1.5  # Each decrease takes μ to this power of itself, or lower.
+_FRACTION_TO_BOUNDARY = 0.99  # A step may use up this fraction of a gap, or 1 − μ if that is more.
+_MULTIPLIER_SPREAD = 1e10  # A bound multiplier may differ from μ/gap by at most this factor.
+
+_DECREASES_AT_ONCE = 3  # In one pass, μ may decrease this many times.
+_GOAL_DIGITS = 1 / 3  # The active set is first tried when μ has reached eps to this power.
+_SIGMA_PER_MU = 1e-3  # The regularisation σ is at most this fraction of μ.
+# If σ makes a step leave more than this fraction of the violation, σ is divided by ten.
+_LARGEST_VIOLATION_LEFT = 0.1
+LEAST_SIGMA_DIGITS = 0.85  # The lower limit of σ is eps to this power.
+_FILTER_ROWS = 8  # The filter remembers this many of the latest iterates.
 _SUFFICIENT_DECREASE, _SUFFICIENT_FEASIBILITY = 1e-4, 1e-2
-_LARGEST_VIOLATION = 1  # that the filter allows, in typical changes of a constraint
+# The filter allows a violation up to this size, in units of a constraint's typical change.
+_LARGEST_VIOLATION = 1
 _MOST_HALVINGS = 30
-# Steps aim to stay within this many times x's size. After one that was halved this often, they aim
-# at a multiple of what it reached, which then grows by the same factor with each step.
-_REACH, _HALVINGS_TO_SHORTEN, _REACH_GROWTH = 10, 3, 4
+_REACH = 10  # Steps aim to stay within this multiple of the size of x.
+# After a step that was halved this many times, later steps aim to stay within a multiple of the
+# length that it reached.
+_HALVINGS_TO_SHORTEN = 3
+# The limit on a step's length is then this multiple of the shortened step, and it grows by the same
+# factor with each later step.
+_REACH_GROWTH = 4
 
 
 class NewtonSystem(NamedTuple):
-    """One side of Newton's system, before it is solved."""
+    """The parts of Newton's system in which an interior-point step and an active-set step differ.
 
-    is_free: Array  # flags for x
-    is_used: Array  # and for c
+    The matrix is [[H + top, Jᵀ], [J, −bottom]], and the solution is (Δx, −Δλ).
+    """
+
+    is_free: Array  # This flags the entries of x that may move.
+    is_used: Array  # This flags the constraints that take part.
     top: Array
     bottom: Array
     rhs: Array
 
 
 def pushed_inside(v: Array, limits: Box, scales: Array) -> Array:
-    room = _PUSH * xp.minimum(scales, limits.upper - limits.lower)
+    """Return v, with each entry that is outside or very near a bound moved a little inside it."""
+    room = _BOUND_PUSH * xp.minimum(scales, limits.upper - limits.lower)
     return xp.clip(v, limits.lower + room, limits.upper - room)
 
 
-def first_barrier(like: Array, eps: float) -> Barrier:
-    zero = xp.zeros_like(like)
-    empty, goal = xp.full((_FILTER_ROWS, 2), xp.inf, like.dtype), zero + eps**_GOAL_DIGITS
-    weight = zero + _FIRST_WEIGHT
+def first_barrier(template: Array, eps: float) -> Barrier:
+    """Return the barrier's starting state. `template` is any scalar of the right dtype."""
+    zero = xp.zeros_like(template)
+    empty_filter = xp.full((_FILTER_ROWS, 2), xp.inf, template.dtype)
+    goal = zero + eps**_GOAL_DIGITS
+    weight = zero + _FIRST_MU
     return Barrier(
         weight,
-        _SOFTNESS * weight,
+        _SIGMA_PER_MU * weight,
         zero,
         zero + _REACH,
         zero,
-        empty,
+        empty_filter,
         xp.int32(0),
         goal,
         xp.array(False),
@@ -81,225 +100,256 @@ def first_barrier(like: Array, eps: float) -> Barrier:
     )
 
 
-def _guards(memory: PrimalDualState, problem: AugmentedLagrangian) -> Array:
-    """Flag the inequalities that hold and must go on holding."""
-    holds = (problem.violations(memory.residuals) == 0) & (
-        problem.range.lower < problem.range.upper
-    )
+def _must_stay_feasible(memory: PrimalDualState, problem: AugmentedLagrangian) -> Array:
+    """Flag the inequalities that hold now and that no later iterate may violate."""
+    is_inequality = problem.range.lower < problem.range.upper
+    holds = (problem.violations(memory.residuals) == 0) & is_inequality
     return holds & (problem.keeps_feasible | memory.barrier.is_guarded)
 
 
-def _kept(memory: PrimalDualState, problem: AugmentedLagrangian) -> Array:
-    """Flag those that hold strictly. Their slack is c itself."""
-    values, sides = memory.residuals[1:], problem.range
-    return _guards(memory, problem) & (sides.lower < values) & (values < sides.upper)
+def _kept_strictly_feasible(memory: PrimalDualState, problem: AugmentedLagrangian) -> Array:
+    """Flag the inequalities that must stay feasible and hold strictly. Their slack is c itself."""
+    values, bounds = memory.residuals[1:], problem.range
+    return _must_stay_feasible(memory, problem) & (bounds.lower < values) & (values < bounds.upper)
 
 
 def with_true_slacks(memory: PrimalDualState, problem: AugmentedLagrangian) -> PrimalDualState:
-    slacks = xp.where(_kept(memory, problem), memory.residuals[1:], memory.at.v[len(memory.x) :])
+    """Set s = c(x) for the inequalities that are kept strictly feasible."""
+    slacks = xp.where(
+        _kept_strictly_feasible(memory, problem), memory.residuals[1:], memory.at.v[len(memory.x) :]
+    )
     return memory._replace(at=memory.at._replace(v=xp.concatenate([memory.x, slacks])))
 
 
-def _violations(scaled: ScaledProblem, at: Iterate) -> Array:
-    return (scaled.values - scaled.split(at.v)[1]) / scaled.split(scaled.scales.v)[1]
+def _violations(scaled: ScaledProblem, iterate: Iterate) -> Array:
+    """Return c − s, in scaled units."""
+    return (scaled.values - scaled.split(iterate.v)[1]) / scaled.split(scaled.scales.v)[1]
 
 
 def with_next_weight(memory: PrimalDualState, scaled: ScaledProblem) -> Barrier:
-    """Lower μ for as long as the iterate solves its barrier problem well enough."""
-    at, old = memory.at, memory.barrier
-    gaps, is_fixed = (
-        gaps_of(at.v, scaled.limits, scaled.scales),
-        scaled.limits.lower == scaled.limits.upper,
-    )
-    imbalance = (
+    """Decrease μ for as long as the iterate solves the barrier problem for μ well enough."""
+    iterate, old = memory.at, memory.barrier
+    gaps = gaps_of(iterate.v, scaled.limits, scaled.scales)
+    is_fixed = scaled.limits.lower == scaled.limits.upper
+    dual_residual = (
         xp.concatenate([scaled.grad, scaled.multipliers])
-        - at.bound_multipliers[0]
-        + at.bound_multipliers[1]
+        - iterate.bound_multipliers[0]
+        + iterate.bound_multipliers[1]
     )
     terms = xp.concatenate([scaled.grad_terms(), xp.abs(scaled.multipliers)])
-    strength = xp.maximum(xp.mean(xp.abs(scaled.multipliers)) + xp.mean(at.bound_multipliers), 1)
-    error = xp.maximum(
-        scaled.beyond_rounding(xp.where(is_fixed, 0, imbalance), terms) / strength,
-        scaled.beyond_rounding(_violations(scaled, at), scaled.value_terms()),
+    multiplier_size = xp.maximum(
+        xp.mean(xp.abs(scaled.multipliers)) + xp.mean(iterate.bound_multipliers), 1
     )
-    products = xp.where(gaps < xp.inf, gaps * at.bound_multipliers, 0)
-    error, weight = xp.maximum(error, xp.max(products) / strength), old.weight
-    for _ in range(_FALLS_AT_ONCE):
-        lower = xp.maximum(xp.minimum(_SHARE * weight, weight**_POWER), _SHARE * old.goal)
-        weight = xp.where((error <= _TOLERANCE * weight) & (weight > old.goal), lower, weight)
-    has_fallen, least = weight < old.weight, scaled.problem.eps**LEAST_SOFTNESS_DIGITS
+    error = xp.maximum(
+        scaled.beyond_rounding(xp.where(is_fixed, 0, dual_residual), terms) / multiplier_size,
+        scaled.beyond_rounding(_violations(scaled, iterate), scaled.value_terms()),
+    )
+    complementarity = xp.where(gaps < xp.inf, gaps * iterate.bound_multipliers, 0)
+    error = xp.maximum(error, xp.max(complementarity) / multiplier_size)
+    weight = old.weight
+    for _ in range(_DECREASES_AT_ONCE):
+        lower = xp.maximum(
+            xp.minimum(_MU_FACTOR * weight, weight**_MU_POWER), _MU_FACTOR * old.goal
+        )
+        weight = xp.where((error <= _MU_TOLERANCE * weight) & (weight > old.goal), lower, weight)
+    has_decreased = weight < old.weight
+    least_sigma = scaled.problem.eps**LEAST_SIGMA_DIGITS
     return old._replace(
         weight=weight,
-        softness=xp.maximum(xp.minimum(old.softness, _SOFTNESS * weight), least),
-        filter=xp.where(has_fallen, xp.inf, old.filter),
-        idle=xp.where(has_fallen, 0 * old.idle, old.idle + 1),
+        softness=xp.maximum(xp.minimum(old.softness, _SIGMA_PER_MU * weight), least_sigma),
+        filter=xp.where(has_decreased, xp.inf, old.filter),
+        idle=xp.where(has_decreased, 0 * old.idle, old.idle + 1),
     )
 
 
 class _Terms(NamedTuple):
+    """The quantities that both setting up Newton's system and recovering the step need."""
+
     gaps: Array
-    grad: Array  # of the barrier's Lagrangian, over all of v
-    stiffness: Array  # that the bounds add
-    compliance: Array  # its inverse for the slacks, and 0 for an equality
-    softness: Array
-    violations: Array
+    grad: Array  # This is the gradient of the barrier problem's Lagrangian with respect to v.
+    bound_curvature: Array  # This is z/gap, the diagonal that the bounds add to the Hessian.
+    slack_inverse: Array  # This is the inverse of z/gap for each slack, or 0 for an equality.
+    softness: Array  # This is σ, or 0 for a constraint that is kept strictly feasible.
+    violations: Array  # This is c − s.
 
 
 def _terms(memory: PrimalDualState, scaled: ScaledProblem) -> _Terms:
-    at, (weight, softness, *_) = memory.at, memory.barrier
-    gaps = gaps_of(at.v, scaled.limits, scaled.scales)
+    iterate = memory.at
+    weight, softness, *_ = memory.barrier
+    gaps = gaps_of(iterate.v, scaled.limits, scaled.scales)
     grad = xp.concatenate([scaled.grad, scaled.multipliers]) - weight / gaps[0] + weight / gaps[1]
-    stiffness, sides = xp.sum(at.bound_multipliers / gaps, axis=0), scaled.problem.range
-    compliance = 1 / xp.maximum(scaled.split(stiffness)[1], scaled.problem.eps**2)
+    bound_curvature = xp.sum(iterate.bound_multipliers / gaps, axis=0)
+    bounds = scaled.problem.range
+    slack_inverse = 1 / xp.maximum(scaled.split(bound_curvature)[1], scaled.problem.eps**2)
     return _Terms(
         gaps,
         grad,
-        stiffness,
-        xp.where(sides.lower == sides.upper, 0, compliance),
-        xp.where(_kept(memory, scaled.problem), 0, softness),
-        _violations(scaled, at),
+        bound_curvature,
+        xp.where(bounds.lower == bounds.upper, 0, slack_inverse),
+        xp.where(_kept_strictly_feasible(memory, scaled.problem), 0, softness),
+        _violations(scaled, iterate),
     )
 
 
 def direction(memory: PrimalDualState, scaled: ScaledProblem) -> NewtonSystem:
-    """Pose Newton's system, with the slacks and the forces eliminated."""
-    terms, is_free = (
-        _terms(memory, scaled),
-        scaled.split(scaled.limits.lower < scaled.limits.upper)[0],
-    )
+    """Set up Newton's system, with the slacks and the bound multipliers eliminated."""
+    terms = _terms(memory, scaled)
+    is_free = scaled.split(scaled.limits.lower < scaled.limits.upper)[0]
     grad, slack_grad = scaled.split(terms.grad)
-    rhs = [xp.where(is_free, -grad, 0), -terms.violations - terms.compliance * slack_grad]
-    top, bottom = scaled.split(terms.stiffness)[0], terms.compliance + terms.softness
+    rhs = [xp.where(is_free, -grad, 0), -terms.violations - terms.slack_inverse * slack_grad]
+    top, bottom = scaled.split(terms.bound_curvature)[0], terms.slack_inverse + terms.softness
     return NewtonSystem(is_free, xp.ones_like(bottom) > 0, top, bottom, xp.concatenate(rhs))
 
 
 def with_step(
     memory: PrimalDualState, scaled: ScaledProblem, dx: Array, change: Array
 ) -> PrimalDualState:
-    """Recover the whole step from that of x and the `change` of λ."""
-    terms, old, bound_multipliers = (
-        _terms(memory, scaled),
-        memory.barrier,
-        memory.at.bound_multipliers,
-    )
-    left, violations = terms.softness * change, terms.violations
-    # Of a slack's two equations, the first is accurate near its bound and the second far away.
+    """Recover the steps in the slacks and bound multipliers from Δx and the `change` Δλ.
+
+    The state that is returned holds the whole step, and the active set that this step suggests.
+    """
+    terms = _terms(memory, scaled)
+    old, bound_multipliers = memory.barrier, memory.at.bound_multipliers
+    remainder, violations = terms.softness * change, terms.violations
+    # Two equations give Δs. The stationarity condition is accurate when the slack is near its
+    # bound, and the linearised constraint is accurate when it is far away.
     ds = xp.where(
-        terms.compliance < 1,
-        -terms.compliance * (scaled.split(terms.grad)[1] + change),
-        scaled.jacobian.times(dx) + violations + left,
+        terms.slack_inverse < 1,
+        -terms.slack_inverse * (scaled.split(terms.grad)[1] + change),
+        scaled.jacobian.times(dx) + violations + remainder,
     )
     dv = xp.concatenate([dx, ds])
-    growth = xp.stack([dv, -dv]) / terms.gaps
-    bound_changes = old.weight / terms.gaps - bound_multipliers - bound_multipliers * growth
+    gap_growth = xp.stack([dv, -dv]) / terms.gaps
+    bound_changes = old.weight / terms.gaps - bound_multipliers - bound_multipliers * gap_growth
     slope = vector.dot(xp.where(dv == 0, 0, terms.grad), dv)
     slope -= vector.dot(violations, violations / old.softness + change)
-    is_too_soft = vector.dot(left, left) > _LEFT_BY_SOFTNESS**2 * vector.dot(violations, violations)
-    # A bound is active if its gap shrinks faster than its force does, which needs no units.
-    is_active = (terms.gaps < xp.inf) & (growth * bound_multipliers < bound_changes) & (growth < 0)
+    square_left, square = vector.dot(remainder, remainder), vector.dot(violations, violations)
+    sigma_is_too_large = square_left > _LARGEST_VIOLATION_LEFT**2 * square
+    # A bound is taken to be active if its gap shrinks by a larger fraction than its multiplier
+    # does. This test does not depend on any units.
+    is_active = (
+        (terms.gaps < xp.inf) & (gap_growth * bound_multipliers < bound_changes) & (gap_growth < 0)
+    )
     sides = xp.where(is_active[0], -1, xp.where(is_active[1], 1, 0)).astype(dv.dtype)
     return memory._replace(
         step=scaled.in_users_units(dv, change, bound_changes),
-        barrier=old._replace(slope=slope, softness=old.softness / xp.where(is_too_soft, 10, 1)),
+        barrier=old._replace(
+            slope=slope, softness=old.softness / xp.where(sigma_is_too_large, 10, 1)
+        ),
         finish=memory.finish._replace(sides=sides),
     )
 
 
-def _longest(amounts: Array, changes: Array, weight: Array, eps: float) -> Array:
-    """Return the longest step, up to 1, that leaves each amount a little above zero."""
-    share = xp.clip(1 - weight, _TO_THE_BOUND, 1 - eps**0.5)
-    return xp.minimum(xp.min(xp.where(changes < 0, -share * amounts / changes, 1)), 1)
+def _longest_step(amounts: Array, changes: Array, weight: Array, eps: float) -> Array:
+    """Return the longest step, up to 1, that leaves each amount a little above zero.
+
+    This is the fraction-to-the-boundary rule.
+    """
+    fraction = xp.clip(1 - weight, _FRACTION_TO_BOUNDARY, 1 - eps**0.5)
+    return xp.minimum(xp.min(xp.where(changes < 0, -fraction * amounts / changes, 1)), 1)
 
 
 class BarrierTrial(NamedTuple):
+    """The latest trial point of the line search."""
+
     length: Array
     v: Array
     residuals: Array
     is_accepted: Array
-    met_nan: Array
-    trials: Array
+    met_nan: Array  # At some trial point so far, f or c was not finite.
+    trials: Array  # This counts the trial points so far.
 
 
 def search(
-    memory: PrimalDualState, problem: AugmentedLagrangian, is_plain: Array
+    memory: PrimalDualState, problem: AugmentedLagrangian, is_full_step: Array
 ) -> tuple[PrimalDualState, BarrierTrial]:
-    """Take as much of the step as is acceptable; if `is_plain`, all of it, up to any NaN."""
-    at, step, old, scales, n = memory.at, memory.step, memory.barrier, memory.scales, len(memory.x)
-    limits, kept, eps = limits_of(problem), _kept(memory, problem), problem.eps
-    gaps = gaps_of(at.v, limits, scales)
-    multipliers = at.multipliers * scales.v[n:] / scales.f
+    """Halve the planned step until it is acceptable, and return the new state and the last trial.
+
+    If `is_full_step`, only the whole step is tried. It is then accepted unless f or c is not finite
+    there, or it violates an inequality that must stay feasible.
+    """
+    iterate, step, old = memory.at, memory.step, memory.barrier
+    scales, n = memory.scales, len(memory.x)
+    limits, kept, eps = limits_of(problem), _kept_strictly_feasible(memory, problem), problem.eps
+    gaps = gaps_of(iterate.v, limits, scales)
+    multipliers = iterate.multipliers * scales.v[n:] / scales.f
 
     def measures(v: Array, residuals: Array) -> tuple[Array, Array, Array]:
-        """Return the violation, the barrier function, and its augmented Lagrangian."""
-        violations, distances = (residuals[1:] - v[n:]) / scales.v[n:], gaps_of(v, limits, scales)
+        """Return the violation ‖c − s‖, the barrier function φ, and the merit function."""
+        violations = (residuals[1:] - v[n:]) / scales.v[n:]
+        distances = gaps_of(v, limits, scales)
         logs = xp.sum(xp.log(xp.where(distances < xp.inf, distances, 1)))
-        value, square = (
-            residuals[0] / scales.f - old.weight * logs,
-            vector.dot(violations, violations),
-        )
+        value = residuals[0] / scales.f - old.weight * logs
+        square = vector.dot(violations, violations)
         merit = value - vector.dot(multipliers, violations) + square / (2 * old.softness)
         return xp.sqrt(square), value, merit
 
-    violation, value, merit = measures(at.v, memory.residuals)
-    ceiling = xp.maximum(2 * violation, _LARGEST_VIOLATION * len(multipliers) ** 0.5)
+    violation, value, merit = measures(iterate.v, memory.residuals)
+    largest_violation = xp.maximum(2 * violation, _LARGEST_VIOLATION * len(multipliers) ** 0.5)
     noise = eps**problem.sure_digits * xp.abs(value)
 
     def try_shorter(last: BarrierTrial) -> BarrierTrial:
         length = last.length / 2
-        x = problem.box.project((at.v + length * step.v)[:n])
+        x = problem.box.project((iterate.v + length * step.v)[:n])
         residuals = problem.plain_values(x)
-        v = xp.concatenate([x, xp.where(kept, residuals[1:], (at.v + length * step.v)[n:])])
+        v = xp.concatenate([x, xp.where(kept, residuals[1:], (iterate.v + length * step.v)[n:])])
         new_violation, new_value, new_merit = measures(v, residuals)
         improves = new_violation < (1 - _SUFFICIENT_FEASIBILITY * length) * violation
         improves |= new_value < value - _SUFFICIENT_DECREASE * violation
-        is_new = xp.all((new_violation < old.filter[:, 0]) | (new_value < old.filter[:, 1]))
-        falls = new_merit <= merit + _SUFFICIENT_DECREASE * length * old.slope + noise
+        passes_filter = xp.all((new_violation < old.filter[:, 0]) | (new_value < old.filter[:, 1]))
+        merit_decreases = new_merit <= merit + _SUFFICIENT_DECREASE * length * old.slope + noise
         is_tiny = (
             vector.max_abs(length * step.v[:n] / xp.maximum(xp.abs(x), scales.v[:n])) < eps**0.5
         )
         is_good = (
-            (improves & is_new & (new_violation <= ceiling))
-            | falls
+            (improves & passes_filter & (new_violation <= largest_violation))
+            | merit_decreases
             | (is_tiny & (last.trials == 0))
         )
         is_finite = vector.all_finite(residuals)
-        is_outside = xp.any(_guards(memory, problem) & (problem.violations(residuals) > 0))
-        is_accepted = is_finite & ~is_outside & (is_plain | (is_good & xp.isfinite(new_value)))
+        is_outside = xp.any(
+            _must_stay_feasible(memory, problem) & (problem.violations(residuals) > 0)
+        )
+        is_accepted = is_finite & ~is_outside & (is_full_step | (is_good & xp.isfinite(new_value)))
         return BarrierTrial(
             length, v, residuals, is_accepted, last.met_nan | ~is_finite, last.trials + 1
         )
 
-    longest = _longest(gaps, xp.stack([step.v, -step.v]) / scales.v, old.weight, eps)
-    no, most = xp.array(False), xp.where(is_plain, 1, _MOST_HALVINGS)
+    longest = _longest_step(gaps, xp.stack([step.v, -step.v]) / scales.v, old.weight, eps)
+    no, most_trials = xp.array(False), xp.where(is_full_step, 1, _MOST_HALVINGS)
+    # Each trial halves the length before it evaluates, so the search starts from twice the length.
     start = BarrierTrial(
-        2 * xp.where(is_plain, 1, longest), at.v, memory.residuals, no, no, xp.int32(0)
+        2 * xp.where(is_full_step, 1, longest), iterate.v, memory.residuals, no, no, xp.int32(0)
     )
-    found = loops.while_loop(lambda t: ~t.is_accepted & (t.trials < most), try_shorter, start)
+    trial = loops.while_loop(
+        lambda t: ~t.is_accepted & (t.trials < most_trials), try_shorter, start
+    )
 
     bound_multipliers = (
-        at.bound_multipliers
-        + _longest(at.bound_multipliers, step.bound_multipliers, old.weight, eps)
+        iterate.bound_multipliers
+        + _longest_step(iterate.bound_multipliers, step.bound_multipliers, old.weight, eps)
         * step.bound_multipliers
     )
-    central = old.weight / gaps_of(found.v, limits, scales)
+    central = old.weight / gaps_of(trial.v, limits, scales)
     bound_multipliers = xp.where(
-        is_plain,
-        at.bound_multipliers,
-        xp.clip(bound_multipliers, central / _STRAY, central * _STRAY),
+        is_full_step,
+        iterate.bound_multipliers,
+        xp.clip(bound_multipliers, central / _MULTIPLIER_SPREAD, central * _MULTIPLIER_SPREAD),
     )
-    # Curvature that shortens x's step is no reason to shorten λ's, which corrects that curvature.
+    # The step in λ is not halved with that in x. What shortens the step in x is an error in the
+    # Lagrangian's curvature, and the step in λ is what corrects that error.
     reached = Iterate(
-        found.v, at.multipliers + start.length / 2 * step.multipliers, bound_multipliers
+        trial.v, iterate.multipliers + start.length / 2 * step.multipliers, bound_multipliers
     )
-    taken = vector.max_abs((found.v - at.v)[:n] / xp.maximum(xp.abs(found.v), scales.v)[:n])
-    reach = _REACH_GROWTH * xp.where(found.trials > _HALVINGS_TO_SHORTEN, taken, old.reach)
+    taken = vector.max_abs((trial.v - iterate.v)[:n] / xp.maximum(xp.abs(trial.v), scales.v)[:n])
+    reach = _REACH_GROWTH * xp.where(trial.trials > _HALVINGS_TO_SHORTEN, taken, old.reach)
     entry = xp.stack([violation, value])[None]
     barrier = old._replace(
-        filter=xp.where(is_plain, old.filter, xp.concatenate([entry, old.filter[:-1]])),
+        filter=xp.where(is_full_step, old.filter, xp.concatenate([entry, old.filter[:-1]])),
         reach=xp.minimum(reach, _REACH),
-        is_guarded=old.is_guarded | found.met_nan,
+        is_guarded=old.is_guarded | trial.met_nan,
     )
     reached, residuals = vector.select(
-        found.is_accepted, (reached, found.residuals), (at, memory.residuals)
+        trial.is_accepted, (reached, trial.residuals), (iterate, memory.residuals)
     )
-    return memory._replace(at=reached, residuals=residuals, barrier=barrier), found
+    return memory._replace(at=reached, residuals=residuals, barrier=barrier), trial
