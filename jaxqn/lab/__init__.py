@@ -1,4 +1,8 @@
-"""How do methods compare? Test problems, plots, configs and the command line."""
+"""How do methods compare?
+
+This folder holds test problems, tables of iterates, plots, and the `jaxqn` command, which runs the
+experiment that a config file describes.
+"""
 
 from jaxqn.lab.iteration_table import IterationTable, iterations
 from jaxqn.lab.order import convergence_order

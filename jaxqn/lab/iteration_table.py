@@ -22,30 +22,39 @@ from jaxqn.solvers import entry
 from jaxqn.task.task import Kind
 from jaxqn.tracing.partition import is_array
 
-# With more variables than these, the printed table leaves out the matrices, and then the vectors.
-_MOST_WITH_MATRICES, _MOST_WITH_VECTORS = 2, 6
+# With more variables than this, the printed table omits B and shows only max|g| and max|d|.
+_MOST_WITH_MATRICES = 2
+# With more variables than this, the printed table also omits x.
+_MOST_WITH_VECTORS = 6
 # The recorded matrices may take this much memory. That is 700 iterates of 300 variables.
 _MOST_BYTES = 2**30
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class IterationTable(Tabular):
-    """Row k describes iterate k and the step that leaves it. It prints as text and as HTML.
+    """The iterates of a solve, as `iterations` returns them. It prints as text and as HTML.
 
-    No step leaves the last iterate, so its `direction`, `step_size` and `damping` are NaN. A field
-    that the method lacks is None.
+    Row k describes iterate k and the step that leaves it. No step leaves the last iterate, so its
+    `direction`, `step_size` and `damping` are NaN. A field that the method lacks is None.
 
     Attributes:
         x: The iterates, like `x0` with a leading axis.
         fun: The values of f.
         grad: The gradients, like `x`.
         direction: The directions d, like `x`. The next iterate is x + αd, within any bounds.
-        step_size: The lengths α.
+        step_size: The step lengths α.
         hessian: The matrices B: the true Hessian, or a quasi-Newton method's estimate.
         hess_inv: The matrices H = B⁻¹.
-        damping: The μ of each step.
+        damping: The damping parameter μ of each step.
         notes: For each row, how the step departs from the method's own formulas, if it does.
         result: The `Result` of the solve.
+
+    Examples:
+        >>> import jaxqn
+        >>> method = jaxqn.SteepestDescent(jaxqn.FixedStep(0.25))
+        >>> table = jaxqn.lab.iterations(lambda x: x**2, 8.0, method, tol=0, maxiter=2)
+        >>> print(table.x, table.step_size)
+        [8. 4. 2.] [0.25 0.25  nan]
     """
 
     x: Any
@@ -68,6 +77,8 @@ class IterationTable(Tabular):
         return [list(rows[0]), *(list(row.values()) for row in rows)]
 
     def _cells(self, k: int) -> dict[str, str]:
+        """Return the text of each cell in row k, by the heading of its column."""
+
         def at_k(tree: Any) -> Any:
             return jax.tree.map(lambda leaf: leaf[k] if is_array(leaf) else None, tree)
 
@@ -89,8 +100,8 @@ class IterationTable(Tabular):
         return cells | ({"note": self.notes[k]} if any(self.notes) else {})
 
 
-class _Recorder:
-    """The loop calls this with its state before each step, and once more at the end."""
+class _TableRecorder:
+    """Collects the rows. The solver calls it before each step, and once more at the end."""
 
     def __init__(self) -> None:
         self.rows: list[dict[str, Any]] = []
@@ -105,22 +116,26 @@ class _Recorder:
                 raise ValueError(
                     f"The table's matrices pass 1 GiB at iterate {state.nit}. Lower maxiter."
                 )
-            held = getattr(state.memory, "hessian", None) if model.exact else None
-            row |= {"hess_inv": matrix, "hessian": linalg.invert(matrix) if held is None else held}
+            hessian = getattr(state.memory, "hessian", None) if model.exact else None
+            row |= {
+                "hess_inv": matrix,
+                "hessian": linalg.invert(matrix) if hessian is None else hessian,
+            }
         if hasattr(plan.control, "damping"):
             row["damping"] = np.nan if is_last else plan.control.damping
-        # The loop may later overwrite these arrays.
+        # The arrays are copied because the solver may later overwrite them in place.
         copied = jax.tree.map(np.array, row)
         self.rows.append(copied | {"note": "" if is_last else _note(iteration, state)})
 
 
 def _note(iteration: Iteration, state: SolverState) -> str:
+    """Say how the next step departs from the method's own formulas, if it does."""
     if state.imposed > 0:
         return "restart from the true Hessian"
     if state.checks > 0 and state.progress.since_check == 0:
         parts = (iteration.model, state.memory, iteration.problem, state.point)
-        own = iteration.rule.plan(state.plan.control, *parts)
-        if not vector.equal(own.direction, state.plan.direction):
+        method_plan = iteration.rule.plan(state.plan.control, *parts)
+        if not vector.equal(method_plan.direction, state.plan.direction):
             return "Newton step from the convergence check"
     if state.restarts is not None and state.restarts.is_pending:
         return "restart from steepest descent"
@@ -134,7 +149,7 @@ def iterations(
 
     Args:
         fun: The function, as for `minimize`.
-        x0: The start.
+        x0: The starting point.
         method: A name or a method object.
         keywords: Any other arguments of `minimize`, such as `args`, `tol` and `maxiter`. With
             `constraints` or `l1`, the table has only `x`, `fun` and `step_size`.
@@ -154,8 +169,9 @@ def iterations(
     args, constraints = keywords.pop("args", ()), read_constraints(keywords.pop("constraints", ()))
     if is_traced((x0, args)):
         raise ValueError("lab.iterations needs a plain call. Under jit or vmap, use history=True.")
-    # In these two cases the loop works on another function, or on other variables, than the user's.
-    recorder = None if constraints or keywords.get("l1") is not None else _Recorder()
+    # With constraints the solver works on another function than the user's, and with `l1` on other
+    # variables. Its gradients and directions are then not recorded.
+    recorder = None if constraints or keywords.get("l1") is not None else _TableRecorder()
     keywords = known_keywords(keywords) | {"history": True, "compiled": False}
     settings = Settings(method=method, constraints=constraints, observer=recorder, **keywords)
     result = entry.run(Kind.MINIMIZE, fun, x0, args, settings)

@@ -1,4 +1,4 @@
-"""Plots of solves. Each returns its matplotlib axes, and draws on `ax` if one is given."""
+"""Plots of solves and fits. Each returns its matplotlib axes, and can draw on given ones."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -20,6 +20,7 @@ Results = Result | Sequence[Result] | Mapping[str, Result | History]
 
 
 def pyplot() -> Any:
+    """Import pyplot only when a plot is drawn, because matplotlib is an optional dependency."""
     try:
         from matplotlib import pyplot
     except ImportError:
@@ -32,6 +33,7 @@ def _axes(ax: Any) -> Any:
 
 
 def _histories(results: Results) -> list[tuple[str, History]]:
+    """Return each history with its label, which is the method's name unless a dict gives one."""
     if isinstance(results, Mapping):
         return [(label, recorded(result)) for label, result in results.items()]
     return [
@@ -44,16 +46,33 @@ def _style(index: int) -> dict[str, str]:
 
 
 def _legend(ax: Any, lines: list[Any], labels: list[str]) -> None:
+    """Add a legend that shows each label literally, even if it has a $ or begins with _."""
     legend = ax.legend(lines, [""] * len(lines), fontsize="small", ncols=1 + len(lines) // 9)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=str(label), parse_math=False)
 
 
 def plot_convergence(results: Results, minimum: float | None = None, *, ax: Any = None) -> Any:
-    """Plot the gradient norm by iteration, or f − `minimum` if that is given.
+    """Plot the gradient norm, or f − `minimum`, against the iteration on a logarithmic scale.
 
-    `results` is a result with a history, a list of them, or a dict from labels to them.
-    A value of zero, which a log scale cannot show, is drawn at the foot of the plot.
+    That scale cannot show a value of zero, so such a value is drawn at the bottom of the plot.
+
+    Args:
+        results: A result of a solve with `history=True`, a list of such results, or a dict from
+            labels to results or histories.
+        minimum: The least value of f. If it is given, the plot shows how far f is above it.
+        ax: The matplotlib axes to draw on. Without them, a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jaxqn, matplotlib.pyplot as plt
+        >>> result = jaxqn.minimize(lambda x: (x - 3) ** 2, 0.0, history=True)
+        >>> ax = jaxqn.lab.plot_convergence(result)
+        >>> ax.get_ylabel()
+        'gradient norm'
+        >>> plt.close(ax.figure)
     """
     ax, histories = _axes(ax), _histories(results)
     curves = [h.grad_norm if minimum is None else h.fun - minimum for _, h in histories]
@@ -82,9 +101,31 @@ def plot_paths(
     constraints: Any = (),
     ax: Any = None,
 ) -> Any:
-    """Draw the iterates on a contour map of `fun`, a function of a vector of two variables.
+    """Draw the iterates on a contour map of a function of two variables.
 
-    What `bounds` and `constraints` rule out is shaded, and an equality is a dashed curve.
+    A dot marks the start of each path, and a star marks its end.
+
+    Args:
+        fun: The function `fun(x, *args)`, where x is a vector of length 2.
+        results: A result of a solve with `history=True`, a list of such results, or a dict from
+            labels to results or histories.
+        args: Extra arguments of `fun`.
+        bounds: Bounds, as for `minimize`. The region outside them is shaded.
+        constraints: Constraints, as for `minimize`. The region that an inequality rules out is
+            shaded, and an equality is drawn as a dashed curve.
+        ax: The matplotlib axes to draw on. Without them, a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jaxqn, matplotlib.pyplot as plt
+        >>> problem = jaxqn.lab.problem("quadratic")
+        >>> result = jaxqn.minimize(problem.fun, problem.x0, history=True)
+        >>> ax = jaxqn.lab.plot_paths(problem.fun, result)
+        >>> ax.get_xlabel()
+        'x[0]'
+        >>> plt.close(ax.figure)
     """
     histories = _histories(results)
     points = np.concatenate([history.x for _, history in histories])
@@ -95,7 +136,8 @@ def plot_paths(
     margin = 0.15 * np.where(high > low, high - low, max(np.max(high - low), 1))
     grid = np.stack(np.meshgrid(*np.linspace(low - margin, high + margin, 200).T), axis=-1)
     heights = np.asarray(jax.jit(jax.vmap(jax.vmap(lambda x: fun(x, *args))))(grid))
-    # Levels at quantiles show a narrow valley as well as its steep walls.
+    # The contour levels are quantiles of f, so they show a narrow valley as well as its steep
+    # sides.
     levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.04, 0.98, 18) ** 2))
     ax.contour(
         grid[..., 0], grid[..., 1], heights, levels, colors="0.75", linewidths=0.7, linestyles="-"
@@ -113,9 +155,30 @@ def plot_paths(
 
 
 def plot_profiles(costs: Mapping[str, Sequence[float]], *, ax: Any = None) -> Any:
-    """Plot Dolan and Moré's performance profiles.
+    """Plot the performance profiles of several solvers.
 
-    `costs` maps each solver to its cost on each problem: infinite, NaN or None if it failed.
+        ρ(τ) = the fraction of problems on which a solver's cost is at most τ times the least cost
+
+    So ρ(1) shows how often a solver is the best, and ρ at the far right how often it succeeds.
+
+    Args:
+        costs: A dict from each solver's name to its cost on each problem, such as a time or a
+            count of evaluations. The cost of a failure is infinite, NaN or None.
+        ax: The matplotlib axes to draw on. Without them, a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import jaxqn, matplotlib.pyplot as plt
+        >>> ax = jaxqn.lab.plot_profiles({"fast": [1, None], "slow": [4, 9]})
+        >>> [float(line.get_ydata()[-1]) for line in ax.get_lines()]
+        [0.5, 1.0]
+        >>> plt.close(ax.figure)
+
+    References:
+        Dolan and Moré, Benchmarking optimization software with performance profiles,
+        Mathematical Programming 91, 2002.
     """
     if len({len(row) for row in costs.values()}) != 1:
         raise ValueError("Give every solver one cost for each problem, with None for a failure.")
@@ -127,8 +190,8 @@ def plot_profiles(costs: Mapping[str, Sequence[float]], *, ax: Any = None) -> An
     ratios = [np.sort(row[ok] / best[ok]) for row, ok in zip(table, solved, strict=True)]
     end, ax, lines = 2 * np.concatenate([[1], *ratios]).max(), _axes(ax), []
     for i, row in enumerate(ratios):
-        shares = np.r_[0 : len(row) + 1, len(row)] / table.shape[1]
-        lines += ax.step(np.r_[1, row, end], shares, where="post", **_style(i))
+        fractions = np.r_[0 : len(row) + 1, len(row)] / table.shape[1]
+        lines += ax.step(np.r_[1, row, end], fractions, where="post", **_style(i))
     ax.set_xscale("log", base=2)
     ax.set(
         xlabel="cost, relative to the best solver",
@@ -150,7 +213,28 @@ def plot_fit(
     sigma: Any = None,
     axes: Any = None,
 ) -> Any:
-    """Plot the data and the fitted curve above the residuals; return both axes."""
+    """Plot the data with the fitted curve, and the residuals below them.
+
+    Args:
+        model: The model that was passed to `curve_fit`.
+        xdata: The vector of x values.
+        ydata: The vector of y values, of the same length.
+        fit: What `curve_fit` returned.
+        sigma: The standard deviations of `ydata`, or its covariance matrix, for the error bars.
+        axes: The upper and the lower axes to draw on. Without them, a new figure is made.
+
+    Returns:
+        The upper and the lower axes.
+
+    Examples:
+        >>> import jaxqn, matplotlib.pyplot as plt
+        >>> model, x, y = lambda x, a: a * x, [1.0, 2.0, 3.0], [2.1, 3.9, 6.0]
+        >>> fit = jaxqn.curve_fit(model, x, y, p0=[1.0])
+        >>> above, below = jaxqn.lab.plot_fit(model, x, y, fit)
+        >>> below.get_ylabel()
+        'data − fit'
+        >>> plt.close(above.figure)
+    """
     x, y = (np.asarray(as_floats(*named), float) for named in (("xdata", xdata), ("ydata", ydata)))
     if x.ndim != 1 or x.shape != y.shape:
         raise ValueError(
@@ -175,17 +259,36 @@ def plot_fit(
 
 
 def plot_likelihood(profile: Profile, *, axes: Any = None) -> Any:
-    """Plot each parameter's profile, with its interval and the parabola of its standard error."""
+    """Plot the profile likelihood of each parameter, with its confidence interval.
+
+    Each plot also shows the parabola ½ (x − x̂)² / σ² that the standard error σ of the estimate x̂
+    implies. Where the two curves differ, the standard error is a poor guide to the interval.
+
+    Args:
+        profile: What `profile` or `profile_fit` returned.
+        axes: One set of axes for each parameter. Without them, a new figure is made.
+
+    Returns:
+        The axes, one for each parameter.
+
+    Examples:
+        >>> import jaxqn, matplotlib.pyplot as plt
+        >>> profile = jaxqn.profile(lambda p: (p["mean"] - 3) ** 2 / 2, {"mean": 3.0})
+        >>> (ax,) = jaxqn.lab.plot_likelihood(profile)
+        >>> ax.get_xlabel()
+        'mean'
+        >>> plt.close(ax.figure)
+    """
     count, threshold = len(profile.names), float(profile.threshold)
     if axes is None:
-        across = min(count, 4)
-        down = -(-count // across)
+        columns = min(count, 4)
+        rows = -(-count // columns)
         axes = (
             pyplot()
             .subplots(
-                down,
-                across,
-                figsize=(3 * across, 2.6 * down),
+                rows,
+                columns,
+                figsize=(3 * columns, 2.6 * rows),
                 sharey=True,
                 squeeze=False,
                 layout="constrained",
@@ -197,7 +300,8 @@ def plot_likelihood(profile: Profile, *, axes: Any = None) -> Any:
     centres, lower, upper = map(flattened, (profile.x, profile.lower, profile.upper))
     for k, (ax, name) in enumerate(zip(axes, profile.names, strict=False)):
         points, rises = np.asarray(profile.points[k]), np.asarray(profile.rises[k])
-        # An open side goes on for many decades, which would hide the rest.
+        # Where an interval has no end, the profile's points span many powers of ten. Distant points
+        # are left out, because they would make the rest too small to see.
         ends = np.array([lower[k], upper[k]])
         width = np.max(np.abs(ends - centres[k]), where=np.isfinite(ends), initial=0) or np.inf
         shown = np.isfinite(rises) & (np.abs(points - centres[k]) <= 10 * width)

@@ -11,7 +11,21 @@ from jaxqn.numerics.checks import unknown_name
 
 
 class StandardProblem(NamedTuple):
-    """A function, its usual start, a global minimiser and the value there."""
+    """A test problem with a known solution, as `problem` returns it.
+
+    Attributes:
+        name: The name of the problem.
+        fun: The function to minimise, which takes a vector.
+        x0: The usual starting point.
+        solution: A global minimiser.
+        minimum: The value of `fun` at `solution`.
+
+    Examples:
+        >>> from jaxqn import lab
+        >>> quadratic = lab.problem("quadratic")
+        >>> print(quadratic.solution, quadratic.minimum)
+        [-1. -1.] -1.0
+    """
 
     name: str
     fun: Callable[[Any], Array]
@@ -25,6 +39,7 @@ def rosenbrock(x: Array) -> Array:
 
 
 def stiff_bowl(x: Array) -> Array:
+    """A convex function whose Hessian has a condition number of 10⁴ at the minimum."""
     weights = np.logspace(-4, 0, len(x)).astype(x.dtype)
     return jnp.sum(weights * (x**2 + 0.1 * x**4)) / 2
 
@@ -61,10 +76,11 @@ def wood(x: Array) -> Array:
 
 
 def saddle(x: Array) -> Array:
+    """A function with a saddle point at the origin, and minima at (0, ±√½)."""
     return x[0] ** 2 - x[1] ** 2 + x[1] ** 4
 
 
-# The function, the start, the solution and the minimum.
+# Each entry holds the function, the starting point, the solution and the minimum value.
 _TABLE: dict[str, tuple[Any, list[float], list[float], float]] = {
     "beale": (beale, [1, 1], [3, 0.5], 0),
     "himmelblau": (himmelblau, [0, 0], [3, 2], 0),
@@ -81,16 +97,34 @@ _ANY_SIZE = ("rosenbrock", "stiff-bowl")
 
 
 def problem_names() -> list[str]:
-    """List the names that `problem` knows."""
+    """List the test problems.
+
+    Returns:
+        The names that `problem` accepts.
+
+    Examples:
+        >>> from jaxqn import lab
+        >>> lab.problem_names()[:3]
+        ['beale', 'himmelblau', 'parabolic-valley']
+    """
     return list(_TABLE)
 
 
 def problem(name: str, size: int | None = None) -> StandardProblem:
-    """Look up a test problem. "rosenbrock" and "stiff-bowl" take any `size` from 2 up.
+    """Look up a test problem by its name.
 
-    >>> from jaxqn import lab
-    >>> lab.problem("rosenbrock", 4).x0
-    array([-1.2,  1. , -1.2,  1. ])
+    Args:
+        name: One of `problem_names()`, in any letter case.
+        size: The number of variables. "rosenbrock" and "stiff-bowl" take any size from 2 up, and
+            the other problems have a fixed size.
+
+    Returns:
+        A `StandardProblem`.
+
+    Examples:
+        >>> from jaxqn import lab
+        >>> lab.problem("rosenbrock", 4).x0
+        array([-1.2,  1. , -1.2,  1. ])
     """
     key = name.lower().replace("_", "-")
     if key not in _TABLE:
@@ -100,5 +134,5 @@ def problem(name: str, size: int | None = None) -> StandardProblem:
     if size != len(x0) and (key not in _ANY_SIZE or size < 2):
         allowed = "2 or more" if key in _ANY_SIZE else len(x0)
         raise ValueError(f"The size of {key!r} must be {allowed}; got {size}.")
-    start, end = (np.resize(np.array(point, float), size) for point in (x0, solution))
-    return StandardProblem(key, fun, start, end, float(minimum))
+    start, minimizer = (np.resize(np.array(point, float), size) for point in (x0, solution))
+    return StandardProblem(key, fun, start, minimizer, float(minimum))

@@ -1,4 +1,9 @@
-"""How does a method run as an optax transformation?"""
+"""How does a method run as an optax transformation?
+
+`directions.py` turns a gradient into a search direction, `steps.py` chooses how far to go, and
+`optimizers.py` chains the two. They use the same curvature models and step rules as the solvers,
+but they have no bounds and give no verdict: the caller's loop decides when to stop.
+"""
 
 from jaxqn.optax.directions import (
     scale_by_bfgs,

@@ -1,4 +1,8 @@
-"""Present optax's parameters and `value_fn` as a packed vector and a `Problem`."""
+"""Translate between optax's arguments and those of the curvature models and step rules.
+
+An optax transformation receives a pytree of parameters, and perhaps the loss as `value_fn`. The
+models and rules work on one packed vector and a `Problem`.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -18,32 +22,41 @@ from jaxqn.tracing.ordering import in_one_order
 
 Transformation = optax.GradientTransformationExtraArgs
 
-_RIGHT_CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
+_EXPECTED_CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
 
 
 def _missing_value_fn(params: Any) -> Any:
+    """Stand in for a `value_fn` that was not given, and raise only if the loss is needed."""
     raise TypeError(
-        f"This optimiser evaluates the loss itself, so call {_RIGHT_CALL}. A quasi-Newton "
+        f"This optimiser evaluates the loss itself, so call {_EXPECTED_CALL}. A quasi-Newton "
         "optimiser made with learning_rate= and linesearch=None needs only (grad, state, params)."
     )
 
 
 def _as_array(leaf: Any) -> Any:
-    """A first state depends only on shapes, dtypes and shardings."""
+    """Replace an abstract array by zeros.
+
+    The values do not matter, since an initial state depends only on shapes, dtypes and shardings.
+    """
     if isinstance(leaf, jax.ShapeDtypeStruct):
         return jnp.zeros(leaf.shape, leaf.dtype, device=leaf.sharding)
     return leaf
 
 
-def transformation(init: Any, update: Any, has_a_grad: bool = False) -> Transformation:
-    """Wrap two functions. Like optax's own, they leave a tree with no arrays alone."""
+def transformation(init: Any, update: Any, stores_grad: bool = False) -> Transformation:
+    """Make an optax transformation of the functions `init` and `update`.
+
+    Like optax's own transformations, the result does nothing to a tree that has no arrays.
+    `stores_grad` says that the state has a field `grad` with the structure of the parameters.
+    """
 
     def checked_init(params: Any) -> Any:
         with modes.usual_rules():
-            # `optax.tree_map_params` passes this, to find the parts that are like the parameters.
+            # `optax.tree_map_params` passes a placeholder for the parameters, and then searches the
+            # state for it to learn which parts have the structure of the parameters.
             if type(params).__name__ == "_ParamsPlaceholder":
                 state = init(jnp.zeros(1))
-                return optax.tree.set(state, grad=params) if has_a_grad else state
+                return optax.tree.set(state, grad=params) if stores_grad else state
             if not jax.tree.leaves(params):
                 return optax.EmptyState()
             return init(jax.tree.map(_as_array, params))
@@ -51,6 +64,8 @@ def transformation(init: Any, update: Any, has_a_grad: bool = False) -> Transfor
     def checked_update(updates: Any, state: Any, params: Any = None, **extras: Any) -> Any:
         if not jax.tree.leaves(updates):
             return updates, state
+        # The user's loss keeps the user's rules of type promotion, while our code below runs under
+        # JAX's default rules.
         if (value_fn := extras.get("value_fn")) is not None:
             extras["value_fn"] = modes.rules(*modes.present_rules())(value_fn)
         arrays = {name: extras.pop(name) for name in ("value", "grad") if name in extras}
@@ -62,16 +77,31 @@ def transformation(init: Any, update: Any, has_a_grad: bool = False) -> Transfor
 
 
 def _with_extras(value_fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[[Any], Any]:
-    """Pass on the extra keywords that `value_fn` names; the rest are for other transformations."""
+    """Return the loss as a function of the parameters alone.
+
+    `value_fn` gets the extra keywords that its signature names. The others are meant for other
+    transformations in the chain.
+    """
     parameters = inspect.signature(value_fn).parameters
     takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    own = ("value", "grad", "value_fn", "is_searched")
-    taken = {k: v for k, v in extras.items() if k not in own and (takes_all or k in parameters)}
+    reserved = ("value", "grad", "value_fn", "is_searched")
+    taken = {
+        k: v for k, v in extras.items() if k not in reserved and (takes_all or k in parameters)
+    }
     return lambda params: value_fn(params, **taken)
 
 
 class Adapter:
-    """Built afresh on each call: Flax NNX gives `init` and `update` different tree structures."""
+    """Converts between pytrees with the structure of the parameters and packed vectors.
+
+    Every call makes a new adapter, because Flax NNX gives `init` and `update` trees of different
+    structures.
+
+    Args:
+        params: The parameters.
+        dense: Whether the method holds a matrix, and so needs all the leaves joined in one array.
+        packed_before: A packed vector from the state, whose layout the adapter must then repeat.
+    """
 
     def __init__(self, params: Any, dense: bool, packed_before: Vector = None):
         if params is None:
@@ -102,9 +132,11 @@ class Adapter:
         return jax.tree.unflatten(self.structure, self.layout.unpack(packed))
 
     def on_vectors(self, operator: Callable[[Any], Any] | None) -> Any:
+        """Turn a function of pytrees into a function of packed vectors. None stays None."""
         return operator and (lambda v: self.pack(operator(self.unpack(v))))
 
     def problem(self, extras: dict[str, Any]) -> Problem:
+        """Return the problem of minimising `extras["value_fn"]` without bounds."""
         value_fn = extras.get("value_fn")
         loss = _missing_value_fn if value_fn is None else _with_extras(value_fn, extras)
 
@@ -118,12 +150,12 @@ class Adapter:
         value, grad = extras.get("value"), extras.get("grad")
         if value is None or grad is None:
             return problem.evaluate(self.x)
-        # jax.grad of a complex parameter is the conjugate of the direction of ascent.
+        # For a complex parameter, `jax.grad` returns the conjugate of the direction of ascent.
         ascent = self.pack(jax.tree.map(jnp.conj, grad))
         return Point(self.x, jnp.asarray(value, self.layout.dtype).reshape(()), ascent)
 
-    def placed(self, state: Any) -> Any:
-        """Put a first state on the parameters' mesh, where every later one will be."""
+    def place_on_mesh(self, state: Any) -> Any:
+        """Put an initial state on the parameters' device mesh, where all later states will be."""
         meshes = [
             leaf.sharding.mesh
             for leaf in self.leaves
@@ -135,5 +167,5 @@ class Adapter:
                 return leaf
             return jax.device_put(leaf, NamedSharding(meshes[0], PartitionSpec()))
 
-        # Each leaf needs a buffer of its own, or the state could not be donated.
+        # Each leaf is copied, because `jax.jit` cannot donate a state whose leaves share a buffer.
         return jax.tree.map(jnp.copy, jax.tree.map(place, state) if meshes else state)

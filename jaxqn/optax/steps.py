@@ -1,8 +1,8 @@
-"""Transformations that evaluate the loss to choose a step.
+"""Transformations that evaluate the loss to choose a step: line searches and damped Newton.
 
-Each keeps the loss and its gradient at the new parameters, for
-`optax.value_and_grad_from_state`. When no step lowers the loss, or the loss is
-not finite, the step is zero.
+Each stores the loss and its gradient at the new parameters, so that
+`optax.value_and_grad_from_state` need not compute them again. If no step lowers the loss, or if
+the loss is not finite, the step is zero.
 """
 
 from typing import Any, NamedTuple
@@ -22,34 +22,43 @@ from jaxqn.steps.line import line_search_rule, plan_along
 from jaxqn.steps.rule import LineSearchState, NoiseLimits, Plan, StepRule
 from jaxqn.steps.searches import LineSearch, Wolfe
 
-# A loss is often a small difference of large terms, and no check here can tell its rounding from
-# a minimum. So smaller changes than these are judged by slopes, as Hager and Zhang do: in float64
-# their 1e-6, and in float32 2e-3. A physics-informed network's loss has noise of about that.
-_SURE_DIGITS = 0.39
+# A loss is often a small difference of large terms, and there is no convergence check here to tell
+# its rounding error from a minimum. So a relative change in the loss below eps^0.39 is measured
+# from the slopes instead, as Hager and Zhang do. In float64 that is their threshold of 1e-6. In
+# float32 it is 2e-3, which is about the noise in the loss of a physics-informed network.
+_NOISE_EXPONENT = 0.39
+# Right after a failed line search, the slopes measure any relative change up to this size.
 _NOISE_AFTER_A_FAILURE = 0.05
 
 
 class SearchInfo(NamedTuple):
+    """How many trials the latest line search made, and whether it accepted one."""
+
     num_linesearch_steps: Array
     accepted: Array
 
 
 class SearchState(NamedTuple):
-    learning_rate: Array
-    value: Array
+    """What a line search carries between calls. The field names are optax's, and are stored."""
+
+    learning_rate: Array  # This is the latest step length, or 0 if the search failed.
+    value: Array  # This is the loss at the new parameters, or infinity if that is not known.
     grad: Any
     info: SearchInfo
 
 
 class DampedState(NamedTuple):
-    count: Array  # type: ignore[assignment]  # optax's name, though a tuple has it too
+    """What `lm_newton` carries between calls. The field names are part of the stored format."""
+
+    # This is optax's name for the number of calls, although it hides the tuple method `count`.
+    count: Array  # type: ignore[assignment]
     damper: DampingState
-    scale: Array
+    scale: Array  # This is the diagonal of D in (B + μD²) d = −g.
     search: SearchState
 
 
 class _Attempt(NamedTuple):
-    """A damped step that was tried, and the damping for the next."""
+    """A damped step that was tried, and the damping with which to try the next one."""
 
     plan: Plan
     search: LineSearchState
@@ -58,27 +67,30 @@ class _Attempt(NamedTuple):
     done: Array
 
 
-def _first_state(adapter: Adapter) -> SearchState:
+def _initial_state(adapter: Adapter) -> SearchState:
     dtype = adapter.layout.dtype
     grad = jax.tree.unflatten(
         adapter.structure, [jnp.zeros_like(leaf, leaf.dtype) for leaf in adapter.leaves]
     )
     info = SearchInfo(jnp.int32(0), jnp.array(True))
-    # value_and_grad_from_state needs the loss's own dtype, which as in optax is the parameters'.
-    of_loss = jnp.finfo(jnp.result_type(*adapter.layout.dtypes)).dtype
-    return SearchState(jnp.ones((), dtype), jnp.full((), jnp.inf, of_loss), grad, info)
+    # `optax.value_and_grad_from_state` needs the stored value to have the dtype of the loss. Like
+    # optax, we assume that this is the dtype of the parameters.
+    loss_dtype = jnp.finfo(jnp.result_type(*adapter.layout.dtypes)).dtype
+    return SearchState(jnp.ones((), dtype), jnp.full((), jnp.inf, loss_dtype), grad, info)
 
 
 def _search(
     rule: StepRule, plan: Plan, problem: Problem, point: Point, last: SearchInfo
 ) -> tuple[LineSearchState, Point]:
-    """Return the search and its last trial. If it fails, that is the start, evaluated afresh.
+    """Try step lengths until the rule is done, and return the search's state and its last trial.
 
-    The caller's value and gradient may be stored ones, from before the loss changed.
+    If the search fails, the last trial is the starting point, evaluated again. That is needed
+    because the caller's value and gradient may have been stored before the loss changed.
     """
-    share = jnp.where(last.accepted, problem.eps**_SURE_DIGITS, _NOISE_AFTER_A_FAILURE)
+    relative_noise = jnp.where(last.accepted, problem.eps**_NOISE_EXPONENT, _NOISE_AFTER_A_FAILURE)
     noise_limits = NoiseLimits(
-        share.astype(point.value.dtype) * jnp.abs(point.value), jnp.full_like(point.value, jnp.inf)
+        relative_noise.astype(point.value.dtype) * jnp.abs(point.value),
+        jnp.full_like(point.value, jnp.inf),
     )
 
     def try_next(
@@ -104,12 +116,12 @@ def _finish(
     search: LineSearchState,
     trial: Point,
 ) -> tuple[Any, SearchState]:
-    """Return the step and the state after it. A loss that is not finite is not stored."""
+    """Return the step and the new state. A loss that is not finite is not stored."""
     accepted = search.accepted
     step = jax.tree.map(lambda d: jnp.where(accepted, search.length * d, 0), plan.direction)
-    last = (state.value, adapter.pack(jax.tree.map(jnp.conj, state.grad)))
+    stored = (state.value, adapter.pack(jax.tree.map(jnp.conj, state.grad)))
     reached = (trial.value, trial.grad)
-    value, grad = vector.select(accepted | vector.all_finite(reached), reached, last)
+    value, grad = vector.select(accepted | vector.all_finite(reached), reached, stored)
     return adapter.unpack(step), SearchState(
         learning_rate=jnp.where(accepted, search.length, 0),
         value=value.astype(state.value.dtype),
@@ -119,12 +131,36 @@ def _finish(
 
 
 def scale_by_linesearch(search: LineSearch) -> Transformation:
-    """Scale a descent direction by the length that one of jaxqn's line searches picks."""
+    """Multiply a descent direction d by the step length α that one of jaxqn's line searches finds.
+
+    The incoming updates are d, so they must already have their minus sign. If the search fails, α
+    is 0.
+
+    Args:
+        search: The line search, such as `Wolfe()` or `Backtracking()`.
+
+    Returns:
+        An optax transformation that turns d into αd. Its `update` needs the parameters and
+        `value_fn`, and saves an evaluation if it is also given `value` and `grad`.
+
+    Examples:
+        The direction −g goes twice as far as the minimum, so the search halves it.
+
+        >>> import jax, jax.numpy as jnp, jaxqn
+        >>> loss = lambda x: jnp.sum((x - 2) ** 2)
+        >>> search, x = jaxqn.optax.scale_by_linesearch(jaxqn.Backtracking(0.5)), jnp.zeros(2)
+        >>> step, state = search.update(-jax.grad(loss)(x), search.init(x), x, value_fn=loss)
+        >>> print(f"{state.learning_rate:.3f}", step.round(3))
+        0.500 [2. 2.]
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition, chapter 3.
+    """
     rule = line_search_rule(search, Wolfe())
 
     def init(params: Any) -> SearchState:
         adapter = Adapter(params, dense=False)
-        return adapter.placed(_first_state(adapter))
+        return adapter.place_on_mesh(_initial_state(adapter))
 
     def update(updates: Any, state: SearchState, params: Any = None, **extras: Any) -> Any:
         adapter = Adapter(params, dense=False)
@@ -134,46 +170,77 @@ def scale_by_linesearch(search: LineSearch) -> Transformation:
         search, trial = _search(rule, plan, problem, point, state.info)
         return _finish(adapter, state, plan, search, trial)
 
-    return transformation(init, update, has_a_grad=True)
+    return transformation(init, update, stores_grad=True)
 
 
 def scale_by_wolfe_linesearch(c1: float = 1e-4, c2: float = 0.9) -> Transformation:
-    """Scale a descent direction by a length that meets the strong Wolfe conditions."""
+    """Multiply a descent direction d by a step length α that meets the strong Wolfe conditions.
+
+        f(x + αd) ≤ f(x) + c₁ α gᵀd,   |∇f(x + αd)ᵀd| ≤ c₂ |gᵀd|
+
+    The incoming updates are d, so they must already have their minus sign. If the search fails, α
+    is 0.
+
+    Args:
+        c1: The constant of the sufficient decrease condition.
+        c2: The constant of the curvature condition, with 0 < c1 < c2 < 1.
+
+    Returns:
+        An optax transformation that turns d into αd. Its `update` needs the parameters and
+        `value_fn`, and saves an evaluation if it is also given `value` and `grad`.
+
+    Examples:
+        The direction −g goes twice as far as the minimum, so the search halves it.
+
+        >>> import jax, jax.numpy as jnp, jaxqn
+        >>> loss = lambda x: jnp.sum((x - 2) ** 2)
+        >>> search, x = jaxqn.optax.scale_by_wolfe_linesearch(), jnp.zeros(2)
+        >>> step, state = search.update(-jax.grad(loss)(x), search.init(x), x, value_fn=loss)
+        >>> print(f"{state.learning_rate:.3f}", step.round(3))
+        0.500 [2. 2.]
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition, algorithms 3.5 and 3.6.
+    """
     return scale_by_linesearch(Wolfe(c1, c2))
 
 
 def damped_newton(initial_damping: float) -> Transformation:
-    """Return the signed step of `lm-newton`, raising the damping until the loss falls."""
+    """Return the optimiser `lm_newton`, which raises the damping until the loss decreases."""
     model, rule = DampedHessian(), DampingRule(initial_damping)
 
     def init(params: Any) -> DampedState:
         adapter = Adapter(params, dense=True)
         capacity.check("lm-newton", True, adapter.layout, 0)
         damper, scale = rule.init(adapter.layout.dtype), jnp.zeros_like(adapter.x)
-        return adapter.placed(DampedState(jnp.int32(0), damper, scale, _first_state(adapter)))
+        state = DampedState(jnp.int32(0), damper, scale, _initial_state(adapter))
+        return adapter.place_on_mesh(state)
 
     def update(updates: Any, state: DampedState, params: Any = None, **extras: Any) -> Any:
         adapter = Adapter(params, dense=True)
         problem = adapter.problem(extras)
         point = adapter.point(problem, {"grad": jax.tree.map(jnp.conj, updates), **extras})
-        driven = point._replace(grad=adapter.pack(updates))
-        sound = jnp.isfinite(point.value) & vector.all_finite((driven, point.grad))
-        arrival = Move(point, point, point, point.value, sound, ~sound)
-        memory = model.update(model.init(problem)._replace(scale=state.scale), problem, arrival)
+        # The step is computed from `updates`, which an earlier transformation may have changed, but
+        # it is judged by the true loss and gradient.
+        with_updates = point._replace(grad=adapter.pack(updates))
+        is_finite = jnp.isfinite(point.value) & vector.all_finite((with_updates, point.grad))
+        null_move = Move(point, point, point, point.value, is_finite, ~is_finite)
+        memory = model.update(model.init(problem)._replace(scale=state.scale), problem, null_move)
 
         def try_step(previous: _Attempt) -> _Attempt:
-            plan = rule.plan(previous.damper, model, memory, problem, driven)
+            plan = rule.plan(previous.damper, model, memory, problem, with_updates)
             search, trial = _search(rule, plan, problem, point, state.search.info)
-            damper, spent = rule.adapt(plan, search, problem.noise(point.value))
-            done = search.accepted | spent | (plan.slope == 0)
+            damper, has_given_up = rule.adapt(plan, search, problem.noise(point.value))
+            done = search.accepted | has_given_up | (plan.slope == 0)
             return _Attempt(plan, search, trial, damper, done)
 
         zero = jnp.zeros_like(point.value)
         no_step = Plan(jnp.zeros_like(point.x), zero, zero, state.damper)
-        start = _Attempt(no_step, LineSearchState.start(zero), point, state.damper, done=~sound)
+        start = _Attempt(no_step, LineSearchState.start(zero), point, state.damper, done=~is_finite)
         last = loops.while_loop(lambda attempt: ~attempt.done, try_step, start)
-        step, searched = _finish(adapter, state.search, last.plan, last.search, last.trial)
+        step, search_state = _finish(adapter, state.search, last.plan, last.search, last.trial)
         damper = vector.select(last.search.accepted, last.damper, state.damper)
-        return step, DampedState(optax.safe_increment(state.count), damper, memory.scale, searched)
+        count = optax.safe_increment(state.count)
+        return step, DampedState(count, damper, memory.scale, search_state)
 
-    return transformation(init, update, has_a_grad=True)
+    return transformation(init, update, stores_grad=True)

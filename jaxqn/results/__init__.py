@@ -1,1 +1,4 @@
-"""What does the user get back?"""
+"""What does the user get back?
+
+This folder holds the `Result` of a solve, its message, and the tables in which results print.
+"""

@@ -1,4 +1,8 @@
-"""Say in words why a solve stopped, and what to try."""
+"""Say in words why a solve stopped, and what to try.
+
+Each message is a template. The one for the status and its cause is used if it exists, and
+otherwise the one for the status alone.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,6 +12,7 @@ import numpy as np
 
 from jaxqn.verdict.status import Cause, Status
 
+# A message names at most this many variables or constraints, and counts the rest.
 _MOST_NAMED = 4
 
 _BY_STATUS = {
@@ -74,8 +79,8 @@ _BY_CAUSE = {
         "to confirm a solution. Use newton, or lbfgs with a preconditioner, or pass tol{finer}."
     ),
     (Status.STALLED, Cause.PRECISION): (
-        "Stopped {after}: rounding to {dtype} spoils over 1% of the variation in the data or the "
-        "model. Centre x and y by subtracting their offsets{finer}."
+        "Stopped {after}: rounding to {dtype} corrupts over 1% of the variation in the data or "
+        "the model. Centre x and y by subtracting their offsets{finer}."
     ),
     (Status.STALLED, Cause.WRONG_JACOBIAN): (
         "The jac given disagrees with differences of the function, in its derivatives by "
@@ -134,8 +139,8 @@ _WITHIN_BOUNDS = (
 _NO_DECREASE = "no step gains more than rounding error"
 
 
-class Facts(NamedTuple):
-    """A finished solve, in concrete values."""
+class MessageFacts(NamedTuple):
+    """What a message needs to know about a finished solve. None of the values is traced."""
 
     status: Status
     cause: Cause
@@ -147,17 +152,17 @@ class Facts(NamedTuple):
     tol: float | None
     x: Any
     grad: Any
-    residuals: Any  # None for a minimisation
+    residuals: Any  # This is None for a minimisation.
     jacobian: Any
-    suspects: Any  # flags like x
-    labels: Sequence[str]  # the names of the variables, if x is a vector that has them
+    suspects: Any  # These flags, shaped like x, mark the variables that the message should name.
+    labels: Sequence[str]  # These are the names of the variables, if x is a vector that has them.
     violation: float | None
-    unmet: Any  # flags like the constraints
+    unmet: Any  # These flags, shaped like the constraints, mark those that are violated.
     is_bounded: bool
 
 
-def _flagged(flags: Any, root: str, labels: Sequence[str] = ()) -> str:
-    """List the entries that a pytree of flags marks."""
+def _flagged_names(flags: Any, root: str, labels: Sequence[str] = ()) -> str:
+    """Name the entries that a pytree of flags marks, by their labels or by paths from `root`."""
     names, count = [], 0
     for path, leaf in jax.tree.leaves_with_path(flags):
         places = np.argwhere(leaf)
@@ -170,6 +175,8 @@ def _flagged(flags: Any, root: str, labels: Sequence[str] = ()) -> str:
 
 
 def _not_finite(tree: Any) -> Any:
+    """Return a pytree of flags that mark the entries that are NaN or infinite."""
+
     def flags(leaf: Any) -> Any:
         is_float = hasattr(leaf, "dtype") and jax.numpy.issubdtype(leaf.dtype, np.inexact)
         return ~np.isfinite(leaf) if is_float else None
@@ -177,29 +184,31 @@ def _not_finite(tree: Any) -> Any:
     return jax.tree.map(flags, tree)
 
 
-def _first_not_finite(facts: Facts) -> str:
-    if names := _flagged(_not_finite(facts.x), "x", facts.labels):
+def _first_not_finite(facts: MessageFacts) -> str:
+    """Name the first quantity that is not finite, trying x, then values, then derivatives."""
+    if names := _flagged_names(_not_finite(facts.x), "x", facts.labels):
         return f"The value of {names}"
-    if rows := _flagged(_not_finite(facts.residuals), "residual"):
+    if rows := _flagged_names(_not_finite(facts.residuals), "residual"):
         return f"The value of {rows}"
     if facts.violation is not None and not np.isfinite(facts.violation):
-        return f"The value of {_flagged(facts.unmet, 'constraints')}"
+        return f"The value of {_flagged_names(facts.unmet, 'constraints')}"
     if not np.isfinite(facts.value) and facts.residuals is None:
         return "The function"
-    names = _flagged(_not_finite(facts.grad), "x", facts.labels)
+    names = _flagged_names(_not_finite(facts.grad), "x", facts.labels)
     rows = "the function" if facts.violation is None else "the function or a constraint"
     if facts.jacobian is not None:
-        rows = _flagged(~np.isfinite(facts.jacobian).all(axis=1), "residual") or rows
+        rows = _flagged_names(~np.isfinite(facts.jacobian).all(axis=1), "residual") or rows
     return f"The derivative of {rows} with respect to {names or 'x'}"
 
 
-def explain(facts: Facts) -> str:
+def explain(facts: MessageFacts) -> str:
+    """Return the message for a finished solve."""
     tol, dtype = facts.tol, np.asarray(facts.value).dtype
     after = f"after {facts.nit} iteration{'' if facts.nit == 1 else 's'}"
     error = f"{facts.error_name} = {facts.error:.3g}"
     if facts.violation is not None:
         error = f"violation = {facts.violation:.3g} and {error}"
-    known = facts.suspects is not None and (
+    has_suspects = facts.suspects is not None and (
         facts.status in (Status.UNBOUNDED, Status.UNDETERMINED)
         or facts.cause == Cause.WRONG_JACOBIAN
     )
@@ -210,7 +219,7 @@ def explain(facts: Facts) -> str:
         value=float(facts.value),
         error=error,
         violation=facts.violation,
-        unmet=_flagged(facts.unmet, "constraints"),
+        unmet=_flagged_names(facts.unmet, "constraints"),
         evidence=f"; {_EVIDENCE.get(facts.cause, _NO_DECREASE)}"
         if tol is None
         else f" <= tol = {tol:.3g}",
@@ -219,12 +228,13 @@ def explain(facts: Facts) -> str:
         region=_WITHIN_BOUNDS if facts.is_bounded else _WITHOUT_BOUNDS,
         dtype=dtype,
         finer="" if dtype == np.float64 else ", or use float64 by setting jax_enable_x64",
-        suspects=(known and _flagged(facts.suspects, "x", facts.labels)) or "x",
+        suspects=(has_suspects and _flagged_names(facts.suspects, "x", facts.labels)) or "x",
         nonfinite=facts.status == Status.NONFINITE and _first_not_finite(facts),
     )
 
 
 def describe_restarts(total: int, first: int, last: int) -> str:
+    """Return a sentence on the method's restarts to add to a message, if there were any."""
     if total > 1:
         return f" The method was restarted {total} times, from iterate {first} to {last}."
     return f" The method was restarted at iterate {first}." if total else ""

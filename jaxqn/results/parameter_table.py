@@ -11,7 +11,8 @@ import numpy as np
 from jaxqn.results.text_tables import Tabular
 from jaxqn.tracing.partition import is_array, is_number
 
-_MOST_CORRELATED = 8  # parameters; with more, each row names only its strongest correlation
+# With more parameters than this, each row shows only its strongest correlation.
+_MOST_CORRELATED = 8
 _DIGITS_OF_AN_ERROR = 3
 
 
@@ -32,14 +33,15 @@ def names_of(x: Any) -> tuple[str, ...]:
 
 
 def flattened(tree: Any) -> np.ndarray:
+    """Join a pytree's entries in the order of `names_of`. A complex entry gives two numbers."""
     arrays = [np.ravel(leaf) for _, leaf in _leaves(tree)]
     return np.concatenate(
         [a.astype(complex).view(float) if np.iscomplexobj(a) else a for a in arrays]
     )
 
 
-def _to_its_error(value: float, error: float) -> str:
-    """Show a value down to the last digit that is shown of its error."""
+def _format_to_error(value: float, error: float) -> str:
+    """Format a value to the same decimal place as its standard error."""
     if not (0 < error < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.6g}"
     digits = (
@@ -50,13 +52,31 @@ def _to_its_error(value: float, error: float) -> str:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class ParameterTable(Tabular):
-    """Estimates `x` with the errors and correlations of `cov`, for a terminal or a notebook."""
+    """A table of estimates with their errors and correlations. It prints as text and as HTML.
+
+        stderrᵢ = √Cᵢᵢ,   corrᵢⱼ = Cᵢⱼ / √(Cᵢᵢ Cⱼⱼ)
+
+    Attributes:
+        x: The estimates, as an array or a pytree.
+        cov: The covariance matrix C of the flattened estimates.
+        names: A name for each estimate. Without them, the names are the paths within `x`.
+        intervals: Confidence intervals, as four pytrees like `x`: the lower ends, the upper ends,
+            and flags for the lower and for the upper ends that are open.
+        at_bound: Flags like `x`, which mark the estimates that a bound holds.
+
+    Examples:
+        >>> import jaxqn
+        >>> jaxqn.ParameterTable({"a": 1.5, "b": 20.0}, [[0.04, 0.05], [0.05, 0.25]])
+        parameter   value  stderr  corr a
+        a           1.500     0.2
+        b          20.000     0.5   0.500
+    """
 
     x: Any
     cov: Any
     names: Sequence[str] = ()
-    intervals: tuple | None = None  # the lower and upper ends, and flags for the open ones
-    at_bound: Any = None  # flags like x
+    intervals: tuple | None = None
+    at_bound: Any = None
 
     def rows(self) -> list[list[str]]:
         """Return the cells as text, the headings first."""
@@ -72,7 +92,7 @@ class ParameterTable(Tabular):
             correlations = cov / errors / errors[:, None]
         columns = [
             ["parameter", *names],
-            ["value", *map(_to_its_error, values, errors)],
+            ["value", *map(_format_to_error, values, errors)],
             ["stderr", *("held" if e == 0 else f"{e:.{_DIGITS_OF_AN_ERROR}g}" for e in errors)],
         ]
         if self.at_bound is not None:
@@ -81,7 +101,7 @@ class ParameterTable(Tabular):
         if self.intervals is not None:
             lower, upper, *flags = map(flattened, self.intervals)
             for title, ends, is_open in zip(("lower", "upper"), (lower, upper), flags, strict=True):
-                cells = map(_to_its_error, ends, errors)
+                cells = map(_format_to_error, ends, errors)
                 columns.append(
                     [title, *(c + " (open)" * bool(o) for c, o in zip(cells, is_open, strict=True))]
                 )

@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""The `Result` that a solve returns, how it prints, and how to index a batch of results."""
 
 import dataclasses
 import html
@@ -14,7 +14,7 @@ from jaxqn.loop.monitor import History
 from jaxqn.loop.state import State
 from jaxqn.numerics.checks import unknown_name
 from jaxqn.numerics.pytrees import static
-from jaxqn.results.messages import Facts, describe_restarts, explain
+from jaxqn.results.messages import MessageFacts, describe_restarts, explain
 from jaxqn.task.task import Kind
 from jaxqn.tracing.partition import is_array
 from jaxqn.verdict.status import Cause, Diagnosis, Status
@@ -25,9 +25,9 @@ def _is_concrete(leaf: Any) -> bool:
 
 
 def brief(tree: Any) -> str:
-    """Show a pytree in a few lines at most."""
+    """Format a pytree in at most 300 characters."""
 
-    class Shown:
+    class _BriefLeaf:
         def __init__(self, leaf: Any):
             self.leaf = leaf
 
@@ -39,12 +39,12 @@ def brief(tree: Any) -> str:
             text = np.array2string(np.asarray(self.leaf), precision=8, threshold=12, separator=", ")
             return " ".join(text.split())
 
-    text = " ".join(repr(jax.tree.map(Shown, tree)).split())
+    text = " ".join(repr(jax.tree.map(_BriefLeaf, tree)).split())
     return text if len(text) <= 300 else text[:297] + "..."
 
 
 class Printable:
-    """Prints as aligned text, and as a table in notebooks."""
+    """A base class that prints named fields as aligned text, or as a table in a notebook."""
 
     def _rows(self) -> dict[str, str]:
         raise NotImplementedError
@@ -71,26 +71,33 @@ class Result(Printable):
     Attributes:
         x: The last iterate, with the structure and dtypes of `x0`.
         fun: The function at `x`: a value, or the residuals.
-        jac: The gradient, like `x`. For least squares and roots, the Jacobian matrix.
+        jac: The gradient, shaped like `x`. For least squares and roots it is the Jacobian matrix.
         success: Whether `status` is `Status.CONVERGED`.
         status: A `Status` value.
-        nit: Steps taken, including those before a resumed `state`.
-        nfev: Evaluations of the function, not counting Hessian or Jacobian products.
+        nit: The number of steps taken, including those before a resumed `state`.
+        nfev: The number of evaluations of the function, not counting Hessian or Jacobian products.
         nhev: For `minimize`, how often second derivatives were taken: at each iterate of a
             Newton method, and for each of this call's verdicts.
-        optimality: max |projected gradient|, or max |F| for roots: what `tol` bounds.
-        cost: The scalar minimised; for least squares, half the sum of squares.
-        grad: The gradient of `cost`, like `x`.
+        optimality: The quantity that `tol` bounds: max |projected gradient|, or max |F| for roots.
+        cost: The scalar that was minimised. For least squares it is half the sum of squares.
+        grad: The gradient of `cost`, shaped like `x`.
         aux: The function's second output at `x`, with `has_aux=True`.
-        hess_inv: The inverse Hessian over the flattened variables: the true one by default,
-            and a named quasi-Newton method's own estimate.
+        hess_inv: The inverse Hessian over the flattened variables. By default it is the true one.
+            If a quasi-Newton method was named, it is that method's estimate.
         history: A `History`, with `history=True`.
-        state: Pass it as `state=` to go on from here.
+        state: The solver state. Pass it as `state=` to continue the solve.
         tol: The tolerance that was asked for.
-        multipliers: Shaped like the constraints' values. The gradient of f is Σ λᵢ∇cᵢ on the
-            free variables, so λ ≥ 0 where a lower bound holds a constraint, as for "ineq".
+        multipliers: The Lagrange multipliers λ, shaped like the constraints' values. The gradient
+            of f is Σ λᵢ∇cᵢ on the free variables, so λ ≥ 0 for a constraint that is at its lower
+            bound, as an active "ineq" constraint is.
         violation: How far the worst constraint is outside its range.
         method: The method's name.
+
+    Examples:
+        >>> import jaxqn
+        >>> result = jaxqn.minimize(lambda x: (x - 3) ** 2 + 1, 0.0)
+        >>> print(result.success, f"{result.x:.3f}", f"{result.fun:.3f}")
+        True 3.000 1.000
     """
 
     x: Any
@@ -113,24 +120,26 @@ class Result(Printable):
     violation: Array | None = None
     method: str = static()
     _kind: Kind = static()  # noqa: RUF009
-    _summary: Any = None
-    _pressed: Any = None
+    _summary: Any = None  # `curve_fit` gets its covariance, errors and degrees of freedom here.
+    _pressed: Any = None  # This holds the signs of `active_mask`, or None if there are no bounds.
     _diagnosis: Diagnosis | None = None
     _labels: tuple[str, ...] = static(())
 
     @property
     def njev(self) -> Array:
-        """Evaluations of the gradient; at most `nfev`, and reported as equal to it."""
+        """The number of gradient evaluations. It is reported as `nfev`, which is an upper bound."""
         return self.nfev
 
     @property
     def active_mask(self) -> Any:
-        """Like `x`: −1 where a lower bound holds the variable, 1 where an upper one does."""
-        pressed = self.grad if self._pressed is None else self._pressed
-        keep = self._pressed is not None
+        """A pytree like `x`, with −1 at an active lower bound, 1 at an upper one, and else 0."""
+        signs = self.grad if self._pressed is None else self._pressed
+        has_bounds = self._pressed is not None
         return jax.tree.map(
-            lambda v: (v.real * keep > 0) * 1 - (v.real * keep < 0) * 1 if is_array(v) else v,
-            pressed,
+            lambda v: (
+                (v.real * has_bounds > 0) * 1 - (v.real * has_bounds < 0) * 1 if is_array(v) else v
+            ),
+            signs,
         )
 
     @property
@@ -142,7 +151,7 @@ class Result(Printable):
         return [jax.tree.map(operator.itemgetter(k), self.history.x) for k in rows]
 
     def keys(self) -> list[str]:
-        """The fields that hold something; as in SciPy, `result["x"]` reads one."""
+        """List the fields that are not None. As in SciPy, `result["x"]` reads a field."""
         names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
         extras = ["message", "njev", "active_mask", *["allvecs"] * (self.history is not None)]
         return [name for name in names if getattr(self, name) is not None] + extras
@@ -156,7 +165,7 @@ class Result(Printable):
     def __contains__(self, name: object) -> bool:
         return name in self.keys()
 
-    __iter__ = None  # or Python would iterate by indexing
+    __iter__ = None  # Without this, Python would iterate over a result by indexing it.
 
     def __getitem__(self, key: Any) -> Any:
         """Return a field by its name, or a member of a batch by its index."""
@@ -167,12 +176,15 @@ class Result(Printable):
         return member(self, key)
 
     def best(self) -> "Result":
-        """Return a batch's successful member of least cost or, failing that, its least finite."""
+        """Return the successful member of a batch that has the least cost.
+
+        If no member succeeded, return the one with the least finite cost.
+        """
         return self[best_index(self)]
 
     @property
     def message(self) -> str:
-        """Why the solve stopped and what to try; for a batch, a count of each status."""
+        """Why the solve stopped and what to try. For a batch, it counts each status."""
         if not _is_concrete(self.status) or not _is_concrete(self.cost):
             return "The outcome is not known while tracing; read it from the returned result."
         if self.status.ndim:
@@ -182,7 +194,7 @@ class Result(Printable):
         unknown = (Cause.NONE, 0.0, None, None, None)
         cause, noise, suspects, unmet, restarts = self._diagnosis or unknown
         has_residuals = self._kind is not Kind.MINIMIZE
-        facts = Facts(
+        facts = MessageFacts(
             status=Status(int(self.status)),
             cause=Cause(int(cause)),
             noise=float(noise),
@@ -223,6 +235,7 @@ def member(batch: Any, index: Any) -> Any:
 
 
 def best_index(batch: Result) -> tuple[Array, ...]:
+    """Return the index of the member that `Result.best` chooses."""
     finite = jnp.isfinite(batch.cost)
     eligible = jnp.where(jnp.any(batch.success), batch.success, finite)
     return jnp.unravel_index(jnp.argmin(jnp.where(eligible, batch.cost, jnp.inf)), finite.shape)

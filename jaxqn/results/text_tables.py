@@ -4,7 +4,10 @@ import html
 
 
 class Tabular:
-    """A subclass gives `rows`, whose first column is aligned to the left."""
+    """A base class that prints the `rows` of a subclass as a table.
+
+    In text, the first column is aligned to the left and the others to the right.
+    """
 
     def rows(self) -> list[list[str]]:
         """Return the cells as text, with the headings first."""

@@ -38,7 +38,7 @@ def test_known_minima(name):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)
 def test_shipped_configs_read(path):
     experiment = read_config(path)
-    assert experiment.entrants and experiment.starts
+    assert experiment.methods and experiment.starts
 
 
 def test_run_writes_results_and_keeps_earlier_ones(tmp_path, capsys):
@@ -180,7 +180,7 @@ def test_windows_files_and_other_cases(tmp_path):
     (tmp_path / "c.toml").write_text(text.replace("backtr", "BackTr"), "utf-8-sig", newline="\r\n")
     experiment = read_config(tmp_path / "c.toml")
     assert experiment.title.startswith("Vallée")
-    assert experiment.entrants[0].method == jaxqn.BFGS(line_search=jaxqn.Backtracking(0.3))
+    assert experiment.methods[0].method == jaxqn.BFGS(line_search=jaxqn.Backtracking(0.3))
 
 
 @pytest.mark.parametrize(

@@ -192,7 +192,7 @@ def test_adam_then_quasi_newton_on_an_equinox_model():
 
 
 def test_flax_nnx_model():
-    from flax import nnx  # here, since the core tests run without it
+    from flax import nnx  # The core tests run without Flax, so it is imported only here.
 
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, jo.lbfgs(), wrt=nnx.Param)
@@ -241,8 +241,8 @@ def test_float32_noise_does_not_stop_a_physics_informed_network():
 
     def loss(p):
         t = jnp.linspace(-1, 1, 32)
-        bend = jax.vmap(jax.grad(jax.grad(network, 1), 1), (None, 0))(p, t)
-        return jnp.mean((bend + 4 * np.pi**2 * jnp.sin(2 * np.pi * t)) ** 2)
+        curvature = jax.vmap(jax.grad(jax.grad(network, 1), 1), (None, 0))(p, t)
+        return jnp.mean((curvature + 4 * np.pi**2 * jnp.sin(2 * np.pi * t)) ** 2)
 
     rng = np.random.default_rng(0)
     with jax.enable_x64(False):

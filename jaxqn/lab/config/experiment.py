@@ -15,23 +15,23 @@ from jaxqn.inputs.bounds import Bounds, read_bounds
 from jaxqn.inputs.start import read_start
 from jaxqn.lab import problems
 from jaxqn.lab.config.data import read_data
-from jaxqn.lab.config.methods import Entrant, read_entrants
+from jaxqn.lab.config.methods import MethodEntry, read_methods
 from jaxqn.lab.config.toml_table import (
     ConfigError,
     TomlTable,
-    beside,
     is_count,
     is_numbers,
     is_real,
     is_text,
     read_toml,
+    resolve_path,
 )
 from jaxqn.numerics.checks import unknown_name
 from jaxqn.problems.residuals import LOSSES
 from jaxqn.task.task import Kind
 
 FORMAT = 1
-_LARGEST_SIZE = 10_000_000  # L-BFGS then takes about 4 GB.
+_LARGEST_SIZE = 10_000_000  # With this many variables, L-BFGS takes about 4 GB of memory.
 _TOP_KEYS = ("format", "title", "precision", "tol", "maxiter", "problem", "data", "methods")
 _KEYS_OF_KIND = {
     "minimize": ("name", "args", "lower", "upper"),
@@ -44,27 +44,30 @@ _SHARED_KEYS = ("kind", "function", "start", "starts", "size")
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
+    """A problem, its starting points, and the methods to compare on it."""
+
     title: str
     precision: str
     kind: str
     function: Callable[..., Any]
     starts: list[np.ndarray]
-    keywords: dict[str, Any]  # for the solver, besides the method and its limits
-    entrants: list[Entrant]
+    keywords: dict[str, Any]  # These go to the solver, along with each method and its limits.
+    methods: list[MethodEntry]
 
 
 def _load_function(table: TomlTable, config: Path) -> Callable[..., Any]:
+    """Run the Python file that `problem.function` names, and return the function from it."""
     wanted = "'file.py:function', unless problem.name gives a built-in problem"
     file, _, name = table.need(
         "function", lambda v: is_text(v) and ".py:" in v.lower(), wanted
     ).rpartition(":")
-    path, place = beside(config, file), table.path("function")
+    path, place = resolve_path(config, file), table.path("function")
     if not path.is_file():
         raise ConfigError(f"In {place}: there is no file {path}. Paths are relative to the config.")
     loader = importlib.machinery.SourceFileLoader("jaxqn_config_problem", str(path))
     module = types.ModuleType(loader.name)
     module.__file__, sys.modules[loader.name] = str(path), module
-    # As when Python runs the file, it can import its neighbours.
+    # The file can import modules from its own folder, as it could if it were run as a script.
     sys.path.insert(0, str(path.parent))
     try:
         loader.exec_module(module)
@@ -81,6 +84,7 @@ def _load_function(table: TomlTable, config: Path) -> Callable[..., Any]:
 def _read_starts(
     table: TomlTable, default: np.ndarray | None, size: int | None
 ) -> list[np.ndarray]:
+    """Return the starting points. If `size` is given, a single number fills a whole vector."""
     if "start" in table.entries and "starts" in table.entries:
         raise ConfigError("Give problem.start or problem.starts, not both.")
     if "starts" in table.entries:
@@ -106,10 +110,11 @@ def _read_starts(
 
 
 def _read_keywords(table: TomlTable, start: np.ndarray) -> dict[str, Any]:
+    """Return the solver's keyword arguments that the `[problem]` table gives."""
     keywords: dict[str, Any] = {}
     if "args" in table.entries:
         given = table.get("args", lambda v: isinstance(v, list), "a list")
-        keywords["args"] = table.built(
+        keywords["args"] = table.build_checked(
             "args", lambda: tuple(np.array(v, float) if isinstance(v, list) else v for v in given)
         )
     sides = [
@@ -117,7 +122,7 @@ def _read_keywords(table: TomlTable, start: np.ndarray) -> dict[str, Any]:
     ]
     if sides != [None, None]:
         keywords["bounds"] = Bounds(*sides)
-        table.built(
+        table.build_checked(
             "lower/upper", lambda: read_bounds(keywords["bounds"], *read_start(start), False)
         )
     if "loss" in table.entries:
@@ -159,7 +164,7 @@ def read_config(path: Path) -> Experiment:
         if "function" in table.entries:
             raise ConfigError("Give problem.name or problem.function, not both.")
         name = table.choice("name", problems.problem_names())
-        standard = table.built("size", lambda: problems.problem(name, size))
+        standard = table.build_checked("size", lambda: problems.problem(name, size))
         function, starts = standard.fun, _read_starts(table, standard.x0, len(standard.x0))
     else:
         function, starts = _load_function(table, path), _read_starts(table, None, size)
@@ -167,6 +172,6 @@ def read_config(path: Path) -> Experiment:
         read_data(top, path) if kind == "curve_fit" else {}
     )
     solver_kind = Kind.LEAST_SQUARES if kind == "curve_fit" else Kind(kind)
-    entrants = read_entrants(top, solver_kind, starts[0].size)
+    methods = read_methods(top, solver_kind, starts[0].size)
     title = top.get("title", is_text, "text", path.stem)
-    return Experiment(title, precision, kind, function, starts, keywords, entrants)
+    return Experiment(title, precision, kind, function, starts, keywords, methods)

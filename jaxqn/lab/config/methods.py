@@ -1,4 +1,4 @@
-"""The `methods` of a config."""
+"""Read the `methods` of a config, each with its options and its line search."""
 
 import dataclasses
 import functools
@@ -27,13 +27,16 @@ _SEARCHES: dict[str, Any] = {
 }
 
 
-class Entrant(NamedTuple):
+class MethodEntry(NamedTuple):
+    """One of the methods that an experiment compares."""
+
     label: str
     method: Method
-    limits: dict[str, Any]  # tol and maxiter
+    limits: dict[str, Any]  # This holds `tol` and `maxiter`.
 
 
 def read_limits(table: TomlTable, inherited: dict[str, Any]) -> dict[str, Any]:
+    """Return a table's `tol` and `maxiter`, or the inherited ones where it has none."""
     return {
         "tol": table.get(
             "tol", lambda v: is_real(v) and v >= 0, "a number, 0 or more", inherited.get("tol")
@@ -45,6 +48,7 @@ def read_limits(table: TomlTable, inherited: dict[str, Any]) -> dict[str, Any]:
 
 
 def _named_table(entry: Any, place: str) -> TomlTable:
+    """Return an entry as a table. A bare name is short for a table with only the key `name`."""
     return TomlTable({"name": entry} if is_text(entry) else entry, place)
 
 
@@ -55,7 +59,7 @@ def _read_search(entry: Any, place: str) -> LineSearch:
     keys = [field.name for field in dataclasses.fields(search)]
     table.allow_only(["name", *keys])
     given = {key: table.get(key, is_real, "a number") for key in keys if key in table.entries}
-    return table.built("/".join(given), lambda: search(**given))
+    return table.build_checked("/".join(given), lambda: search(**given))
 
 
 def _is_matrix(value: Any) -> bool:
@@ -65,6 +69,7 @@ def _is_matrix(value: Any) -> bool:
 
 
 def _read_option(table: TomlTable, key: str, default: Any) -> Any:
+    """Return the value of one option of a method, checked to be of the right type."""
     value = table.entries[key]
     if key == "line_search":
         return _read_search(value, table.path(key))
@@ -77,14 +82,17 @@ def _read_option(table: TomlTable, key: str, default: Any) -> Any:
     return table.get(key, is_real, "a number")
 
 
-def _read_entrant(table: TomlTable, kind: Kind, variables: int, limits: dict[str, Any]) -> Entrant:
+def _read_method(
+    table: TomlTable, kind: Kind, variables: int, limits: dict[str, Any]
+) -> MethodEntry:
     shared = ["name", "label", "tol", "maxiter"]
+    # If the name seems to be missing, its key may be misspelt, so report unknown keys first.
     if "name" not in table.entries:
         table.allow_only([*shared, *sorted({key for m in METHODS for key in option_names(m)})])
     name = table.need("name", is_text, "the name of a method")
-    method: Any = table.built("name", lambda: find_method(name.strip(), kind))
+    method: Any = table.build_checked("name", lambda: find_method(name.strip(), kind))
     method = method or default_method(kind, variables)
-    # TOML can hold no function and no sparse matrix.
+    # Two options are left out, because TOML cannot express a function or a sparse matrix.
     options = [
         field.name
         for field in dataclasses.fields(method)
@@ -94,21 +102,24 @@ def _read_entrant(table: TomlTable, kind: Kind, variables: int, limits: dict[str
     for key in options:
         if key in table.entries:
             change = {key: _read_option(table, key, getattr(method, key))}
-            method = table.built(key, functools.partial(dataclasses.replace, method, **change))
-    return Entrant(
+            method = table.build_checked(
+                key, functools.partial(dataclasses.replace, method, **change)
+            )
+    return MethodEntry(
         table.get("label", is_text, "text", method.name), method, read_limits(table, limits)
     )
 
 
-def read_entrants(top: TomlTable, kind: Kind, variables: int) -> list[Entrant]:
-    entries = top.entries.get("methods", default_method(kind, variables).name)
-    entries = entries if isinstance(entries, list) else [entries]
-    if not entries:
+def read_methods(top: TomlTable, kind: Kind, variables: int) -> list[MethodEntry]:
+    """Return the methods to compare. A label that is repeated gets a number to tell it apart."""
+    items = top.entries.get("methods", default_method(kind, variables).name)
+    items = items if isinstance(items, list) else [items]
+    if not items:
         raise ConfigError("methods is empty. Name at least one, or leave it out for the default.")
-    limits, entrants = read_limits(top, {}), list[Entrant]()
-    for number, entry in enumerate(entries, 1):
-        entrant = _read_entrant(_named_table(entry, f"methods[{number}]"), kind, variables, limits)
-        while entrant.label in (earlier.label for earlier in entrants):
-            entrant = entrant._replace(label=f"{entrant.label} ({number})")
-        entrants.append(entrant)
-    return entrants
+    limits, methods = read_limits(top, {}), list[MethodEntry]()
+    for number, item in enumerate(items, 1):
+        entry = _read_method(_named_table(item, f"methods[{number}]"), kind, variables, limits)
+        while entry.label in (earlier.label for earlier in methods):
+            entry = entry._replace(label=f"{entry.label} ({number})")
+        methods.append(entry)
+    return methods

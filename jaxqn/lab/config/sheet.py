@@ -1,4 +1,8 @@
-"""Read columns of numbers from a text file, as instruments and spreadsheets save it."""
+"""Read columns of numbers from a text file, as instruments and spreadsheets save it.
+
+Such a file may have titles, comments and a row of units, and any of several delimiters. The header
+is found by searching for the wanted column names, and it decides the delimiter.
+"""
 
 import csv
 import io
@@ -16,13 +20,14 @@ from jaxqn.lab.config.toml_table import ConfigError
 from jaxqn.numerics.checks import unknown_name
 
 _DELIMITERS = ";\t,| "
-_MOST_LINES_OF_TITLES, _MOST_LINES_OF_A_HEADER = 1000, 10
+_MOST_LINES_OF_TITLES = 1000
+_MOST_LINES_OF_A_HEADER = 10
 _SUMMARY = re.compile(
     r"(grand |sub-?)?total[es]?|sum(me)?|gesamt|mean|average|median|std?\.? ?dev\.?", re.IGNORECASE
 )
 
 
-def _record(lines: Iterable[str], delimiter: str) -> tuple[list[str], int]:
+def _read_record(lines: Iterable[str], delimiter: str) -> tuple[list[str], int]:
     """Return the cells of the first record, and the number of lines that it takes."""
     if delimiter == " ":
         lines = (" ".join(line.split()) for line in lines)
@@ -30,17 +35,20 @@ def _record(lines: Iterable[str], delimiter: str) -> tuple[list[str], int]:
     return [cell.strip() for cell in next(reader, [])], reader.line_num
 
 
-def _places(cells: list[str], name: str) -> list[int]:
+def _matching_columns(cells: list[str], name: str) -> list[int]:
+    """Return the indices of the cells with this name. Case is ignored if none matches exactly."""
     name = name.strip()
     exact = [k for k, cell in enumerate(cells) if cell == name]
     return exact or [k for k, cell in enumerate(cells) if cell.casefold() == name.casefold()]
 
 
 class _Header(NamedTuple):
+    """The row that names the columns."""
+
     cells: list[str]
     delimiter: str
-    end: int  # the number of lines up to and including it
-    places: list[list[int]]  # of the cells that have each wanted name
+    end: int  # This is the number of lines up to and including the header.
+    places: list[list[int]]  # For each wanted name, these are the indices of its columns.
 
     def wanted(self, cells: list[str]) -> list[str] | None:
         """Return a row's wanted cells, or None if it does not have the table's shape."""
@@ -50,22 +58,28 @@ class _Header(NamedTuple):
         return [cells[k] for k in indices] if fits else None
 
     def holds_data(self, line: str) -> bool:
-        cells = _record([line], self.delimiter)[0]
+        """Tell whether a line has a number in a wanted column, or begins with an error value."""
+        cells = _read_record([line], self.delimiter)[0]
         is_an_error = bool(cells and numbers.SPREADSHEET_ERROR.fullmatch(cells[0]))
         return is_an_error or any(map(numbers.is_number, self.wanted(cells) or []))
 
 
 def _headers(lines: list[str], start: int, names: list[str]) -> Iterator[_Header]:
-    """Yield each reading of a line as the header. NumPy writes a # before that."""
+    """Yield each way to read a line as the header.
+
+    Every delimiter is tried, with and without a leading #, which NumPy writes before a header.
+    """
     first, *rest = lines[start : start + _MOST_LINES_OF_A_HEADER]
     for line, delimiter in itertools.product((first, first.lstrip("# ")), _DELIMITERS):
-        cells, count = _record([line, *rest], delimiter)
+        cells, count = _read_record([line, *rest], delimiter)
         if not (delimiter == " " and cells[:1] == ["#"]):
-            yield _Header(cells, delimiter, start + count, [_places(cells, n) for n in names])
+            yield _Header(
+                cells, delimiter, start + count, [_matching_columns(cells, n) for n in names]
+            )
 
 
 def _find_header(lines: list[str], names: list[str]) -> _Header:
-    """Return the last line above the data that names the most columns."""
+    """Return the line above the data that names the most wanted columns, or the last of equals."""
     best = _Header([], ",", 0, [[] for _ in names])
 
     def score(header: _Header) -> int:
@@ -81,13 +95,13 @@ def _find_header(lines: list[str], names: list[str]) -> _Header:
 
 
 def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Yield the number and the cells of each line of the table. Remarks are left out."""
+    """Yield the line number and the cells of each row of data, leaving out comments."""
     remaining, end = iter(lines[header.end :]), header.end
     for line in remaining:
         number = end = end + 1
         if line.lstrip().startswith("#") and not header.holds_data(line):
             continue
-        cells, count = _record(itertools.chain([line], remaining), header.delimiter)
+        cells, count = _read_record(itertools.chain([line], remaining), header.delimiter)
         end += count - 1
         spanned = [text.replace('"', "") for text in lines[number - 1 : end]]
         if count > 1 and sum(map(header.holds_data, spanned)) > 1:
@@ -106,15 +120,18 @@ def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[tuple[int, 
 
 
 def _holds_units(cells: list[str]) -> bool:
-    """A cell that begins like a number, apart from 1/s, is a mistyped one and no unit."""
+    """Tell whether a row gives the units of the columns.
+
+    A cell that begins like a number is taken for a mistyped number, unless it is a unit like 1/s.
+    """
     has_text = any(cell == "-" or numbers.parse(cell, ".") is None for cell in cells)
     return has_text and not any(
         numbers.is_number(c) or re.match(r"#?[+-]?\d(?!/)", c) for c in cells
     )
 
 
-def _table(lines: list[str], wanted: dict[str, str], path: Path) -> tuple[_Header, dict]:
-    """Return the header, and the wanted cells of each row by the number of its line."""
+def _read_table(lines: list[str], wanted: dict[str, str], path: Path) -> tuple[_Header, dict]:
+    """Return the header, and a dict from each row's line number to its wanted cells."""
     header = _find_header(lines, list(wanted.values()))
     for (key, name), places in zip(wanted.items(), header.places, strict=True):
         if len(places) > 1:
@@ -140,10 +157,10 @@ def _table(lines: list[str], wanted: dict[str, str], path: Path) -> tuple[_Heade
 def read_columns(
     path: Path, wanted: dict[str, str], decimal: str | None, encoding: str
 ) -> dict[str, np.ndarray]:
-    """Return the columns that `wanted` names, by the config keys that ask for them."""
+    """Return a column for each key of `wanted`, which maps config keys to column names."""
     text, _ = webencodings.decode(path.read_bytes(), encoding)
     try:
-        header, rows = _table(io.StringIO(text, newline=None).readlines(), wanted, path)
+        header, rows = _read_table(io.StringIO(text, newline=None).readlines(), wanted, path)
     except csv.Error as error:
         raise ConfigError(f'In data.file: {path} has a {error}. Look for a stray ".') from None
     columns = [list(column) for column in zip(*rows.values(), strict=True)]

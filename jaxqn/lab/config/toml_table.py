@@ -1,4 +1,4 @@
-"""Read TOML in any letter case, with errors that name the key."""
+"""Read a TOML file whose keys may be in any letter case, with errors that name the key."""
 
 import reprlib
 import tomllib
@@ -10,11 +10,11 @@ from jaxqn.numerics.checks import unknown_name
 
 
 class ConfigError(Exception):
-    """A mistake in a config, shown without a traceback."""
+    """A mistake in a config, which the command reports without a traceback."""
 
 
-def beside(config: Path, name: str) -> Path:
-    """Find a file that a config names, with either kind of slash."""
+def resolve_path(config: Path, name: str) -> Path:
+    """Return the path of a file that is named relative to a config, with either kind of slash."""
     return config.parent / name.replace("\\", "/")
 
 
@@ -47,12 +47,13 @@ def is_numbers(value: Any) -> bool:
     return is_real(value) or (isinstance(value, list) and bool(value) and all(map(is_real, value)))
 
 
-def folded(name: str) -> str:
+def _normalize(name: str) -> str:
+    """Make a name comparable, whatever its letter case and whether it uses - or _."""
     return name.strip().lower().replace("-", "_")
 
 
 class TomlTable:
-    """A TOML table that knows where in the file it is."""
+    """A TOML table with its place in the file, so that an error can give the full key."""
 
     def __init__(self, entries: Any, place: str = ""):
         if not isinstance(entries, dict):
@@ -60,14 +61,15 @@ class TomlTable:
         self.place = place
         self.entries: dict[str, Any] = {}
         for key, value in entries.items():
-            if folded(key) in self.entries:
+            if _normalize(key) in self.entries:
                 raise ConfigError(f"{self.path(key)} is given twice, in different spellings.")
-            self.entries[folded(key)] = value
+            self.entries[_normalize(key)] = value
 
     def path(self, key: str) -> str:
         return f"{self.place}.{key}" if self.place else key
 
     def allow_only(self, keys: Iterable[str]) -> "TomlTable":
+        """Raise an error if the table has any other keys than these, and return the table."""
         keys = list(keys)
         for key in self.entries:
             if key not in keys:
@@ -76,32 +78,37 @@ class TomlTable:
                 )
         return self
 
-    def get(self, key: str, fits: Callable[[Any], bool], wanted: str, default: Any = None) -> Any:
-        if key in self.entries and not fits(self.entries[key]):
+    def get(
+        self, key: str, is_valid: Callable[[Any], bool], wanted: str, default: Any = None
+    ) -> Any:
+        """Return the value of an optional key. `wanted` describes a valid value for the error."""
+        if key in self.entries and not is_valid(self.entries[key]):
             raise ConfigError(
                 f"{self.path(key)} must be {wanted}; got {reprlib.repr(self.entries[key])}."
             )
         return self.entries.get(key, default)
 
-    def need(self, key: str, fits: Callable[[Any], bool], wanted: str) -> Any:
+    def need(self, key: str, is_valid: Callable[[Any], bool], wanted: str) -> Any:
+        """Return the value of a required key."""
         if key not in self.entries:
             raise ConfigError(f"{self.path(key)} is missing; it must be {wanted}.")
-        return self.get(key, fits, wanted)
+        return self.get(key, is_valid, wanted)
 
     def choice(self, key: str, choices: Iterable[str], default: str | None = None) -> str:
-        by_spelling = {folded(choice): choice for choice in choices}
+        """Return the choice that a key names. Without a default, the key is required."""
+        by_spelling = {_normalize(choice): choice for choice in choices}
         wanted = f"one of {', '.join(by_spelling.values())}"
         value = (
             self.get(key, is_text, wanted, default) if default else self.need(key, is_text, wanted)
         )
-        if folded(value) not in by_spelling:
+        if _normalize(value) not in by_spelling:
             raise ConfigError(
                 f"In {self.path(key)}: {unknown_name('value', value, by_spelling.values())}"
             )
-        return by_spelling[folded(value)]
+        return by_spelling[_normalize(value)]
 
-    def built(self, key: str, build: Callable[[], Any]) -> Any:
-        """Run the library's own checks on a value, and report a failure under its key."""
+    def build_checked(self, key: str, build: Callable[[], Any]) -> Any:
+        """Return `build()`. If the library rejects a value, report that as an error in `key`."""
         try:
             return build()
         except (TypeError, ValueError, OverflowError) as error:
