@@ -1,4 +1,8 @@
-"""Standard errors from the Hessian of a negative log-likelihood."""
+"""Estimate standard errors from the Hessian of a negative log-likelihood.
+
+At the minimum, that Hessian is the observed information, and its inverse estimates the covariance
+of the parameters. `curvature/inverse.py` does the inversion.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,22 +29,26 @@ from jaxqn.tracing.modes import usual_rules
 
 
 def _on_host(task: Task, x: list[Array]) -> tuple[Array, list[Array]]:
+    """Return the covariance and the standard errors, compiling only the derivatives of f."""
     with arrays.on_host():
         packed = task.layout.pack(x)
         problem = host_problem(task, Kernels(task), packed, None)
-        root, flat, falling = inverse.inverse_root(problem, problem.evaluate(packed))
-        matrix, errors = inverse.covariance_of(root, flat | falling)
+        root, flat, negative = inverse.inverse_root(problem, problem.evaluate(packed))
+        matrix, errors = inverse.covariance_of(root, flat | negative)
         return jax.device_put((matrix, task.layout.unpack(errors)))
 
 
 @usual_rules()
 def _compiled(task: Task, x: list[Array]) -> tuple[Array, list[Array]]:
+    """Return the covariance and the standard errors, in a form that JAX can transform."""
     packed = task.layout.pack(x)
-    fixed_task, fixed_x = lax.stop_gradient((task, packed))
-    fixed = fixed_task.problem(fixed_x)
-    root, flat, falling = inverse.inverse_root(fixed, fixed.evaluate(fixed_x))
+    # Eigenvectors have no derivative where eigenvalues coincide. So the Hessian is factored as a
+    # constant, and `with_derivative` then gives the factor its derivative.
+    constant_task, constant_x = lax.stop_gradient((task, packed))
+    problem = constant_task.problem(constant_x)
+    root, flat, negative = inverse.inverse_root(problem, problem.evaluate(constant_x))
     root = inverse.with_derivative(root, task.problem(packed).hessian_in(packed, root.T))
-    matrix, errors = inverse.covariance_of(root, flat | falling)
+    matrix, errors = inverse.covariance_of(root, flat | negative)
     return matrix, task.layout.unpack(errors)
 
 
@@ -50,15 +58,33 @@ def covariance(
 ) -> tuple[Array, Any]:
     """Invert the Hessian of a negative log-likelihood `fun(x, *args)` at its minimum `x`.
 
-    Return the covariance matrix over the flattened variables, and the standard
-    errors, like `x`. An error is 0 where the variable is `fixed`, and
-    infinite where the curvature is zero or negative.
+        C = (∇²f(x))⁻¹,   stderrᵢ = √Cᵢᵢ
 
-    >>> import jax.numpy as jnp, jaxqn
-    >>> y = jnp.array([1.0, 2.0, 4.0, 5.0])
-    >>> cov, stderr = jaxqn.covariance(lambda mean: jnp.sum((y - mean) ** 2) / 2, 3.0)
-    >>> print(stderr)
-    0.5
+    It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        fun: The negative log-likelihood f, a jittable function that returns a real scalar.
+        x: The minimum of f, such as the `x` of a result from `minimize`.
+        args: Further arguments of `fun`.
+        bounds: The bounds that `minimize` was given. The error of a variable that lies on its bound
+            ignores that bound, and `profile` gives the better interval there.
+        fixed: Booleans in the structure of `x`, or of a prefix of it, which mark the variables that
+            were held fixed.
+
+    Returns:
+        The covariance matrix over the flattened variables, and the standard errors in the structure
+        of `x`. An error is 0 if the variable is fixed. It is infinite if the variable takes part in
+        a direction of zero or negative curvature.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxqn
+        >>> y = jnp.array([1.0, 2.0, 4.0, 5.0])
+        >>> cov, stderr = jaxqn.covariance(lambda mean: jnp.sum((y - mean) ** 2) / 2, 3.0)
+        >>> print(stderr)
+        0.5
+
+    References:
+        Pawitan, In All Likelihood, 2001.
     """
     variables, skeleton = read_start(x)
     sides = with_fixed(read_bounds(bounds, variables, skeleton, True), fixed, variables, skeleton)

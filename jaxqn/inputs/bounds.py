@@ -1,4 +1,8 @@
-"""Read `bounds=` in each of its spellings."""
+"""Read `bounds=` in each of the forms that it may take.
+
+These are our `Bounds`, SciPy's `Bounds`, a pair `(lower, upper)`, and a list of `(low, high)`
+pairs. Each becomes two lists, the sides, with one array of limits for each array of variables.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -13,28 +17,49 @@ from jaxqn.numerics.checks import is_traced
 from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.tracing.partition import Skeleton, is_array
 
+# These are the lower and the upper bounds, each with one entry for each array of variables.
 Sides = tuple[list[Any], list[Any]]
 
 
 @pytree_dataclass
 class Bounds:
-    """A box. Each side is a scalar, an array, or a pytree like `x0`; None means no bound."""
+    """Lower and upper bounds on the variables.
+
+        lower ≤ x ≤ upper
+
+    A start outside the bounds is moved onto them, and the function is never evaluated outside them.
+    A variable whose two bounds are equal is fixed.
+
+    Attributes:
+        lower: The lower bounds, as a scalar, an array, or a pytree like `x0`. None means that there
+            is no bound, either on the whole side or on one leaf of it.
+        upper: The upper bounds, in any of the same forms.
+
+    Examples:
+        >>> import jaxqn
+        >>> result = jaxqn.minimize(lambda x: (x - 3) ** 2, 0.0, bounds=jaxqn.Bounds(upper=1))
+        >>> print(f"{result.x:.3f}")
+        1.000
+    """
 
     lower: Any = None
     upper: Any = None
 
 
 def _is_limit(value: Any) -> bool:
+    """Tell whether a value is a single bound, which is a scalar or None."""
     return value is None or is_plain_number(value) or (is_array(value) and value.ndim == 0)
 
 
 def _is_limits(value: Any) -> bool:
+    """Tell whether a value is a flat sequence of single bounds."""
     if is_array(value):
         return value.ndim == 1
     return isinstance(value, list | tuple) and all(map(_is_limit, value))
 
 
 def _as_array(side: Any, missing: float) -> Any:
+    """Convert one side to a number or an array, with `missing` in place of each None."""
     if isinstance(side, list | tuple):
         side = [_as_array(entry, missing) for entry in side]
         return jnp.asarray(side) if is_traced(side) else np.asarray(side)
@@ -53,21 +78,25 @@ def spread_over(
     skeleton: Skeleton,
     name: str = "Each side of the bounds",
 ) -> list[Any]:
-    """Spread a setting over the variables. As in `jax.vmap`, a leaf may stand for a subtree."""
+    """Return the value of a setting for each array of variables, broadcastable to that array.
+
+    As with the `in_axes` of `jax.vmap`, a leaf of the setting may stand for a whole subtree of x0.
+    None becomes `missing`, and `name` describes the setting in an error message.
+    """
     if jax.tree_util.treedef_is_leaf(skeleton.structure):
         limits = [side]
     else:
         spread: list[Any] = []
-        holes = skeleton.structure.unflatten(range(len(skeleton.leaves)))
+        placeholders = skeleton.structure.unflatten(range(len(skeleton.leaves)))
 
-        def cover(limit: Any, subtree: Any) -> None:
+        def repeat_for_leaves(limit: Any, subtree: Any) -> None:
             spread.extend([limit] * len(jax.tree.leaves(subtree)))
 
         def is_leaf(node: Any) -> bool:
             return node is None or (node is not side and type(node) is list and _is_limits(node))
 
         try:
-            jax.tree.map(cover, side, holes, is_leaf=is_leaf)
+            jax.tree.map(repeat_for_leaves, side, placeholders, is_leaf=is_leaf)
         except (ValueError, TypeError) as error:
             raise ValueError(
                 f"{name} must be a scalar or have the structure of x0: {error}"
@@ -76,14 +105,13 @@ def spread_over(
             limit for limit, leaf in zip(spread, skeleton.leaves, strict=True) if leaf is None
         ]
 
-    def fit(limit: Any, variable: Any) -> Any:
+    def conform(limit: Any, variable: Any) -> Any:
         limit = _as_array(limit, missing)
         library = jnp if isinstance(limit, jax.Array) and is_traced(limit) else np
         limit = library.asarray(limit)
+        shape = variable.shape or (1,)
         try:
-            fits = np.broadcast_shapes(limit.shape, variable.shape or (1,)) == (
-                variable.shape or (1,)
-            )
+            fits = np.broadcast_shapes(limit.shape, shape) == shape
         except ValueError:
             fits = False
         if not fits:
@@ -94,10 +122,11 @@ def spread_over(
         with np.errstate(over="ignore"):
             return (limit if variable.shape else limit.reshape(())).astype(variable.dtype)
 
-    return [fit(limit, variable) for limit, variable in zip(limits, x0, strict=True)]
+    return [conform(limit, variable) for limit, variable in zip(limits, x0, strict=True)]
 
 
 def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool) -> Bounds:
+    """Recognise the form of `bounds`. `allow_pairs` admits SciPy's `(low, high)` pairs."""
     if isinstance(bounds, Bounds):
         return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -116,7 +145,8 @@ def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool
             )
         if len(bounds) == 2:
             return Bounds(*bounds)
-        if allow_pairs and paired and len(bounds) == 1:  # SciPy spreads one pair over all
+        # SciPy applies a single pair to every variable.
+        if allow_pairs and paired and len(bounds) == 1:
             return Bounds(*bounds[0])
     if one_array:
         hint = f", or {x0[0].size} (low, high) pairs" if allow_pairs else ""
@@ -136,15 +166,14 @@ def read_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: boo
             "Complex variables have no order; bound their real and imaginary parts as real ones."
         )
     bounds = _as_bounds(bounds, x0, skeleton, allow_pairs)
-    lower, upper = (
-        spread_over(bounds.lower, -np.inf, x0, skeleton),
-        spread_over(bounds.upper, np.inf, x0, skeleton),
-    )
+    lower = spread_over(bounds.lower, -np.inf, x0, skeleton)
+    upper = spread_over(bounds.upper, np.inf, x0, skeleton)
     check_order(lower, upper)
     return lower, upper
 
 
 def check_order(lower: list[Any], upper: list[Any], owner: str = "") -> None:
+    """Raise an error if some bounds admit no finite value. Traced bounds are not checked."""
     for low, high in zip(lower, upper, strict=True):
         if is_traced((low, high)):
             continue

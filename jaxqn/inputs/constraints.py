@@ -1,4 +1,8 @@
-"""Read `constraints=` in each of SciPy's spellings."""
+"""Read `constraints=` in each of the forms that SciPy accepts.
+
+A dict, a `LinearConstraint` and a `NonlinearConstraint` all become lower ≤ c(x) ≤ upper. An
+equality has two equal bounds. The solver then sees a single function that evaluates them all.
+"""
 
 import contextlib
 import dataclasses
@@ -30,7 +34,7 @@ _KEYS = ("type", "fun", "jac", "args")
 
 
 class Constraint(NamedTuple):
-    """lower ≤ fun(x, *args) ≤ upper."""
+    """One constraint, in the form lower ≤ fun(x, *args) ≤ upper."""
 
     fun: Callable[..., Any]
     args: tuple
@@ -40,7 +44,8 @@ class Constraint(NamedTuple):
     keep_feasible: Any = False
 
 
-def _flat(x: Any, columns: int) -> Array:
+def _flat_variables(x: Any, columns: int) -> Array:
+    """Return the variables as one vector, and check that a matrix has a column for each."""
     flat = ravel_pytree(read_start(x)[0])[0]
     if len(flat) != columns:
         raise ValueError(
@@ -51,12 +56,12 @@ def _flat(x: Any, columns: int) -> Array:
 
 @usual_rules()
 def _dense_product(x: Any, matrix: Array) -> Array:
-    return linalg.matmul(matrix, _flat(x, matrix.shape[1]))
+    return linalg.matmul(matrix, _flat_variables(x, matrix.shape[1]))
 
 
 @usual_rules()
 def _sparse_product(x: Any, entries: Array, rows: Array, columns: Array, shape: tuple) -> Array:
-    return jax.ops.segment_sum(entries * _flat(x, shape[1])[columns], rows, shape[0])
+    return jax.ops.segment_sum(entries * _flat_variables(x, shape[1])[columns], rows, shape[0])
 
 
 def _read_dict(given: Mapping[str, Any], name: str) -> Constraint:
@@ -66,12 +71,13 @@ def _read_dict(given: Mapping[str, Any], name: str) -> Constraint:
     kind = str(given.get("type")).lower()
     if kind not in _RANGES:
         raise ValueError(unknown_name(f"'type' of {name}", given.get("type"), _RANGES))
-    args = given.get("args", ())  # SciPy unpacks a list here too
+    args = given.get("args", ())  # SciPy unpacks a list here, just as it does a tuple.
     args = read_extra_arguments(tuple(args) if isinstance(args, list) else args)
     return Constraint(given.get("fun"), args, *_RANGES[kind], given.get("jac"))  # type: ignore[arg-type]
 
 
 def _read_one(given: Any, name: str) -> Constraint:
+    """Convert a constraint in any of the forms. `name` describes it in an error message."""
     if isinstance(given, Mapping):
         found = _read_dict(given, name)
     elif not (hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun"))):
@@ -93,8 +99,11 @@ def _read_one(given: Any, name: str) -> Constraint:
 
 
 @pytree_dataclass
-class _Together:
-    """All the functions as one, with a dict of their values; a list could pass for a vector."""
+class _JointConstraints:
+    """All the constraint functions as one function.
+
+    It returns a dict of their values by position, since a list could be mistaken for one vector.
+    """
 
     functions: list[Callable[..., Any]]
 
@@ -105,37 +114,45 @@ class _Together:
             if value is None:
                 raise TypeError(f"Constraint {k} returned None. Does it lack a return statement?")
         if all(leaf.size == 0 for leaf in jax.tree.leaves(values)):
-            values[len(values)] = jnp.zeros(1)  # the method needs one, and this has no bounds
+            # The method needs at least one constraint value, so add one that has no bounds.
+            values[len(values)] = jnp.zeros(1)
         return values
 
 
 @dataclasses.dataclass(frozen=True)
-class Listed:
+class ConstraintList:
     """The constraints of one solve."""
 
     members: list[Constraint]
-    is_single: bool  # one was given, and not a list
+    is_single: bool  # The user gave one constraint, and not a list of them.
 
     def call(self, skeleton: Skeleton) -> Call:
+        """Return a `Call` that evaluates all the constraints."""
         functions, args = [c.fun for c in self.members], tuple(c.args for c in self.members)
-        return Call(_Together(functions), read_args(args), skeleton, Kind.ROOT, False)
+        return Call(_JointConstraints(functions), read_args(args), skeleton, Kind.ROOT, False)
 
-    def traceable(self, x0: list[Any], skeleton: Skeleton, stack: contextlib.ExitStack) -> "Listed":
-        """Call back the functions written in NumPy. For the others, autodiff replaces `jac`."""
+    def traceable(
+        self, x0: list[Any], skeleton: Skeleton, stack: contextlib.ExitStack
+    ) -> "ConstraintList":
+        """Return the constraints with each function that is written in NumPy wrapped in a callback.
+
+        For the other functions, automatic differentiation replaces any `jac` that was given.
+        """
 
         def called_back(member: Constraint) -> Constraint:
             call = Call(member.fun, member.args, skeleton, Kind.ROOT, False)
             if not callable(member.jac) or not needs_numpy(call, x0):
                 return member
             function = NumpyFunction(member.fun, member.jac, None, None, member.args)
-            stack.enter_context(function.own_exceptions())
+            stack.enter_context(function.unwrap_exceptions())
             return member._replace(fun=function.traceable(np.asarray(x0[0]), False), args=())
 
         return dataclasses.replace(self, members=list(map(called_back, self.members)))
 
     def sides(self, shapes: dict[int, Any], dtype: np.dtype) -> tuple[Box, list[Any]]:
         """Return the bounds of each array that the functions return, and its `keep_feasible`."""
-        lower, upper, kept = list[Any](), list[Any](), list[Any]()
+        lower, upper, keep_feasible_flags = list[Any](), list[Any](), list[Any]()
+        # The extra member stands for the unbounded value that `_JointConstraints` may have added.
         members = [*self.members, Constraint(jnp.zeros, (), None, None)]
         for k, member in enumerate(members[: len(shapes)]):
             name = "constraints" if self.is_single else f"constraints[{k}]"
@@ -150,17 +167,20 @@ class Listed:
             check_order(low, high, f" of {name}")
             lower, upper = lower + low, upper + high
             flags = np.asarray(member.keep_feasible, dtype)
-            kept += spread_over(flags, 0, values, skeleton, f"keep_feasible of {name}")
-        return Box(lower, upper), kept
+            keep_feasible_flags += spread_over(
+                flags, 0, values, skeleton, f"keep_feasible of {name}"
+            )
+        return Box(lower, upper), keep_feasible_flags
 
     def as_given(self, by_member: dict[int, Any]) -> Any:
+        """Arrange one value for each constraint as the user did, either alone or in a list."""
         return by_member[0] if self.is_single else [by_member[k] for k in range(len(self.members))]
 
 
-def read_constraints(given: Any) -> Listed | None:
+def read_constraints(given: Any) -> ConstraintList | None:
     if not given:
         return None
     if isinstance(given, Mapping) or not isinstance(given, Iterable):
-        return Listed([_read_one(given, "constraints")], True)
+        return ConstraintList([_read_one(given, "constraints")], True)
     members = [_read_one(one, f"constraints[{k}]") for k, one in enumerate(given)]
-    return Listed(members, False) if members else None
+    return ConstraintList(members, False) if members else None

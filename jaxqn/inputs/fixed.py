@@ -1,4 +1,4 @@
-"""Read `fixed=`: a fixed variable is one whose two bounds are its start."""
+"""Read `fixed=`. A variable is fixed by setting both of its bounds to its starting value."""
 
 from typing import Any
 
@@ -20,16 +20,17 @@ def _as_number(flag: Any) -> Any:
 
 @usual_rules()
 def with_fixed(sides: Sides | None, fixed: Any, x0: list[Any], skeleton: Skeleton) -> Sides | None:
+    """Return the bounds, with those of each fixed variable replaced by its value in x0."""
     if fixed is None:
         return sides
     flags = spread_over(jax.tree.map(_as_number, fixed), 0.0, x0, skeleton, "fixed")
     library = jnp if is_traced((sides, flags, x0)) else np
-    far = [complex(np.inf, np.inf) if jnp.iscomplexobj(v) else np.inf for v in x0]
+    infinities = [complex(np.inf, np.inf) if jnp.iscomplexobj(v) else np.inf for v in x0]
     lower, upper = (
         [
             library.where(flag != 0, v, bound).astype(v.dtype)
             for flag, v, bound in zip(flags, x0, side, strict=True)
         ]
-        for side in sides or ([-limit for limit in far], far)
+        for side in sides or ([-limit for limit in infinities], infinities)
     )
     return lower, upper

@@ -1,7 +1,8 @@
-"""Minimise f + Σ w·|x| as a smooth problem with bounds.
+"""Minimise f(x) + Σ wᵢ|xᵢ| by rewriting it as a smooth problem with bounds.
 
-Each variable is split as x = u − v with u, v ≥ 0, and its penalty is w·(u + v).
-At a minimum one of the two is on its bound, and where both are, x is exactly 0.
+Each variable is split into two halves, x = u − v with u, v ≥ 0, and its penalty becomes w·(u + v).
+At a minimum at least one half is zero, so that u + v = |x|. Where both halves are on their bound, x
+is exactly 0. `split` rewrites the problem, and `join` converts the result back.
 """
 
 import dataclasses
@@ -23,8 +24,11 @@ from jaxqn.tracing.partition import Skeleton, partition
 
 
 @dataclasses.dataclass(frozen=True)
-class _Joining:
-    """Stands in for the skeleton of x, for a callback that is handed the halves."""
+class _JoiningSkeleton:
+    """A substitute for the skeleton of x, which builds x = u − v from the halves.
+
+    With it, the objective and the callback see x although the solver works on the halves.
+    """
 
     skeleton: Skeleton
 
@@ -34,7 +38,9 @@ class _Joining:
 
 @pytree_dataclass
 class _Penalised:
-    fun: Callable[..., Any]  # of the halves
+    """The objective f(u − v) + Σ w·(u + v)."""
+
+    fun: Callable[..., Any]  # This is f as a function of the halves.
     weights: list[Array]
     has_aux: bool = static()
 
@@ -50,14 +56,17 @@ class _Penalised:
 
 @pytree_dataclass
 class _OfHalves:
+    """A function of x, made into a function of the halves u and v."""
+
     fun: Callable[..., Any]
     skeleton: Skeleton = static()
 
     def __call__(self, halves: list[Array], *args: Any) -> Any:
-        return self.fun(_Joining(self.skeleton).fill(halves), *args)
+        return self.fun(_JoiningSkeleton(self.skeleton).fill(halves), *args)
 
 
 def read_weights(l1: Any, x0: list[Any], skeleton: Skeleton) -> list[Any]:
+    """Check `l1=`, and return the weights for each array of variables."""
     if any(map(jnp.iscomplexobj, x0)):
         raise ValueError("l1 needs real variables; split complex ones into their two parts.")
     weights = spread_over(l1, 0.0, x0, skeleton, "l1")
@@ -79,14 +88,17 @@ def split(request: Request, weights: list[Any]) -> Request:
     )
 
     def halves(w: Any, like: Any, for_u: Any, for_v: Any) -> Any:
-        """A variable with no penalty stays whole in u, or u + v would be undetermined."""
+        """Stack u = max(for_u, 0) and v = max(−for_v, 0), for a start or for one side's bounds.
+
+        A variable with no penalty stays whole in u, since u + v would otherwise be undetermined.
+        """
         u = library.where(w == 0, for_u, library.maximum(for_u, 0))
         v = library.where(w == 0, 0, library.maximum(-for_v, 0))
         zeros = library.zeros_like(like)
         return library.stack([u + zeros, v + zeros]).astype(like.dtype)
 
-    endless: list[Any] = [np.inf] * len(x0)
-    lower, upper = request.bounds or ([-limit for limit in endless], endless)
+    infinities: list[Any] = [np.inf] * len(x0)
+    lower, upper = request.bounds or ([-limit for limit in infinities], infinities)
     start = list(map(halves, weights, x0, x0, x0))
     penalised = _Penalised(_OfHalves(call.fun, call.skeleton), weights, call.has_aux)
     callback, constraints, skeleton = request.callback, request.constraints, partition(start)[1]
@@ -98,11 +110,14 @@ def split(request: Request, weights: list[Any]) -> Request:
         call=dataclasses.replace(call, fun=penalised, skeleton=skeleton),
         constraints=constraints,
         x0=start,
+        # Since v is the negative part of x, its lower bound comes from the upper bound of x, and
+        # its upper bound from the lower.
         bounds=(
             list(map(halves, weights, x0, lower, upper)),
             list(map(halves, weights, x0, upper, lower)),
         ),
-        callback=callback and dataclasses.replace(callback, skeleton=_Joining(call.skeleton)),  # type: ignore[arg-type]
+        callback=callback
+        and dataclasses.replace(callback, skeleton=_JoiningSkeleton(call.skeleton)),  # type: ignore[arg-type]
         true_inverse=False,
     )
 
@@ -117,13 +132,16 @@ def _joined(
     suspects: list[Array],
     history: Any,
 ) -> Any:
-    def least_slope(w: Array, halves: Array, slopes: Array) -> Array:
+    """Convert the arrays of a result from the halves to x, and return the excess penalty last."""
+
+    def least_subgradient(w: Array, halves: Array, slopes: Array) -> Array:
         """Return the subgradient nearest to zero."""
         (u, v), (of_u, of_v) = halves, slopes
         at_zero = jnp.minimum(of_u, 0) - jnp.minimum(of_v, 0)
         return jnp.where((u > v) | (w == 0), of_u, jnp.where(u < v, -of_v, at_zero))
 
-    def side(w: Array, halves: Array, signs: Array) -> Array:
+    def active_bound(w: Array, halves: Array, signs: Array) -> Array:
+        """Return −1 or 1 where the user's lower or upper bound holds x, and otherwise 0."""
         (u, v), (of_u, of_v) = halves, signs
         return jnp.where(
             (u > v) | (w == 0),
@@ -131,11 +149,12 @@ def _joined(
             jnp.where(u < v, -of_v, jnp.maximum(of_u, 0) - jnp.maximum(of_v, 0)),
         )
 
+    # While both halves are positive, the penalty w·(u + v) exceeds w·|x| by 2w·min(u, v).
     overlap = sum(jnp.sum(2 * w * jnp.minimum(u, v)) for w, (u, v) in zip(weights, x, strict=True))
     return (
         [u - v for u, v in x],
-        list(map(least_slope, weights, x, grad)),
-        list(map(side, weights, x, pressed)),
+        list(map(least_subgradient, weights, x, grad)),
+        list(map(active_bound, weights, x, pressed)),
         [u | v for u, v in suspects],
         history and [rows[:, 0] - rows[:, 1] for rows in history],
         jax.lax.stop_gradient(overlap),

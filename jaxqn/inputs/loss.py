@@ -1,4 +1,4 @@
-"""Read `loss=`: a name, or as in SciPy a function of z that returns ρ, ρ′ and ρ″."""
+"""Read `loss=`, which is a name or, as in SciPy, a function of z that returns ρ, ρ′ and ρ″."""
 
 import functools
 from collections.abc import Callable
@@ -22,13 +22,17 @@ def _checked(rows: Any, z: Any) -> Any:
 
 
 def _called_back(loss: Callable[..., Any], z: Array) -> Array:
-    """Each row is the derivative of the one before."""
+    """Evaluate a loss that is written in NumPy through a callback.
+
+    JAX can differentiate the result, since the derivative of each row is the row after it. That of
+    the last row, ρ″, is taken as zero.
+    """
 
     @jax.custom_jvp
     def rows(z: Array) -> Array:
-        kind = jax.ShapeDtypeStruct((3, *z.shape), z.dtype)
+        output_type = jax.ShapeDtypeStruct((3, *z.shape), z.dtype)
         remedy = "Write the loss with jax.numpy."
-        return call_host(lambda z: np.asarray(loss(np.array(z)), z.dtype), kind, remedy, z)
+        return call_host(lambda z: np.asarray(loss(np.array(z)), z.dtype), output_type, remedy, z)
 
     @rows.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -40,9 +44,11 @@ def _called_back(loss: Callable[..., Any], z: Array) -> Array:
 
 
 def _rows(loss: Callable[..., Any], z: Array) -> Array:
+    """Return the rows ρ(z), ρ′(z) and ρ″(z), whether the loss is written in JAX or in NumPy."""
     try:
         found = jnp.asarray(loss(z), z.dtype)
-    except (TypeError, ValueError):  # it is written in NumPy
+    # JAX cannot trace the loss, so it is taken to be written in NumPy.
+    except (TypeError, ValueError):
         return _called_back(loss, z)
     return _checked(found, z)
 

@@ -13,8 +13,9 @@ from jaxqn.task.task import Kind
 
 
 def _constrained_method(method: str | Method | None) -> Method:
-    is_own = method in (MethodOfMultipliers.name, MethodOfMultipliers())
-    if not is_own and (named := find_method(method, Kind.MINIMIZE)):
+    """Return the method that takes constraints, and raise an error if another was named."""
+    names_this_method = method in (MethodOfMultipliers.name, MethodOfMultipliers())
+    if not names_this_method and (named := find_method(method, Kind.MINIMIZE)):
         raise ValueError(
             f"Method {named.name!r} takes bounds but no other constraints. Leave method= out."
         )
@@ -50,6 +51,7 @@ def find_method(
 
 
 def option_names(method: Any) -> list[str]:
+    """Return the options that a method takes, which are its fields and SciPy's names for them."""
     fields = [field.name for field in dataclasses.fields(method)]
     return fields + [alias for alias, field in scipy_names.FIELDS.items() if field in fields]
 
@@ -57,8 +59,12 @@ def option_names(method: Any) -> list[str]:
 def with_options(
     method: Any, options: Mapping[str, Any], also_valid: tuple[str, ...] = ()
 ) -> Method:
-    """Return the method with some of its fields replaced."""
+    """Return the method with its fields replaced by the options.
+
+    `also_valid` lists options that the caller has handled, which an error message should offer.
+    """
     valid = option_names(method)
+    # SciPy gives the constants of the Wolfe conditions as the options c1 and c2.
     if "line_search" in valid and (wolfe := {k: options[k] for k in ("c1", "c2") if k in options}):
         options = {k: v for k, v in options.items() if k not in wolfe} | {
             "line_search": Wolfe(**wolfe)

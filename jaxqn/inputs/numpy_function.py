@@ -1,4 +1,8 @@
-"""Call back a function that is written in NumPy, along with its derivatives."""
+"""Let the solvers use a function that is written in NumPy, along with its derivatives.
+
+JAX cannot trace such a function, so the traced program calls back to Python for its values. The
+user's `jac`, and `hess` or `hessp`, are attached to that callback as its derivative rules.
+"""
 
 import contextlib
 import dataclasses
@@ -11,7 +15,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse.linalg import LinearOperator
 
-from jaxqn.inputs.given_derivatives import first_order
+from jaxqn.inputs.given_derivatives import apply_derivative
 from jaxqn.inputs.start import from_table
 from jaxqn.numerics.checks import is_traced
 from jaxqn.task.call import Call
@@ -21,7 +25,11 @@ from jaxqn.tracing.host_call import call_host
 
 
 def needs_numpy(call: Call, x0: list[Any], data: Any = None) -> bool:
-    """Tell whether JAX cannot trace a function; raise its error if NumPy cannot take it either."""
+    """Tell whether a function must be called back, because JAX cannot trace it.
+
+    A callback is possible only outside any JAX transformation, with one array as x0 and without
+    `has_aux`. In any other case, the error from tracing is raised.
+    """
     is_vector = jax.tree_util.treedef_is_leaf(call.skeleton.structure)
     is_plain = not (is_traced((x0, call.args, data)) or cache.is_staging())
     may_call_back = is_plain and is_vector and not call.has_aux
@@ -32,7 +40,8 @@ def needs_numpy(call: Call, x0: list[Any], data: Any = None) -> bool:
             return True
         error.add_note("A function in NumPy needs a plain call, an array as x0, and no has_aux.")
         raise
-    # A function that catches the tracer's error, to return a large number, traces as a constant.
+    # A function may catch every error and return a large number. It then catches the error from
+    # tracing too, and its trace is a constant that does not read x.
     return may_call_back and not inputs_read(traced, len(x0))
 
 
@@ -45,11 +54,12 @@ class NumpyFunction:
     hess: Any
     hessp: Any
     args: tuple
+    # The exceptions from the callbacks are kept here, since JAX wraps them in its own.
     raised: list[BaseException] = dataclasses.field(default_factory=list)
 
     @contextlib.contextmanager
-    def own_exceptions(self) -> Iterator[None]:
-        """Raise the function's own exception in place of JAX's wrapping of it."""
+    def unwrap_exceptions(self) -> Iterator[None]:
+        """Raise the function's own exception in place of the one that JAX wraps it in."""
         try:
             yield
         except Exception:
@@ -57,15 +67,15 @@ class NumpyFunction:
                 raise self.raised[0] from None
             raise
 
-    def solved(self, solve: Callable[..., Any], x0: Any, is_scalar: bool) -> Any:
+    def solve_in_float64(self, solve: Callable[..., Any], x0: Any, is_scalar: bool) -> Any:
         """Return `solve(function, start)`. NumPy computes in float64, so the solver does too."""
         start = np.asarray(from_table(x0), float)
-        with jax.enable_x64(True), self.own_exceptions():
+        with jax.enable_x64(True), self.unwrap_exceptions():
             result = solve(self.traceable(start, is_scalar), start)
             return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
 
-    def _remembering(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """Repeat no call at one x, and keep an exception, which JAX would wrap."""
+    def _memoised(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Wrap a function so that it reuses its last result at the same x, and records errors."""
         last: list[Any] = [None, None]
 
         def call(*arrays: Any) -> Any:
@@ -83,6 +93,8 @@ class NumpyFunction:
     def _called_back(
         self, function: Callable[..., Any], shape: tuple, dtype: Any, name: str
     ) -> Any:
+        """Return a function that JAX can trace, which calls `function` for a dense array."""
+
         def as_array(*arrays: Any) -> np.ndarray:
             found = function(*arrays)
             if isinstance(found, LinearOperator):
@@ -95,23 +107,30 @@ class NumpyFunction:
                 raise self.raised[-1]
             return found.reshape(shape)
 
-        kind = jax.ShapeDtypeStruct(shape, dtype)
-        return functools.partial(call_host, as_array, kind, "Write the function with jax.numpy.")
+        output_type = jax.ShapeDtypeStruct(shape, dtype)
+        return functools.partial(
+            call_host, as_array, output_type, "Write the function with jax.numpy."
+        )
 
     def traceable(self, x0: np.ndarray, is_scalar: bool) -> Callable[[Array], Array]:
-        whole = self._remembering(self.fun)
-        value = (lambda x: whole(x)[0]) if self.jac is True else whole
-        slope = (lambda x: whole(x)[1]) if self.jac is True else self._remembering(self.jac)
+        """Return the function in a form that JAX can trace and differentiate.
+
+        The function is called once at x0, to find the shape of its output. `is_scalar` tells that
+        it is an objective, for which `hess` or `hessp` gives the second derivative.
+        """
+        memoised_fun = self._memoised(self.fun)
+        value = (lambda x: memoised_fun(x)[0]) if self.jac is True else memoised_fun
+        jacobian = (lambda x: memoised_fun(x)[1]) if self.jac is True else self._memoised(self.jac)
         shape, dtype = np.shape(value(x0)), x0.dtype
         shape = () if is_scalar and np.prod(shape) == 1 else shape
-        derivative = self._called_back(slope, shape + x0.shape, dtype, "jac")
+        derivative = self._called_back(jacobian, shape + x0.shape, dtype, "jac")
 
         if is_scalar and (callable(self.hess) or callable(self.hessp)):
-            hessian = self._remembering(self.hess)
+            hessian = self._memoised(self.hess)
             product = (
                 (lambda x, v: hessian(x) @ np.asarray(v))
                 if callable(self.hess)
-                else self._remembering(self.hessp)
+                else self._memoised(self.hessp)
             )
             multiply, gradient = self._called_back(product, x0.shape, dtype, "hess"), derivative
             derivative = jax.custom_jvp(lambda x: gradient(x))
@@ -123,6 +142,6 @@ class NumpyFunction:
         @function.defjvp
         def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
             found = function(*primals)
-            return found, first_order(derivative(*primals), tangents[0], found)
+            return found, apply_derivative(derivative(*primals), tangents[0], found)
 
         return function

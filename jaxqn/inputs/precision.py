@@ -1,4 +1,8 @@
-"""Convert `args` to JAX's 32 bits, or refuse them if they would not survive that."""
+"""Check that `args` survive the conversion to 32 bits, which is JAX's default precision.
+
+Integers that would overflow become floats. An array is refused if rounding to float32 would lose
+much of its variation, as it does for timestamps.
+"""
 
 from typing import Any
 
@@ -8,8 +12,8 @@ import numpy as np
 from jaxqn.numerics.rounding import is_spoilt
 
 
-def without_wrapping(leaf: Any) -> Any:
-    """Turn integers that JAX would wrap round into floats, which keep their magnitude."""
+def without_overflow(leaf: Any) -> Any:
+    """Turn integers that would overflow JAX's dtype into floats, which keep their magnitude."""
     if (
         not isinstance(leaf, np.ndarray | np.integer)
         or leaf.dtype.kind not in "iu"
@@ -21,16 +25,16 @@ def without_wrapping(leaf: Any) -> Any:
 
 
 def read_args(args: tuple) -> tuple:
-    """Return `args` fit for JAX's default precision."""
+    """Return `args` in a form that is safe in JAX's current precision, or raise an error."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return args
     leaves, structure = jax.tree.flatten(args)
-    safe = list(map(without_wrapping, leaves))
+    safe = list(map(without_overflow, leaves))
     for k, leaf in enumerate(safe):
         if is_spoilt(leaf, np.float32):
             place = jax.tree_util.keystr(jax.tree.leaves_with_path(args)[k][0])
             raise ValueError(
-                f"Rounding to float32 would spoil over 1% of the variation in args{place}. "
+                f"Rounding to float32 would lose over 1% of the variation in args{place}. "
                 "Subtract its offset, or use float64 by setting jax_enable_x64. If that "
                 "variation does not matter, convert the array to float32 yourself."
             )

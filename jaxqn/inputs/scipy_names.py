@@ -1,4 +1,8 @@
-"""SciPy's names for methods and options, and what becomes of each."""
+"""Translate SciPy's names for methods and options.
+
+A method becomes the nearest one of ours, or the default. An option becomes a keyword of the solver
+or a field of the method. Failing that, it is ignored silently, ignored with a warning, or refused.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -11,7 +15,7 @@ DEFAULT = "default"
 METHODS = {
     Kind.MINIMIZE: {
         **dict.fromkeys(["l-bfgs", "l-bfgs-b", "cg", "tnc"], "lbfgs"),
-        "l-bfgs-experimental-do-not-rely-on-this": "lbfgs",  # jax.scipy's name
+        "l-bfgs-experimental-do-not-rely-on-this": "lbfgs",  # This is jax.scipy's name.
         **dict.fromkeys(["trust-exact", "dogleg"], "trust-region"),
         **dict.fromkeys(["trust-ncg", "trust-krylov"], "newton-cg"),
         **dict.fromkeys(
@@ -25,19 +29,20 @@ METHODS = {
         **dict.fromkeys(["linearmixing", "diagbroyden", "excitingmixing"], DEFAULT),
     },
 }
-# For these, SciPy's `tol` bounds a step or a relative change, which working precision meets.
+# For these methods, SciPy's `tol` bounds a step or a relative change, and not the gradient or the
+# residual. A solve to working precision meets such a tolerance, so we ignore it.
 _WITH_ANOTHER_TOL = {
     Kind.MINIMIZE: "nelder-mead powell cobyla cobyqa slsqp",
     Kind.LEAST_SQUARES: "",
     Kind.ROOT: "hybr lm krylov df-sane broyden1 broyden2 linearmixing diagbroyden excitingmixing",
 }
-# Options of a method object.
+# These options become fields of the method object.
 FIELDS = {
     "maxcor": "memory",
     "hess_inv0": "initial_hess_inv",
     "initial_trust_radius": "initial_radius",
 }
-# Options that are keywords of the entry points.
+# These options become keywords of the solver.
 KEYWORDS = {
     "gtol": "tol",
     "maxiter": "maxiter",
@@ -49,6 +54,7 @@ KEYWORDS = {
     "return_all": "history",
 }
 
+# These options are accepted and have no effect. Each key gives the reason.
 _WITHOUT_EFFECT = {
     "a solve to working precision meets them": """
         xtol xatol xrtol fatol accuracy barrier_tol catol feasibility_tol f_target
@@ -64,8 +70,9 @@ _WITHOUT_EFFECT = {
     """,
 }
 NAMES_WITHOUT_EFFECT = frozenset(" ".join(_WITHOUT_EFFECT.values()).split())
-# Options of jax.scipy.optimize.minimize, which its callers are told that we ignore.
-_IGNORED_ALOUD = ("line_search_maxiter", "maxls", "ftol", "maxgrad")
+# We ignore these options of jax.scipy.optimize.minimize, and warn the caller that we do.
+_IGNORED_WITH_WARNING = ("line_search_maxiter", "maxls", "ftol", "maxgrad")
+# Setting one of these options is an error. Each value says what to do instead.
 _REFUSED = {
     "col_deriv": "return the Jacobian with a row for each residual",
     "nit": "pass maxiter= with tol=0",
@@ -78,21 +85,21 @@ def read_options(options: Mapping[str, Any] | None) -> tuple[dict[str, Any], dic
     given = {
         name: value
         for name, value in (options or {}).items()
-        if value is not None or name not in {*KEYWORDS, *_IGNORED_ALOUD, *_REFUSED, "tol"}
+        if value is not None or name not in {*KEYWORDS, *_IGNORED_WITH_WARNING, *_REFUSED, "tol"}
     }
     for name, value in given.items():
         if name in _REFUSED and value:
             raise ValueError(f"jaxqn does not take the option {name!r}; {_REFUSED[name]}.")
         if name in KEYWORDS:
             keywords[KEYWORDS[name]] = value
-        elif name not in (*_IGNORED_ALOUD, *_REFUSED):
+        elif name not in (*_IGNORED_WITH_WARNING, *_REFUSED):
             rest[name] = value
-    if ignored := [name for name in _IGNORED_ALOUD if name in given]:
+    if ignored := [name for name in _IGNORED_WITH_WARNING if name in given]:
         warn(f"jaxqn ignores the options {ignored}; use rtol and maxiter.")
     return keywords, rest
 
 
-def bounds_no_gradient(method: Any, kind: Kind) -> bool:
+def tol_has_another_meaning(method: Any, kind: Kind) -> bool:
     """Tell whether `tol` means something else to SciPy for this method than it does to us."""
     name = method.lower().replace("_", "-") if isinstance(method, str) else None
     return name in _WITH_ANOTHER_TOL[kind].split()
@@ -108,7 +115,7 @@ def fit_keywords(caller: str, keywords: dict[str, Any]) -> dict[str, Any]:
     for name, value in keywords.items():
         if name in _REFUSED and value:
             raise ValueError(f"{caller} does not take {name}=; {_REFUSED[name]}.")
-        # A fit's gtol is scaled in SciPy, and so is no bound on the gradient itself.
+        # SciPy scales the gtol of a fit, so it is not a bound on the gradient itself.
         if not (has_no_effect(name) or name in ("ftol", "gtol", *_REFUSED)):
             translated[KEYWORDS.get(name, name) if name != "return_all" else name] = value
     return translated

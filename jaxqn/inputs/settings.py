@@ -1,4 +1,4 @@
-"""The keywords that the entry points share, read and checked."""
+"""Check the keywords that the solvers share, and turn them into a `Request` for the runtime."""
 
 import dataclasses
 import importlib.util
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxqn.inputs import scipy_names
 from jaxqn.inputs.bounds import read_bounds
-from jaxqn.inputs.constraints import Listed
+from jaxqn.inputs.constraints import ConstraintList
 from jaxqn.inputs.fixed import with_fixed
 from jaxqn.inputs.loss import read_loss
 from jaxqn.inputs.method import find_method, with_options
@@ -34,7 +34,7 @@ _LARGEST_COUNT = np.iinfo(np.int32).max
 
 
 def _scalar(name: str, value: Any) -> Any:
-    """Return a concrete setting as a Python number, so that all its spellings compile alike."""
+    """Return a concrete setting as a Python number, so that all its forms share one program."""
     if is_array(value):
         if value.ndim:
             raise ValueError(f"{name} must be a scalar; got shape {value.shape}.")
@@ -43,6 +43,7 @@ def _scalar(name: str, value: Any) -> Any:
 
 
 def _read_limits(tol: Any, maxiter: Any, history: bool) -> tuple[Any, Any]:
+    """Check `tol` and `maxiter`, and give `maxiter` its default."""
     tol, maxiter = _scalar("tol", tol), _scalar("maxiter", maxiter)
     if maxiter is None:
         maxiter = DEFAULT_MAXITER_WITH_HISTORY if history else DEFAULT_MAXITER
@@ -70,14 +71,14 @@ def _read_rtol(rtol: Any, tol: Any, kind: Kind) -> Any:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The keywords that the entry points share; `minimize` describes them."""
+    """The keywords that the solvers share. `minimize` and `least_squares` describe them."""
 
     method: str | Method | None = None
     jac: Any = None
     hess: Any = None
     hessp: Any = None
     bounds: Any = None
-    constraints: Listed | None = None
+    constraints: ConstraintList | None = None
     jac_sparsity: Any = None
     fixed: Any = None
     l1: Any = None
@@ -96,19 +97,20 @@ class Settings:
     verdict: str = "full"
     loss: Any = "linear"
     f_scale: Any = 1.0
-    summary: Any = None
-    holds_a_jac: bool = False  # The user's Jacobian has already been joined to the function.
+    summary: Any = None  # `curve_fit` passes its `FitErrors` here, to be called at the solution.
+    jac_is_attached: bool = False  # The user's Jacobian is already attached to the function.
     observer: Callable[..., None] | None = None  # See `Monitor`.
 
     def with_scipy_options(self, kind: Kind) -> "Settings":
         """Apply the options that stand for keywords. As in SciPy, an option overrides a keyword."""
         tol, options = self.tol, self.options
-        if scipy_names.bounds_no_gradient(self.method, kind):
+        if scipy_names.tol_has_another_meaning(self.method, kind):
             tol, options = None, {**(options or {}), "tol": None}
         overrides, rest = scipy_names.read_options(options)
         return dataclasses.replace(self, **{"tol": tol, **overrides, "options": rest})
 
     def check(self) -> None:
+        """Raise an error for a setting that is invalid whatever the problem."""
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function; got {type(self.callback).__name__}.")
         if self.state is not None and not isinstance(self.state, State):
@@ -127,10 +129,11 @@ class Settings:
         require(lambda k: k >= 0, "The limit on evaluations must be zero or more", self.max_nfev)
 
 
+# These are the settings that a user may pass through `**keywords`.
 KEYWORDS = [
     field.name
     for field in dataclasses.fields(Settings)
-    if field.name not in ("summary", "holds_a_jac", "observer", "constraints")
+    if field.name not in ("summary", "jac_is_attached", "observer", "constraints")
 ]
 
 
@@ -143,8 +146,9 @@ def known_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
 
 
 def make_request(
-    call: Call, variables: list[Any], constraints: Listed | None, settings: Settings
+    call: Call, variables: list[Any], constraints: ConstraintList | None, settings: Settings
 ) -> Request:
+    """Choose the method, read the bounds and the limits, and collect all that a solve needs."""
     kind, skeleton = call.kind, call.skeleton
     if settings.state is not None:
         check_names(settings.state, skeleton.names)
@@ -155,31 +159,34 @@ def make_request(
         raise TypeError(f"The option sparse must be True, False or None; got {sparse!r}.")
     require(lambda p: p >= 1, "norm must be at least 1", norm)
     if tol is not None and norm != np.inf:
-        tol = tol / size ** (1 / norm)  # this bound on the largest entry implies the one asked for
+        # The solver tests the largest entry. Since ‖g‖ₚ ≤ n^(1/p)·max |gᵢ|, this smaller tolerance
+        # implies the one that was asked for.
+        tol = tol / size ** (1 / norm)
     named = find_method(settings.method, kind, constraints is not None)
     if isinstance(named, SSBroyden) and settings.state and holds_a_factor(settings.state):
-        named = dataclasses.replace(
-            named, factored=True
-        )  # so that `method=result.method` resumes it
+        # `result.method` does not tell that the state holds a factor of the matrix. This lets
+        # `method=result.method` resume such a solve.
+        named = dataclasses.replace(named, factored=True)
     method = named or default_method(kind, size)
     sides = read_bounds(settings.bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE)
     callback, max_nfev = settings.callback, settings.max_nfev
     gives_true_inverse = named is None and kind is Kind.MINIMIZE and method.is_dense(kind)
-    # An option of the default's, such as `memory`, asks for L-BFGS. So does an `rtol`, since a
-    # dense matrix repays its cost only in the many iterations that high accuracy takes.
-    is_chosen = named or options or (settings.rtol is not None and settings.state is None)
+    # For a large problem the default is L-BFGS, which a dense method replaces if f is expensive. An
+    # option such as `memory` keeps L-BFGS. So does an `rtol`, since a dense matrix repays its cost
+    # only over the many iterations that high accuracy takes.
+    keeps_method = named or options or (settings.rtol is not None and settings.state is None)
     return Request(
         call=call,
         x0=variables,
         method=with_options(method, options, ("maxiter", "gtol", "sparse")),
-        method_if_expensive=None if is_chosen or method.is_dense(kind) else DEFAULT_IF_EXPENSIVE,
+        method_if_expensive=None if keeps_method or method.is_dense(kind) else DEFAULT_IF_EXPENSIVE,
         bounds=with_fixed(sides, settings.fixed, variables, skeleton),
         loss=read_loss(settings.loss),
         f_scale=settings.f_scale if kind is Kind.LEAST_SQUARES else None,
         tol=tol,
         rtol=_read_rtol(settings.rtol, tol, kind),
         maxiter=maxiter,
-        # To MINPACK, a limit of 0 means the default.
+        # In MINPACK, a limit of 0 means the default.
         max_nfev=int(min(max_nfev, _LARGEST_COUNT)) or None
         if is_plain_number(max_nfev)
         else max_nfev,

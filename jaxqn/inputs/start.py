@@ -1,4 +1,8 @@
-"""Read `x0`: which leaves are variables, and as what arrays."""
+"""Read `x0`: decide which of its leaves are variables, and convert them to arrays of floats.
+
+The other leaves, such as strings or the buffers of a neural network, are kept in a `Skeleton`,
+which rebuilds the user's pytree from the arrays.
+"""
 
 import sys
 from typing import Any
@@ -21,20 +25,22 @@ def is_scalar(value: Any) -> bool:
 
 
 def from_table(value: Any) -> Any:
-    """Turn a pandas column or frame into its array; leave anything else."""
+    """Turn a pandas column or frame into its array, and return anything else unchanged."""
     return value.to_numpy() if hasattr(value, "to_numpy") else value
 
 
 def read_extra_arguments(args: Any) -> tuple:
+    """Return `args` as a tuple. Anything other than a tuple is a single argument."""
     return tuple(map(from_table, args if isinstance(args, tuple) else (args,)))
 
 
 def _as_variable(leaf: Any) -> Any:
+    """Convert a leaf to a real or complex floating-point array, in a dtype that JAX allows."""
     if not isinstance(leaf, jax.Array):
         leaf = np.asarray(leaf)
     dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else float
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    # A weakly typed start would compile again when the result is fed back.
+    # A weak type is dropped, or the solver would compile again when its result became a start.
     return (
         leaf
         if leaf.dtype == dtype and not getattr(leaf, "weak_type", False)
@@ -43,7 +49,7 @@ def _as_variable(leaf: Any) -> Any:
 
 
 def _flags_in_flax(node: Any, nnx: Any) -> list[bool]:
-    """Only `nnx.Param`s are trained, and not running statistics or the state of random keys."""
+    """Flag the `nnx.Param` leaves. Running statistics and random keys are not variables."""
     parts = jax.tree.leaves(node, is_leaf=lambda part: isinstance(part, nnx.Variable))
     parameters = [id(part) for part in parts if isinstance(part, nnx.Param)]
     if len(set(parameters)) < len(parameters):
@@ -55,7 +61,11 @@ def _flags_in_flax(node: Any, nnx: Any) -> list[bool]:
 
 
 def _variable_flags(x0: Any) -> list[bool]:
-    """Flag each leaf. Inside an Equinox module, as in Equinox, only float arrays are variables."""
+    """Flag the leaves of x0 that are variables.
+
+    Inside an Equinox module, as in Equinox itself, only the floating-point arrays are variables. If
+    the module has none, its Python floats are.
+    """
     module, nnx = getattr(sys.modules.get("equinox"), "Module", ()), sys.modules.get("flax.nnx")
     of_flax = (nnx.Module, nnx.State) if nnx else ()
     flags = []
@@ -74,6 +84,10 @@ def _variable_flags(x0: Any) -> list[bool]:
 
 
 def read_start(x0: Any) -> tuple[list[Any], Skeleton]:
+    """Return the arrays of variables in x0, and the skeleton that rebuilds x0 from them.
+
+    A flat list or tuple of numbers is read as one vector.
+    """
     x0 = from_table(x0)
     if type(x0) in (list, tuple) and x0:
         if all(map(is_plain_number, x0)):

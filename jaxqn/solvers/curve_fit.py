@@ -1,4 +1,8 @@
-"""Fit a model to data, with the covariance of its parameters."""
+"""The public function `curve_fit`, which fits a model to data and estimates the errors.
+
+A fit is a least-squares solve whose residuals are (model − y)/σ. This file reads the data, searches
+for a start if none is given, runs that solve and builds the `Fit`. The parts are in `fitting/`.
+"""
 
 import dataclasses
 import functools
@@ -27,11 +31,11 @@ from jaxqn.solvers.fitting.errors import FitErrors
 from jaxqn.solvers.fitting.fit import Fit, warn_if_undetermined
 from jaxqn.solvers.fitting.missing import mask_missing, take_points
 from jaxqn.solvers.fitting.model import (
-    accepts,
+    accepts_subset,
     parameter_names,
     predicted_shape,
     residuals,
-    with_gaps_that_matter,
+    restore_nans_that_spread,
 )
 from jaxqn.solvers.fitting.search import find_start
 from jaxqn.task.call import Call
@@ -44,9 +48,13 @@ _mask_missing = usual_rules()(jax.jit(mask_missing))
 
 
 def _omit_missing(model: Callable[..., Any], p0: Any, data: Data) -> Data:
-    """Take the points with a NaN out of the model's sight, or mask them if they are not known."""
+    """Remove the points that have a NaN from the model's input, or else mask their residuals.
+
+    They are only masked if the data are traced, since it is then not known which they are. They are
+    also only masked if y is not a vector, or if the model does not work on fewer points.
+    """
     if is_traced(data):
-        return with_gaps_that_matter(model, p0, data.x, _mask_missing(data))
+        return restore_nans_that_spread(model, p0, data.x, _mask_missing(data))
     with arrays.on_host():
         masked = mask_missing(to_numpy(data))
     rows = np.flatnonzero(masked.kept)
@@ -56,12 +64,13 @@ def _omit_missing(model: Callable[..., Any], p0: Any, data: Data) -> Data:
         )
     if masked.y.ndim == 1 and not masked.kept.all():
         x = take_points(masked.x, masked.y, rows)
-        if accepts(model, p0, x, len(rows)):
+        if accepts_subset(model, p0, x, len(rows)):
             return masked._replace(x=x, rows=rows)
-    return with_gaps_that_matter(model, p0, data.x, masked)
+    return restore_nans_that_spread(model, p0, data.x, masked)
 
 
 def _read_p0(p0: Any, names: tuple[str, ...]) -> Any:
+    """Return the start as a vector or a pytree. Without `p0`, each named parameter is 1."""
     if p0 is None:
         if not names:
             raise ValueError("The model's signature does not show its parameters; pass p0.")
@@ -93,26 +102,48 @@ def curve_fit(
 ) -> Any:
     """Fit `model(xdata, *params)`, or `model(xdata, params)` for a dict `p0`, to `ydata`.
 
+    The fit minimises the weighted sum of squares
+
+        χ²(p) = Σ rᵢ²,   rᵢ = (model(xᵢ, p) − yᵢ) / σᵢ.
+
+    With J the Jacobian of r at the solution, and for m points and n free parameters, the covariance
+    of the parameters is
+
+        pcov = s² (JᵀJ)⁻¹,   s² = χ² / (m − n).
+
     Args:
         model: A jittable function that returns an array like `ydata`.
-        xdata: A list, an array, a pandas object or a pytree of them. Durations
-            become days, and dates days since the earliest.
+        xdata: The independent variables, as a list, an array, a pandas object or a pytree of them.
+            Durations become days, and dates become days since the earliest date.
         ydata: The observations, real or complex.
-        p0: The starting parameters. Without it, a search of the model and the data finds some.
+        p0: The starting parameters. Without it, a random search that uses the model and the data
+            finds a start.
         sigma: The standard deviations of `ydata`, or its covariance matrix.
-        absolute_sigma: Whether `sigma` is in true units. If not, the covariance
-            is scaled by the residual variance.
-        nan_policy: "raise", or "omit" to drop points with a NaN. Traced data
-            cannot raise, and give `Status.NONFINITE` instead.
-        check_finite: False skips the check for NaN and infinity.
-        jac: The model's Jacobian `jac(xdata, *params)`, needed only for a model in NumPy.
-        full_output: Return SciPy's `popt, pcov, infodict, mesg, ier` in place of a `Fit`.
-        loss, f_scale, keywords: As for `least_squares`: `bounds`, `fixed`, `maxiter` and so on.
+        absolute_sigma: Whether `sigma` gives the true size of the noise, so that s² = 1. If not, it
+            gives only relative weights, and s² is the residual variance as above.
+        check_finite: False skips the check for NaN and infinity in the data.
+        bounds: A `Bounds` or a pair `(lower, upper)` for the parameters.
+        method: As for `least_squares`.
+        jac: The model's Jacobian `jac(xdata, *params)`. It is needed only for a model written in
+            NumPy.
+        full_output: Whether to return SciPy's five values in place of a `Fit`.
+        nan_policy: "raise", or "omit" to drop the points that have a NaN. Traced data cannot raise
+            an error, and give `Status.NONFINITE` instead.
+        loss, f_scale: As for `least_squares`.
+        **keywords: Other keywords of `least_squares`, such as `fixed` and `maxiter`.
 
-    >>> import jaxqn
-    >>> fit = jaxqn.curve_fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [1, 3, 4, 7])
-    >>> print(f"{fit.popt[0]:.3f} ± {fit.stderr[0]:.3f}")
-    1.900 ± 0.265
+    Returns:
+        A `Fit`, which unpacks as `popt, pcov`. With `full_output`, it is instead the tuple `popt,
+        pcov, infodict, mesg, ier`.
+
+    Examples:
+        >>> import jaxqn
+        >>> fit = jaxqn.curve_fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [1, 3, 4, 7])
+        >>> print(f"{fit.popt[0]:.3f} ± {fit.stderr[0]:.3f}")
+        1.900 ± 0.265
+
+    References:
+        Bates and Watts, Nonlinear Regression Analysis and Its Applications, 1988, chapter 2.
     """
     model = keywords.pop("f", model)
     if nan_policy not in ("raise", "omit", None):
@@ -126,11 +157,11 @@ def curve_fit(
     keywords = known_keywords(scipy_names.fit_keywords("curve_fit", keywords))
     keywords |= {"bounds": bounds, "method": method, "loss": loss, "f_scale": f_scale}
     omit = nan_policy == "omit"
-    given = _Given(
+    given = _DataArguments(
         xdata, ydata, sigma, bool(absolute_sigma), omit, check_finite is not False or omit
     )
     if given_derivatives.is_given(jac):
-        fit = _fit_with_jac(model, jac, given, p0, keywords | {"holds_a_jac": True})
+        fit = _fit_with_jac(model, jac, given, p0, keywords | {"jac_is_attached": True})
         jacobian_check.raise_if_wrong(fit.result)
     else:
         fit = _fit(model, parameter_names(model), given, p0, keywords)
@@ -138,26 +169,32 @@ def curve_fit(
     if not full_output:
         return fit
     details = {"nfev": fit.nfev, "fvec": fit.fun}
-    return *fit, details, fit.message, np.where(fit.success, 1, 5)[()]  # MINPACK's codes
+    # SciPy reports MINPACK's codes, of which 1 is a success and 5 is a failure.
+    return *fit, details, fit.message, np.where(fit.success, 1, 5)[()]
 
 
-class _Given(NamedTuple):
+class _DataArguments(NamedTuple):
+    """The arguments of `curve_fit` that describe the data, before they are converted."""
+
     xdata: Any
     ydata: Any
     sigma: Any
     absolute_sigma: bool
-    omit: bool
-    checks: bool
+    omit: bool  # Points with a NaN are left out.
+    check_values: bool  # The data are checked for NaN and infinity.
 
 
-def _fit_with_jac(model: Any, jac: Any, given: _Given, p0: Any, keywords: dict[str, Any]) -> Fit:
+def _fit_with_jac(
+    model: Any, jac: Any, given: _DataArguments, p0: Any, keywords: dict[str, Any]
+) -> Fit:
+    """Fit with the user's Jacobian, calling back to Python if JAX cannot trace the model."""
     names = parameter_names(model)
     start = _read_p0(p0, names)
 
     def of_vector(function: Any) -> Any:
         return (lambda p, x: function(x, *p)) if callable(function) else function
 
-    joined = given_derivatives.in_jax(of_vector(model), of_vector(jac), False)
+    with_jac = given_derivatives.attach_jac(of_vector(model), of_vector(jac), False)
 
     def fit(curve: Any, p0: Any, **changes: Any) -> Fit:
         def of_scalars(x: Any, *p: Array) -> Array:
@@ -165,13 +202,14 @@ def _fit_with_jac(model: Any, jac: Any, given: _Given, p0: Any, keywords: dict[s
 
         return _fit(of_scalars, names, given, p0, keywords | changes)
 
-    (x, y), (variables, skeleton) = read_x_and_y(given.xdata, given.ydata), read_start(start)
-    call = Call(joined, (x,), skeleton, Kind.LEAST_SQUARES, False)
+    x, y = read_x_and_y(given.xdata, given.ydata)
+    variables, skeleton = read_start(start)
+    call = Call(with_jac, (x,), skeleton, Kind.LEAST_SQUARES, False)
     if not needs_numpy(call, variables, given.ydata):
-        return fit(joined, p0)
+        return fit(with_jac, p0)
     x, y = jax.tree.map(np.asarray, (x, y))
     kept = None
-    if given.omit:  # As in SciPy, the model sees only the other points.
+    if given.omit:  # As in SciPy, the model sees only the points that have no NaN.
         data, _ = read_data(x, y, given.sigma, float, True, True, lambda _: y.shape)
         with arrays.on_host():
             kept = mask_missing(data).kept
@@ -182,30 +220,34 @@ def _fit_with_jac(model: Any, jac: Any, given: _Given, p0: Any, keywords: dict[s
             return predicted
         return jnp.zeros(y.shape, predicted.dtype).at[kept].set(predicted)
 
-    # Its Jacobian gives no search for a start.
+    # A model in NumPy gets no search for a start, so it begins at `p0` or else at ones.
     function = NumpyFunction(of_vector(model), of_vector(jac), None, None, (x,))
-    return function.solved(
+    return function.solve_in_float64(
         lambda f, p: fit(lambda p, _: at_all_points(f(p)), p, compiled=False), start, False
     )
 
 
-def _fit(model: Any, names: tuple[str, ...], given: _Given, p0: Any, keywords: dict) -> Fit:
-    xdata, ydata, sigma, absolute_sigma, omit, checks = given
-    is_given = p0 is not None
-    if not is_given and keywords.get("fixed") is not None:
+def _fit(model: Any, names: tuple[str, ...], given: _DataArguments, p0: Any, keywords: dict) -> Fit:
+    """Fit a model that JAX can trace. `names` are those of its parameters, if it shows them."""
+    xdata, ydata, sigma, absolute_sigma, omit, check_values = given
+    has_p0 = p0 is not None
+    if not has_p0 and keywords.get("fixed") is not None:
         raise ValueError("fixed= keeps parameters at their start, so it needs a p0.")
     p0 = _read_p0(p0, names)
     variables, skeleton = read_start(p0)
     layout = Layout.of(variables)
     shape_of = functools.partial(predicted_shape, model, skeleton.fill(variables))
-    data, spoilt = read_data(xdata, ydata, sigma, layout.dtype, omit, checks, shape_of)
+    data, lost_to_rounding = read_data(
+        xdata, ydata, sigma, layout.dtype, omit, check_values, shape_of
+    )
     if omit:
         data = _omit_missing(model, skeleton.fill(variables), data)
-    if not is_given and keywords.get("state") is None:
+    if not has_p0 and keywords.get("state") is None:
         bounds = read_bounds(keywords.get("bounds"), variables, skeleton, allow_pairs=False)
         variables = [find_start(model, data, variables[0], bounds)]
-    summary = FitErrors(data.with_floats_of_x(), np.bool_(spoilt), layout, absolute_sigma)
-    start, settings = skeleton.fill(variables), Settings(summary=summary, **keywords)
+    summary = FitErrors(data.with_floats_of_x(), np.bool_(lost_to_rounding), layout, absolute_sigma)
+    start = skeleton.fill(variables)
+    settings = Settings(summary=summary, **keywords)
     result = entry.run(Kind.LEAST_SQUARES, Partial(residuals, model), start, (data,), settings)
     pcov, stderr, dof = result._summary
     labels = (

@@ -1,4 +1,9 @@
-"""What every entry point does: hand the call to the runtime, and reshape the result."""
+"""The steps that all the public solvers share.
+
+`run` checks the arguments, turns them into a `Request` for the runtime, and gives the result the
+structure of the user's variables. On the way it attaches a Jacobian that the user gave, wraps
+functions that are written in NumPy, and rewrites an l1 penalty as bounds.
+"""
 
 import contextlib
 import dataclasses
@@ -6,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxqn.inputs import given_derivatives, l1
-from jaxqn.inputs.constraints import Listed
+from jaxqn.inputs.constraints import ConstraintList
 from jaxqn.inputs.numpy_function import NumpyFunction, needs_numpy
 from jaxqn.inputs.precision import read_args
 from jaxqn.inputs.settings import Settings, make_request
@@ -19,7 +24,8 @@ from jaxqn.task.call import Call
 from jaxqn.task.task import Kind
 from jaxqn.tracing.partition import Skeleton
 
-# What JAX and NumPy say when a scalar is indexed, unpacked or measured.
+# JAX and NumPy use these words in their errors when a scalar is indexed, unpacked or passed to
+# `len`. Such an error shows that the function expects a vector.
 _WANTS_A_VECTOR = ("0-dimensional", "0-d array", "unsized object")
 
 
@@ -30,21 +36,21 @@ def run(kind: Kind, fun: Any, x0: Any, args: Any, settings: Settings) -> Result:
         raise TypeError(f"The first argument must be the function; got {type(fun).__name__}.")
     settings = settings.with_scipy_options(kind)
     settings.check()
-    has_a_jac = given_derivatives.is_given(settings.jac)
+    has_jac = given_derivatives.is_given(settings.jac)
     args = read_extra_arguments(args)
 
-    def solved_from(x0: Any) -> Result:
-        if has_a_jac:
+    def solve_from(x0: Any) -> Result:
+        if has_jac:
             return _run_with_jac(kind, fun, x0, args, settings)
         return _run(kind, fun, x0, read_args(args), settings)
 
     try:
-        result = solved_from(x0)
+        result = solve_from(x0)
     except (IndexError, TypeError) as error:
         if not (is_scalar(x0) and any(words in str(error) for words in _WANTS_A_VECTOR)):
             raise
-        result = solved_from([x0])  # as SciPy always does
-    if has_a_jac:
+        result = solve_from([x0])  # SciPy always passes a scalar start as a vector.
+    if has_jac:
         jacobian_check.raise_if_wrong(result)
     if settings.disp:
         print(result.message)
@@ -54,23 +60,29 @@ def run(kind: Kind, fun: Any, x0: Any, args: Any, settings: Settings) -> Result:
 def _run_with_jac(
     kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Settings
 ) -> Result:
-    joined = given_derivatives.in_jax(fun, settings.jac, settings.has_aux)
+    """Solve with the user's derivatives, calling back to Python if JAX cannot trace `fun`."""
+    with_jac = given_derivatives.attach_jac(fun, settings.jac, settings.has_aux)
     variables, skeleton = read_start(x0)
-    call = Call(joined, args, skeleton, kind, settings.has_aux)
+    call = Call(with_jac, args, skeleton, kind, settings.has_aux)
     if not needs_numpy(call, variables):
-        return _run(kind, joined, x0, read_args(args), settings)
+        return _run(kind, with_jac, x0, read_args(args), settings)
 
     function = NumpyFunction(fun, settings.jac, settings.hess, settings.hessp, args)
     on_host = dataclasses.replace(settings, compiled=False)
-    return function.solved(lambda f, x: _run(kind, f, x, (), on_host), x0, kind is Kind.MINIMIZE)
+    return function.solve_in_float64(
+        lambda f, x: _run(kind, f, x, (), on_host), x0, kind is Kind.MINIMIZE
+    )
 
 
 def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Settings) -> Result:
+    """Build the request for a function that JAX can trace, and solve it."""
     variables, skeleton = read_start(x0)
     call = Call(fun, args, skeleton, kind, bool(settings.has_aux))
     with contextlib.ExitStack() as stack:
-        listed = settings.constraints and settings.constraints.traceable(variables, skeleton, stack)
-        request = make_request(call, variables, listed, settings)
+        constraint_list = settings.constraints and settings.constraints.traceable(
+            variables, skeleton, stack
+        )
+        request = make_request(call, variables, constraint_list, settings)
         if settings.l1 is None:
             result = solve(request)
         elif kind is Kind.MINIMIZE:
@@ -78,16 +90,19 @@ def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Se
             result = l1.join(solve(l1.split(request, weights)), weights)
         else:
             raise TypeError("Only minimize takes l1=. Give it half the sum of squares.")
-        has_a_jac = settings.holds_a_jac or given_derivatives.is_given(settings.jac)
-        if kind is Kind.LEAST_SQUARES and has_a_jac:
-            result = jacobian_check.checked(result, request)
-        return _in_users_structure(result, skeleton, kind, listed)
+        has_jac = settings.jac_is_attached or given_derivatives.is_given(settings.jac)
+        if kind is Kind.LEAST_SQUARES and has_jac:
+            result = jacobian_check.mark_if_wrong(result, request)
+        return _in_users_structure(result, skeleton, kind, constraint_list)
 
 
 def _in_users_structure(
-    result: Result, skeleton: Skeleton, kind: Kind, constraints: Listed | None
+    result: Result, skeleton: Skeleton, kind: Kind, constraints: ConstraintList | None
 ) -> Result:
-    """Put back the leaves that cannot pass through `jit`."""
+    """Turn the result's lists of arrays into pytrees like `x0`.
+
+    This puts back the leaves that cannot pass through `jit`, such as strings and functions.
+    """
     grad, history, diagnosis = skeleton.fill(result.grad), result.history, result._diagnosis
     if constraints and diagnosis:
         diagnosis = diagnosis._replace(unmet=constraints.as_given(diagnosis.unmet))

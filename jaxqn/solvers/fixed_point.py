@@ -1,4 +1,7 @@
-"""Find a fixed point of a map."""
+"""The public function `fixed_point`, which solves x = g(x).
+
+It does so by finding a root of the residual F(x) = g(x) − x, whose Jacobian is g′(x) − I.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -21,11 +24,11 @@ from jaxqn.solvers import entry
 from jaxqn.task.task import Kind
 from jaxqn.tracing.partition import is_array
 
-# SciPy's two ways of iterating, both of which Anderson's method includes.
+# These are the two methods of SciPy's `fixed_point`. Anderson's method includes both.
 _SCIPY_METHODS = ("del2", "iteration")
 
 
-def _outline(tree: Any) -> tuple[Any, list[tuple[int, ...]]]:
+def _structure_and_shapes(tree: Any) -> tuple[Any, list[tuple[int, ...]]]:
     leaves, structure = jax.tree.flatten(tree)
     return structure, [np.shape(leaf) for leaf in leaves]
 
@@ -35,10 +38,10 @@ def _describe(tree: Any) -> str:
 
 
 def _difference(image: Any, x: Any) -> Any:
-    """Subtract each array of x from its image. What is no variable has no equation."""
+    """Return g(x) − x from the image g(x). A leaf that is not a variable gives no equation."""
     if is_array(x) and type(image) in (list, tuple) and len(set(map(np.shape, image))) == 1:
         image = (jnp if isinstance(x, Array) else np).asarray(image)
-    if _outline(image) != _outline(x):
+    if _structure_and_shapes(image) != _structure_and_shapes(x):
         raise ValueError(
             f"The map must return the structure and shapes of x, {_describe(x)}; got "
             f"{_describe(image)}. If it returns (x, aux), pass has_aux=True."
@@ -54,37 +57,37 @@ def _difference(image: Any, x: Any) -> Any:
     return jax.tree.map(subtract, image, x)
 
 
-def _gap(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
+def _residual(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
     return _difference(fun(x, *args), x)
 
 
-def _gap_and_aux(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
+def _residual_and_aux(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
     output = fun(x, *args)
     if not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError("With has_aux=True the map must return a pair (x, aux).")
     return _difference(output[0], x), output[1]
 
 
-def _less_identity(matrix: Any, x: Any) -> Any:
+def _minus_identity(matrix: Any, x: Any) -> Any:
+    """Turn the Jacobian of g into that of the residual g(x) − x."""
     n = np.size(x)
-    return (jnp if isinstance(x, Array) else np).asarray(matrix).reshape(n, n) - np.eye(
-        n, dtype=x.dtype
-    )
+    library: Any = jnp if isinstance(x, Array) else np
+    return library.asarray(matrix).reshape(n, n) - np.eye(n, dtype=x.dtype)
 
 
-def _with_jacobian(fun: Callable[..., Any], jac: Any, has_aux: bool) -> tuple[Any, Any]:
-    """Return the gap, and `jac` as `root` takes it for that."""
-    gap = _gap_and_aux if has_aux else _gap
+def _as_root_problem(fun: Callable[..., Any], jac: Any, has_aux: bool) -> tuple[Any, Any]:
+    """Return the residual g(x) − x, and the `jac` argument that `root` would take for it."""
+    residual = _residual_and_aux if has_aux else _residual
     if not given_derivatives.is_given(jac):
-        return Partial(gap, fun), None
+        return Partial(residual, fun), None
     if jac is not True:
-        return Partial(gap, fun), lambda x, *args: _less_identity(jac(x, *args), x)
+        return Partial(residual, fun), lambda x, *args: _minus_identity(jac(x, *args), x)
 
-    def both(x: Any, *args: Any) -> tuple[Any, Any]:
+    def residual_and_jacobian(x: Any, *args: Any) -> tuple[Any, Any]:
         output, matrix = fun(x, *args)
-        return gap(lambda _: output, x), _less_identity(matrix, x)
+        return residual(lambda _: output, x), _minus_identity(matrix, x)
 
-    return both, True
+    return residual_and_jacobian, True
 
 
 def fixed_point(
@@ -107,19 +110,39 @@ def fixed_point(
     compiled: bool | None = None,
     verdict: str = "full",
 ) -> Result:
-    """Find x for which `fun(x, *args)` is x. The result's `fun` is fun(x) − x.
+    """Find x for which `fun(x, *args)` equals x.
+
+    The solver looks for a root of the residual
+
+        F(x) = g(x) − x.
+
+    The default is Anderson's acceleration of the plain iteration x⁺ = g(x). It combines the last
+    few steps so as to cancel as much of F as they can, and these steps need no derivative.
 
     Args:
-        fun: A jittable map that returns the structure and shapes of x.
-        method: "anderson" (the default), whose memory grows only in proportion to the size
-            of x, or another method of `root`.
-        tol: Succeed once max |fun(x) − x| ≤ tol. Without it, go on to working precision.
+        fun: The map g. It is jittable, and returns the structure and shapes of x.
+        x0: The starting point, as a number, a list of numbers, an array or a pytree of arrays.
+        args: Further arguments of `fun`.
+        method: "anderson" (the default), whose memory grows only in proportion to the size of x, or
+            another method of `root`.
+        jac: The Jacobian of g as a function, or True if `fun` returns `(g(x), jacobian)`. It is
+            needed only for a map written in NumPy.
+        tol: The solve succeeds once max |g(x) − x| ≤ tol. Without it, the solve goes on to working
+            precision.
+        callback, options, bounds, jac_sparsity, has_aux, maxiter: As for `root`.
+        history, progress, state, compiled, verdict: As for `root`.
 
-    The other arguments are those of `root`.
+    Returns:
+        A `Result`. Its `x` has the structure of `x0`, and its `fun` is the residual g(x) − x.
 
-    >>> import jax.numpy as jnp, jaxqn
-    >>> print(f"{jaxqn.fixed_point(jnp.cos, 1.0).x:.5f}")
-    0.73909
+    Examples:
+        >>> import jax.numpy as jnp, jaxqn
+        >>> print(f"{jaxqn.fixed_point(jnp.cos, 1.0).x:.5f}")
+        0.73909
+
+    References:
+        Walker and Ni, Anderson acceleration for fixed-point iterations, SIAM Journal on Numerical
+        Analysis 49, 2011.
     """
     if not callable(fun):
         raise TypeError(f"The first argument must be the map; got {type(fun).__name__}.")
@@ -127,7 +150,7 @@ def fixed_point(
     method = (None if is_default else find_method(method, Kind.ROOT)) or Anderson()
     if isinstance(method, Anderson) and method.mixing is None:
         method = dataclasses.replace(method, mixing=1.0)
-    gap, jac = _with_jacobian(fun, jac, has_aux)
+    residual, jac = _as_root_problem(fun, jac, has_aux)
     settings = Settings(
         method=method,
         jac=jac,
@@ -144,4 +167,4 @@ def fixed_point(
         compiled=compiled,
         verdict=verdict,
     )
-    return entry.run(Kind.ROOT, gap, x0, args, settings)
+    return entry.run(Kind.ROOT, residual, x0, args, settings)

@@ -1,7 +1,8 @@
-"""Check a Jacobian that the user gave against differences of the residuals, at the answer.
+"""Check a Jacobian that the user gave against finite differences at the solution.
 
-A column that is off by a factor still leads to the right answer, so nothing else would notice it.
-But the standard errors and the derivatives would be off by that factor.
+A column that is wrong by a constant factor still leads to the right solution, so no other test
+would notice it. But the standard errors and the derivatives of the solution would be wrong by that
+factor. So for a small step h, this file compares the product Jh with r(x + h) − r(x).
 """
 
 import dataclasses
@@ -23,14 +24,16 @@ from jaxqn.tracing import cache
 from jaxqn.tracing.modes import usual_rules
 from jaxqn.verdict.status import Cause, Status
 
-# A larger problem has its columns checked in this many groups.
+# A problem with more variables than this has its columns checked in this many groups.
 _MOST_GROUPS = 16
-# Truncation and noise both change with the step, and a wrong formula's error does not. So an error
-# counts only if differences over these steps agree ten times better with each other.
-_STEPS, _AGREEMENT = (1.0, 1.7, 2.9), 0.1
-# The sensitivities of an ODE that is solved to SciPy's default tolerance can be 1% off.
+# Truncation error and noise both change with the length of the step, but the error of a wrong
+# formula does not. So a mismatch counts only if the finite differences over these multiples of the
+# step agree ten times better with each other than with the Jacobian.
+_STEP_MULTIPLES, _AGREEMENT = (1.0, 1.7, 2.9), 0.1
+# A smaller relative error than this is accepted, because the sensitivities of an ODE that is solved
+# to SciPy's default tolerance can be 1% off.
 _LARGEST_ERROR = 0.02
-# A change in the residuals shows nothing unless it is this far above their rounding error.
+# A change in the residuals is evidence only if it is this many times their rounding error.
 _LEAST_ULPS = 100
 
 
@@ -38,13 +41,15 @@ _LEAST_ULPS = 100
 @cache.one_at_a_time
 @usual_rules()
 def _wrong_columns(task: Task, variables: list[Array]) -> list[Array]:
+    """Flag the variables whose group of Jacobian columns disagrees with finite differences."""
     x = task.layout.pack(variables)
     problem = task.problem(x)
     assert isinstance(problem, LeastSquares)
     steps = task.eps ** (1 / 3) * linalg.positive_or(jnp.abs(x), 1)
     if (box := problem.box).bounded:
+        # Each step goes towards the farther bound, and its longest multiple stays in the box.
         above, below = box.upper - x, x - box.lower
-        steps = jnp.minimum(steps, jnp.maximum(above, below) / max(_STEPS))
+        steps = jnp.minimum(steps, jnp.maximum(above, below) / max(_STEP_MULTIPLES))
         steps = jnp.where(above >= below, steps, -steps)
     count = min(len(x), _MOST_GROUPS)
     groups, residuals = jnp.arange(len(x)) % count, problem.function(x)
@@ -53,7 +58,7 @@ def _wrong_columns(task: Task, variables: list[Array]) -> list[Array]:
         step = jnp.where(groups == group, steps, 0)
         first, *others = lax.map(
             lambda k: (problem.function(problem.move(x, k, step)) - residuals) / k,
-            jnp.asarray(_STEPS, x.dtype),
+            jnp.asarray(_STEP_MULTIPLES, x.dtype),
         )
         error, size = linalg.norm(first - problem.jacobian_product(x, step)), linalg.norm(first)
         scatter = jnp.maximum(*(linalg.norm(other - first) for other in others))
@@ -64,9 +69,10 @@ def _wrong_columns(task: Task, variables: list[Array]) -> list[Array]:
     return [leaf != 0 for leaf in task.layout.unpack(flags.astype(x.dtype))]
 
 
-def checked(result: Result, request: Request) -> Result:
-    """Return the result, as a failure that names the columns if the Jacobian is wrong."""
-    if any(map(sharding.spans_devices, request.x0)):  # Packing would gather them.
+def mark_if_wrong(result: Result, request: Request) -> Result:
+    """Return the result, changed to a failure that names the columns if the Jacobian is wrong."""
+    # The check packs x into one vector, which would gather sharded variables onto one device.
+    if any(map(sharding.spans_devices, request.x0)):
         return result
     function, shapes = request.call.trace(request.x0, cache.should_reuse())
     box = Box(*(request.bounds or ()))
@@ -85,7 +91,7 @@ def checked(result: Result, request: Request) -> Result:
 
 
 def raise_if_wrong(result: Result) -> None:
-    """A traced result cannot raise, and keeps its status."""
+    """Raise an error for a wrong Jacobian. A traced result cannot raise, and keeps its status."""
     cause = result._diagnosis and result._diagnosis.cause
     if not is_traced(cause) and cause == Cause.WRONG_JACOBIAN:
         raise ValueError(result.message)

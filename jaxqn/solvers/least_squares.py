@@ -1,4 +1,8 @@
-"""Nonlinear least squares."""
+"""The public function `least_squares`, which minimises a sum of squared residuals.
+
+It accepts two orders of positional arguments. The third is `args` in the other solvers, but is
+`jac` in SciPy's `least_squares`.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -15,7 +19,9 @@ from jaxqn.results.result import Result
 from jaxqn.solvers import entry
 from jaxqn.task.task import Kind
 
+# This default is compared by identity, to tell whether the caller passed `args`.
 _NO_ARGS = ()
+# These are the arguments that follow x0 in SciPy's `least_squares`.
 _SCIPY_ORDER = ("jac", "bounds", "method")
 
 
@@ -47,28 +53,46 @@ def least_squares(
 ) -> Result:
     """Minimise half the sum of squares of `residuals(x, *args)`.
 
-    The residuals may be a pytree of real or complex arrays. In the result, `fun`
-    is the residuals, `cost` the quantity minimised and `jac` the Jacobian.
+        cost(x) = ½ Σ rᵢ(x)²
+
+    A robust loss ρ reduces the influence of residuals that are larger than c = `f_scale`:
+
+        cost(x) = ½ c² Σ ρ(rᵢ(x)² / c²)
 
     Args:
-        jac_sparsity: The Jacobian's pattern, which a large problem otherwise finds for itself.
-        positional: `args`; or, as in SciPy, `jac`, `bounds` and `method`.
-        jac: The Jacobian as a function, needed only for residuals written in NumPy.
-        scipy_keywords: `max_nfev`, `x_scale` and the others of SciPy's; see the migration page.
-        loss: "linear", or one that tempers outliers: "huber", "soft_l1",
-            "cauchy" or "arctan". The cost is ½ f_scale² Σ loss(r²/f_scale²).
-            As in SciPy, a function of z may return the rows ρ(z), ρ′(z) and ρ″(z).
-        f_scale: The size of residual at which a robust loss sets in.
-        method: "lm" (the default), "gauss-newton" or "newton", or their objects.
-        bounds: `Bounds` or `(lower, upper)`.
+        residuals: A jittable function that returns r, as a pytree of real or complex arrays.
+        x0: The starting point, as a number, a list of numbers, an array or a pytree of arrays.
+        *positional: Either `args` or, as in SciPy, `jac`, `bounds` and `method`.
+        args: Further positional arguments of `residuals`.
+        kwargs: Keyword arguments of `residuals`, and of `jac` if that is given.
+        jac: The Jacobian as a function. It is needed only for residuals written in NumPy.
+        loss: The name of ρ. It is "linear" for ordinary least squares, or one of the robust losses
+            "huber", "soft_l1", "cauchy" and "arctan". As in SciPy, it may also be a function of z
+            that returns the rows ρ(z), ρ′(z) and ρ″(z).
+        f_scale: The size of residual at which a robust loss starts to take effect.
+        method: "lm" (Levenberg-Marquardt, the default), "gauss-newton" or "newton". A method object
+            may be given in place of its name.
+        bounds: A `Bounds` or a pair `(lower, upper)`.
+        jac_sparsity: The sparsity pattern of the Jacobian. Without it, the pattern of a large
+            problem is detected automatically.
+        fixed, has_aux, tol, rtol, maxiter, history, callback: As for `minimize`.
+        progress, state, options, compiled, verdict: As for `minimize`.
+        **scipy_keywords: SciPy's other keywords, such as `max_nfev` and `x_scale`. The migration
+            page says what becomes of each.
 
-    The other arguments are those of `minimize`.
+    Returns:
+        A `Result`. Its `x` has the structure of `x0`, its `fun` is the residuals, its `cost` is the
+        quantity that was minimised, and its `jac` is the Jacobian.
 
-    >>> import jax.numpy as jnp, jaxqn
-    >>> t = jnp.arange(5.0)
-    >>> result = jaxqn.least_squares(lambda k: jnp.exp(-k * t) - 0.5**t, 1.0)
-    >>> print(f"{result.x:.4f}")
-    0.6931
+    Examples:
+        >>> import jax.numpy as jnp, jaxqn
+        >>> t = jnp.arange(5.0)
+        >>> result = jaxqn.least_squares(lambda k: jnp.exp(-k * t) - 0.5**t, 1.0)
+        >>> print(f"{result.x:.4f}")
+        0.6931
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition, chapter 10.
     """
     residuals = scipy_keywords.pop("fun", residuals)
     if positional and _is_jac(positional[0], residuals, args, kwargs or {}, len(positional)):
@@ -116,14 +140,18 @@ def least_squares(
 
 
 def _is_jac(third: Any, residuals: Any, args: Any, kwargs: Mapping[str, Any], count: int) -> bool:
-    """Tell SciPy's third argument from ours: a function that the residuals have no room for."""
+    """Tell whether the third positional argument is SciPy's `jac`, and not our `args`.
+
+    It must be a function or the name of a finite-difference scheme. Even a function is read as
+    `args` if it is the only candidate for that, and the residuals accept a second argument.
+    """
     if not (callable(third) or (isinstance(third, str) and third in ESTIMATES)):
         return False
     return args is not _NO_ARGS or count > 1 or not scipy_names.takes(residuals, 2, kwargs)
 
 
 def _read_args(args: Any, residuals: Any) -> Any:
-    """SciPy unpacks a list, which for us is one argument if the function can take it so."""
+    """Unpack a list as SciPy does, unless the residuals can take it as one argument."""
     if isinstance(args, list) and not scipy_names.takes(residuals, 2, {}):
         return tuple(args)
     return args

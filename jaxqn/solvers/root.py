@@ -1,4 +1,4 @@
-"""Solve equations."""
+"""The public function `root`, which solves a system of nonlinear equations."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -35,21 +35,40 @@ def root(
 ) -> Result:
     """Find x for which `fun(x, *args)` is zero.
 
-    It succeeds only at a root; a local minimum of ‖F‖ is `Status.NOT_A_ROOT`.
+    The default is Newton's method, which solves for the zero of a linear model of F at each step:
+
+        J(x) d = −F(x),   x⁺ = x + d
+
+    It falls back on safeguarded steps if these make no progress. The solve succeeds only at a root.
+    A local minimum of ‖F‖ that is not a root ends with `Status.NOT_A_ROOT`.
 
     Args:
-        jac_sparsity: The Jacobian's pattern, which a large problem otherwise finds for itself.
-        method: "newton" (the default), "anderson", "broyden" or, for a scalar, "secant".
-        bounds: `Bounds` or `(lower, upper)`, outside which F is never evaluated. With one
-            unknown and a change of sign between them, a root is always found.
-        tol: Succeed once max |F| ≤ tol. Without it, go on until F is no larger
-            than rounding x would make it.
+        fun: The function F. It is jittable, and returns the residuals of the equations.
+        x0: The starting point, as a number, a list of numbers, an array or a pytree of arrays.
+        args: Further arguments of `fun`.
+        method: "newton" (the default), "anderson", "broyden" or, for one unknown, "secant". A
+            method object may be given in place of its name.
+        jac: The Jacobian as a function, or True if `fun` returns `(residuals, jacobian)`. It is
+            needed only for a function written in NumPy.
+        tol: The solve succeeds once max |F| ≤ tol. Without it, the solve goes on until F is no
+            larger than the rounding error in x would make it.
+        bounds: A `Bounds` or a pair `(lower, upper)`, outside which F is never evaluated. With one
+            unknown and a change of sign between the bounds, a root is always found.
+        jac_sparsity: The sparsity pattern of the Jacobian. Without it, the pattern of a large
+            problem is detected automatically.
+        callback, options, has_aux, maxiter, history, progress, state, compiled, verdict: As for
+            `minimize`.
 
-    The other arguments are those of `minimize`.
+    Returns:
+        A `Result`. Its `x` has the structure of `x0`, and its `fun` is F(x).
 
-    >>> import jaxqn
-    >>> print(f"{jaxqn.root(lambda x: x**2 - 2, 1.0).x:.5f}")
-    1.41421
+    Examples:
+        >>> import jaxqn
+        >>> print(f"{jaxqn.root(lambda x: x**2 - 2, 1.0).x:.5f}")
+        1.41421
+
+    References:
+        Nocedal and Wright, Numerical Optimization, 2nd edition, chapter 11.
     """
     settings = Settings(
         method=method,

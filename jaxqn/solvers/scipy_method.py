@@ -1,4 +1,8 @@
-"""Run jaxqn from inside `scipy.optimize.minimize`."""
+"""Let `scipy.optimize.minimize` solve with jaxqn.
+
+SciPy accepts a function as its `method`, and calls it with the whole problem. The function made
+here passes that problem to our `minimize`, and converts the result to an `OptimizeResult`.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -9,7 +13,7 @@ import numpy as np
 
 from jaxqn.inputs.bounds import Bounds
 from jaxqn.inputs.method import find_method, option_names
-from jaxqn.inputs.scipy_names import bounds_no_gradient
+from jaxqn.inputs.scipy_names import tol_has_another_meaning
 from jaxqn.loop.callback import wants_result
 from jaxqn.methods import Method, default_method
 from jaxqn.solvers.minimize import minimize
@@ -17,7 +21,7 @@ from jaxqn.task.task import Kind
 
 
 def _as_scipy_calls(callback: Callable[..., Any]) -> Callable[..., None]:
-    """SciPy ignores what a callback returns, and stops only for StopIteration."""
+    """Discard a callback's return value, since in SciPy only StopIteration stops a solve."""
 
     def call(intermediate_result: Any) -> None:
         if wants_result(callback):
@@ -31,15 +35,23 @@ def _as_scipy_calls(callback: Callable[..., Any]) -> Callable[..., None]:
 def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
     """Return a `method=` for `scipy.optimize.minimize` that solves with jaxqn, in float64.
 
-    The objective must be jittable. Derivatives come from autodiff, so `jac`,
-    `hess` and `hessp` go unused.
+    The objective must be jittable. Derivatives come from automatic differentiation, so SciPy's
+    `jac`, `hess` and `hessp` go unused.
 
-    >>> import jax.numpy as jnp, jaxqn, scipy.optimize
-    >>> f = lambda x: jnp.sum((x - 2) ** 2)
-    >>> scipy.optimize.minimize(f, [0.0], method=jaxqn.scipy_method("bfgs")).x.round(9)
-    array([2.])
+    Args:
+        method: A name or a method object, as for `minimize`. Without it, the default is used.
+
+    Returns:
+        A function that SciPy calls as a custom minimiser. It takes bounds, constraints, `tol`,
+        options and a callback, and returns an `OptimizeResult` that holds NumPy arrays.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxqn, scipy.optimize
+        >>> f = lambda x: jnp.sum((x - 2) ** 2)
+        >>> scipy.optimize.minimize(f, [0.0], method=jaxqn.scipy_method("bfgs")).x.round(9)
+        array([2.])
     """
-    find_method(method, Kind.MINIMIZE)  # to refuse a wrong name at once
+    find_method(method, Kind.MINIMIZE)  # This refuses a wrong name now, before any solve.
 
     def solve(
         fun: Any,
@@ -60,8 +72,8 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
         from scipy.optimize import OptimizeResult, OptimizeWarning
 
         solver = find_method(method, Kind.MINIMIZE, bool(constraints))
-        own = option_names(solver or default_method(Kind.MINIMIZE, x0.size))
-        known = {"maxiter", "gtol", "norm", *own}
+        method_options = option_names(solver or default_method(Kind.MINIMIZE, x0.size))
+        known = {"maxiter", "gtol", "norm", *method_options}
         if unknown := sorted(set(options) - known):
             warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
         if bounds is not None and not hasattr(bounds, "lb") and not isinstance(bounds, Bounds):
@@ -78,7 +90,7 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
                     bounds=bounds,
                     constraints=constraints,
                     has_aux=returns_gradient,
-                    tol=None if bounds_no_gradient(method, Kind.MINIMIZE) else tol,
+                    tol=None if tol_has_another_meaning(method, Kind.MINIMIZE) else tol,
                     history=return_all,
                     callback=callback and _as_scipy_calls(callback),
                     options={key: value for key, value in options.items() if key in known},
@@ -91,7 +103,7 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
             ) from error
         if disp:
             print(result.message)
-        found = OptimizeResult(
+        scipy_result = OptimizeResult(
             x=result.x,
             jac=result.jac,
             message=result.message,
@@ -101,11 +113,11 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
             },
         )
         if result.hess_inv is not None:
-            found.hess_inv = result.hess_inv
+            scipy_result.hess_inv = result.hess_inv
         if constraints:
-            found.update(multipliers=result.multipliers, violation=result.violation.item())
+            scipy_result.update(multipliers=result.multipliers, violation=result.violation.item())
         if result.history is not None:
-            found.allvecs = list(result.history.x[: result.history.length])
-        return found
+            scipy_result.allvecs = list(result.history.x[: result.history.length])
+        return scipy_result
 
     return solve

@@ -100,7 +100,7 @@ def test_integers_in_args_do_not_overflow_and_timestamps_keep_their_digits(preci
         lambda t: jaxqn.fixed_point(lambda p, t: t.std() + 0 * p, 0.0, ((t * 1e9).astype(int),)),
     ],
 )
-def test_args_that_float32_would_spoil_are_refused(call):
+def test_args_that_float32_cannot_resolve_are_refused(call):
     with jax.enable_x64(False), pytest.raises(ValueError, match=r"variation in args\[0\]"):
         call(1.7e9 + np.arange(60))
 

@@ -14,7 +14,7 @@ import jaxqn
 from jaxqn.lab.problems import rosenbrock
 
 
-def bowl(x):
+def quadratic(x):
     return jnp.sum((x + 5) ** 2)
 
 
@@ -23,7 +23,7 @@ def bowl(x):
 )
 def test_usual_bounds_do_not_warn(bounds):
     with warnings.catch_warnings(action="error"):
-        assert jaxqn.minimize(bowl, [1, 1], bounds=bounds).success
+        assert jaxqn.minimize(quadratic, [1, 1], bounds=bounds).success
 
 
 def test_a_numpy_function_without_jac_is_told_both_ways_out():
@@ -80,7 +80,7 @@ def test_more_parameters_than_points_warn():
 
 def test_a_first_matrix_that_is_not_definite_warns():
     with pytest.warns(UserWarning, match="definite") as caught:
-        jaxqn.minimize(bowl, [1, 2], method="BFGS", options={"hess_inv0": np.diag([1, -1])})
+        jaxqn.minimize(quadratic, [1, 2], method="BFGS", options={"hess_inv0": np.diag([1, -1])})
     assert caught[0].filename == __file__
 
 

@@ -72,7 +72,7 @@ def test_a_line_far_from_the_origin_is_right_or_says_why_not(offset):
     assert fit.success or offset > 1e4
 
 
-def test_offsets_that_float32_would_spoil():
+def test_offsets_that_float32_cannot_resolve():
     with jax.enable_x64(False):
         assert "Centre" in jaxqn.curve_fit(line, X, 1e9 + Y, [1, 1]).message
         shifted = jaxqn.curve_fit(lambda x, a, b: line(x - 1e9, a, b), 1e9 + 99 * X, Y, [1, 1])

@@ -13,7 +13,7 @@ from jaxqn.lab.problems import rosenbrock, stiff_bowl
 from jaxqn.runtime import batching
 
 
-def bowl(x):
+def quadratic(x):
     return jnp.sum((x - 1) ** 2)
 
 
@@ -158,7 +158,7 @@ def test_wrong_gradient_is_success_only_at_the_minimum():
 def test_objective_with_only_forward_derivatives():
     def fun(x):
         _, y = jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + x), (0, 0 * x))
-        return bowl(y)
+        return quadratic(y)
 
     close(jaxqn.minimize(fun, [0, 1], tol=1e-10).x, 1 / 3)
 
@@ -201,14 +201,14 @@ def test_nested_vmap_over_a_closure():
 def test_history_callback_and_progress_agree(capfd):
     seen = []
 
-    def watch(intermediate_result):
+    def record(intermediate_result):
         seen.append(intermediate_result)
         if intermediate_result.nit == 5:
             raise StopIteration
 
     result = jax.jit(
         lambda x: jaxqn.minimize(
-            rosenbrock, x, history=True, maxiter=9, callback=watch, progress=True, tol=0
+            rosenbrock, x, history=True, maxiter=9, callback=record, progress=True, tol=0
         )
     )(jnp.array([-1.2, 1]))
     history = result.history
@@ -232,7 +232,7 @@ def test_callback_and_progress_under_vmap(capfd):
 
 
 def test_result_prints_and_escapes_user_text():
-    result = jaxqn.minimize(lambda p: bowl(p["<b>"]), {"<b>": 0.0}, tol=1e-8)
+    result = jaxqn.minimize(lambda p: quadratic(p["<b>"]), {"<b>": 0.0}, tol=1e-8)
     assert "Converged after" in str(result) and "'<b>': 1." in str(result)
     assert "<b>" not in result._repr_html_() and "&lt;b&gt;" in result._repr_html_()
 
@@ -244,23 +244,23 @@ def test_result_prints_and_escapes_user_text():
         (lambda x: (x, x), 1.0, {}, "has_aux=True"),
         (lambda x: None, 1.0, {}, "one real number"),
         (lambda x: x * 1j, 1.0, {}, "must be real"),
-        (bowl, 1.0, {"has_aux": True}, "pair"),
-        (bowl, 1.0, {"method": "bgfs"}, "Did you mean 'bfgs'"),
-        (bowl, 1.0, {"method": jaxqn.BFGS}, "instance"),
-        (bowl, 1.0, {"method": jaxqn.Secant()}, "does not apply"),
-        (bowl, 1.0, {"options": {"maxitr": 1}}, "Did you mean 'maxiter'"),
-        (bowl, 1.0, {"options": {"line_search": "wolfe"}}, r"jaxqn.Wolfe\(\)"),
-        (bowl, [1, 2], {"method": jaxqn.BFGS(initial_hess_inv=np.eye(3))}, r"\(2, 2\)"),
-        (bowl, [], {}, "empty"),
-        (bowl, np.zeros(0), {}, "empty"),
-        (bowl, "1.0", {}, "must be a number"),
-        (bowl, [1, "2"], {}, "must hold numbers"),
-        (bowl, [1, None], {}, "must hold numbers"),
-        (bowl, 1.0, {"tol": -1}, "tol must be zero or more"),
-        (bowl, 1.0, {"tol": np.nan}, "tol must be zero or more"),
-        (bowl, 1.0, {"maxiter": -0.5}, "zero or more"),
-        (bowl, np.zeros(10**6), {"method": "bfgs"}, "GiB.*lbfgs"),
-        (bowl, 1.0, {"state": {}}, "result.state"),
+        (quadratic, 1.0, {"has_aux": True}, "pair"),
+        (quadratic, 1.0, {"method": "bgfs"}, "Did you mean 'bfgs'"),
+        (quadratic, 1.0, {"method": jaxqn.BFGS}, "instance"),
+        (quadratic, 1.0, {"method": jaxqn.Secant()}, "does not apply"),
+        (quadratic, 1.0, {"options": {"maxitr": 1}}, "Did you mean 'maxiter'"),
+        (quadratic, 1.0, {"options": {"line_search": "wolfe"}}, r"jaxqn.Wolfe\(\)"),
+        (quadratic, [1, 2], {"method": jaxqn.BFGS(initial_hess_inv=np.eye(3))}, r"\(2, 2\)"),
+        (quadratic, [], {}, "empty"),
+        (quadratic, np.zeros(0), {}, "empty"),
+        (quadratic, "1.0", {}, "must be a number"),
+        (quadratic, [1, "2"], {}, "must hold numbers"),
+        (quadratic, [1, None], {}, "must hold numbers"),
+        (quadratic, 1.0, {"tol": -1}, "tol must be zero or more"),
+        (quadratic, 1.0, {"tol": np.nan}, "tol must be zero or more"),
+        (quadratic, 1.0, {"maxiter": -0.5}, "zero or more"),
+        (quadratic, np.zeros(10**6), {"method": "bfgs"}, "GiB.*lbfgs"),
+        (quadratic, 1.0, {"state": {}}, "result.state"),
         (3, 1.0, {}, "must be the function"),
         (lambda x: np.exp(x), 1.0, {}, "jax.numpy in place of numpy"),
         (lambda x: x if x > 0 else -x, 1.0, {}, "jnp.where"),
@@ -288,7 +288,7 @@ def test_bad_options_are_refused(build):
 
 def test_a_compiled_history_that_cannot_fit_is_refused():
     def solve(x0):
-        return jaxqn.minimize(bowl, x0, history=True, maxiter=10**9)
+        return jaxqn.minimize(quadratic, x0, history=True, maxiter=10**9)
 
     with pytest.raises(ValueError, match="Lower maxiter"):
         jax.eval_shape(solve, np.zeros(10**5))

@@ -1,1 +1,4 @@
-"""What does `curve_fit` add to least squares? Its data, its start and its errors."""
+"""What does `curve_fit` add to least squares?
+
+It reads the data, searches for a start, and estimates the errors of the parameters.
+"""

@@ -1,4 +1,9 @@
-"""Read the data of a curve fit: convert it, check it, and whiten residuals."""
+"""Convert and check the data of a curve fit, and weight its residuals.
+
+Lists, pandas objects, masked arrays and dates all become arrays of numbers, with NaN for a missing
+value. The residuals are whitened: they are divided by σ or, if the data have the covariance matrix
+LLᵀ, multiplied by L⁻¹.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqn.inputs.precision import without_wrapping
+from jaxqn.inputs.precision import without_overflow
 from jaxqn.numerics import linalg
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.checks import is_traced
@@ -16,18 +21,21 @@ from jaxqn.numerics.rounding import is_spoilt
 from jaxqn.solvers.fitting import dates
 from jaxqn.tracing.partition import is_array
 
-_FOR_AN_INFINITY = "Remove it, or make it NaN to omit it; if it is only too large, use float64."
-# A matrix that was printed to a few digits, or inverted in float32, is symmetric to this much.
+_REMEDY_FOR_INFINITY = "Remove it, or make it NaN to omit it; if it is only too large, use float64."
+# A covariance matrix that was printed to a few digits, or inverted in float32, is symmetric only to
+# this accuracy. The asymmetry is measured in the correlations.
 _LARGEST_ASYMMETRY = 1e-3
 
 
 class Data(NamedTuple):
+    """The observations of a fit. At most one of `sigma` and `covariance` is given."""
+
     x: Any
     y: Any
-    sigma: Any  # None, deviations that broadcast to y, or
-    covariance: Any  # None, or a matrix over the points
-    kept: Any = None  # flags like y, if points may be missing
-    rows: Any = None  # the points that x still holds, if the missing ones are gone from it
+    sigma: Any  # These standard deviations broadcast to y, or are None.
+    covariance: Any  # This is the covariance matrix of the points, or None.
+    kept: Any = None  # If points may be missing, these flags like y mark those that count.
+    rows: Any = None  # If the missing points were removed from x, these index the others in y.
 
     def whiten(self, misfit: Array) -> Array:
         """Turn model − y into independent residuals of unit variance."""
@@ -39,12 +47,13 @@ class Data(NamedTuple):
         return misfit if self.sigma is None else misfit / self.sigma
 
     def with_floats_of_x(self) -> "Data":
+        """Replace x by the list of its floating-point arrays, which can pass through `jit`."""
         return self._replace(
             x=[leaf for leaf in jax.tree.leaves(self.x) if _is_inexact(leaf) and leaf.size]
         )
 
     def norms(self) -> tuple[Array, Array]:
-        """Return the norms of y and of y less its mean, in units of sigma."""
+        """Return the norms of y and of y minus its mean, both in units of sigma."""
         mean = xp.mean(self.y)
         size, spread = (xp.abs(self.whiten(v)).ravel() for v in (self.y, self.y - mean))
         return linalg.norm(size), linalg.norm(spread)
@@ -55,7 +64,8 @@ def _as_numbers(name: str, values: Any, calendar: dates.Calendar) -> Any:
     if is_traced(values) or isinstance(values, jax.Array):
         return jnp.asarray(values)
     try:
-        if hasattr(values, "columns") and hasattr(values, "iloc"):  # each has a dtype of its own
+        # Each column of a data frame has its own dtype, so they are converted one at a time.
+        if hasattr(values, "columns") and hasattr(values, "iloc"):
             columns = [values.iloc[:, k] for k in range(values.shape[1])]
             return np.stack([_as_numbers(name, column, calendar) for column in columns], axis=1)
         if np.ma.isMaskedArray(values):
@@ -75,18 +85,23 @@ def _as_numbers(name: str, values: Any, calendar: dates.Calendar) -> Any:
 
 
 def as_floats(name: str, values: Any, calendar: dates.Calendar | None = None) -> Any:
+    """Convert to an array of numbers, and turn NumPy's integers and booleans into floats."""
     array = _as_numbers(name, values, calendar or dates.Calendar())
     is_numpy_integer = isinstance(array, np.ndarray) and array.dtype.kind in "iub"
     return array.astype(float) if is_numpy_integer else array
 
 
 def _read_x(xdata: Any, calendar: dates.Calendar) -> Any:
-    """A list or tuple is one array if it can be, as in SciPy; a pytree keeps its integers."""
+    """Convert `xdata` to an array of floats, or to a pytree of arrays.
+
+    As in SciPy, a list or tuple becomes one array if its entries have the same shape. The leaves of
+    any other pytree keep their integers.
+    """
     if isinstance(xdata, list | tuple) and not hasattr(xdata, "_fields"):
         shapes = {np.shape(entry) for entry in xdata}
         if len(shapes) > 1:
             return type(xdata)(_read_x(entry, calendar) for entry in xdata)
-        if shapes != {()} and shapes:  # each row may have a dtype of its own
+        if shapes != {()} and shapes:  # Each row may have its own dtype.
             xdata = [_as_numbers("xdata", entry, calendar) for entry in xdata]
         return _as_inexact(as_floats("xdata", xdata, calendar))
     if jax.tree_util.all_leaves([xdata]):
@@ -99,9 +114,9 @@ def _read_x(xdata: Any, calendar: dates.Calendar) -> Any:
                 return (
                     np.asarray(leaf)
                     if is_text
-                    else without_wrapping(_as_numbers("xdata", leaf, calendar))
+                    else without_overflow(_as_numbers("xdata", leaf, calendar))
                 )
-            except TypeError:  # such as labels, which the model may know how to use
+            except TypeError:  # These may be labels, which the model may know how to use.
                 return np.asarray(leaf)
         return leaf
 
@@ -109,14 +124,15 @@ def _read_x(xdata: Any, calendar: dates.Calendar) -> Any:
 
 
 def read_x_and_y(xdata: Any, ydata: Any) -> tuple[Any, Any]:
-    """All dates count from one origin, so that their differences are right."""
+    """Convert x and y. All dates count from one origin, so that their differences are right."""
     calendar = dates.Calendar()
 
     def read() -> tuple[Any, Any]:
         return _read_x(xdata, calendar), _as_inexact(as_floats("ydata", ydata, calendar))
 
     first = read()
-    return read() if calendar.has_moved else first
+    # If a later array held an earlier date, the first arrays used the wrong origin.
+    return read() if calendar.origin_has_moved else first
 
 
 def _is_inexact(leaf: Any) -> bool:
@@ -128,7 +144,7 @@ def _as_inexact(array: Any) -> Any:
 
 
 def _in_precision(tree: Any, dtype: Any) -> Any:
-    """Convert floats to be at least as fine as the parameters, as far as JAX allows."""
+    """Convert floats to at least the parameters' precision `dtype`, as far as JAX allows."""
 
     def convert(leaf: Any) -> Any:
         if not _is_inexact(leaf):
@@ -140,6 +156,7 @@ def _in_precision(tree: Any, dtype: Any) -> Any:
 
 
 def _refuse(name: str, values: Any, is_bad: Any, what: str, remedy: str) -> None:
+    """Raise an error that names the first bad entry, if there is one and it is not traced."""
     if _is_inexact(values) and not is_traced(values):
         flags = np.atleast_1d(is_bad(np.asarray(values)))
         if flags.any():
@@ -154,29 +171,35 @@ def read_data(
     sigma: Any,
     dtype: Any,
     omit: bool,
-    checks: bool,
+    check_values: bool,
     shape_of: Callable[[Any], tuple],
 ) -> tuple[Data, bool]:
-    """Return the data, and whether rounding spoilt them. `shape_of(x)` is the model's shape."""
+    """Return the checked data, and whether rounding them lost much of their variation.
+
+    `dtype` is that of the parameters, and `shape_of(x)` gives the shape of the model's output.
+    """
     given = read_x_and_y(xdata, ydata)
     x, y = rounded = _in_precision(given, dtype)
     pairs = zip(jax.tree.leaves(given), jax.tree.leaves(rounded), strict=True)
-    spoilt = any(is_spoilt(exact, leaf.dtype) for exact, leaf in pairs if _is_inexact(leaf))
+    lost_to_rounding = any(
+        is_spoilt(exact, leaf.dtype) for exact, leaf in pairs if _is_inexact(leaf)
+    )
     if y.size == 0:
         raise ValueError("ydata is empty. Give at least one point.")
-    if y.ndim == 0:  # as for an implicit curve
+    if y.ndim == 0:  # A scalar applies to every point, as for an implicit curve g(x, p) = 0.
         y = (jnp if is_traced(y) else np).broadcast_to(y, shape_of(x))
     if sigma is not None:
         sigma = _in_precision(_as_inexact(as_floats("sigma", sigma)), dtype)
-    return _checked(x, y, sigma, omit, checks), spoilt
+    return _checked_data(x, y, sigma, omit, check_values), lost_to_rounding
 
 
-def _checked(x: Any, y: Any, sigma: Any, omit: bool, checks: bool) -> Data:
-    for name, tree in (("xdata", x), ("ydata", y), ("sigma", sigma)) if checks else ():
+def _checked_data(x: Any, y: Any, sigma: Any, omit: bool, check_values: bool) -> Data:
+    """Refuse invalid values, and decide whether `sigma` holds deviations or a covariance."""
+    for name, tree in (("xdata", x), ("ydata", y), ("sigma", sigma)) if check_values else ():
         for path, leaf in jax.tree.leaves_with_path(tree):
             label = name + jax.tree_util.keystr(path)
-            if name != "sigma":  # An infinite deviation gives its point no weight.
-                _refuse(label, leaf, np.isinf, "an infinity", _FOR_AN_INFINITY)
+            if name != "sigma":  # An infinite deviation is valid, and gives its point no weight.
+                _refuse(label, leaf, np.isinf, "an infinity", _REMEDY_FOR_INFINITY)
             if not omit:
                 _refuse(label, leaf, np.isnan, "NaN", "Pass nan_policy='omit' to drop such points.")
     if omit and not is_traced(y) and np.isnan(y).all():
@@ -199,7 +222,7 @@ def _checked(x: Any, y: Any, sigma: Any, omit: bool, checks: bool) -> Data:
 
 
 def _read_covariance(sigma: Any) -> Any:
-    """As in SciPy, the lower triangle gives the whole matrix."""
+    """Check a covariance matrix. As in SciPy, its lower triangle defines the whole matrix."""
     library: Any = jnp if isinstance(sigma, jax.Array) else np
     whole = library.where(np.tri(len(sigma), dtype=bool), sigma, sigma.T)
     _refuse("sigma", whole, np.isinf, "an infinity", "Leave that point out.")

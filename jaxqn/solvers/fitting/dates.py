@@ -1,4 +1,4 @@
-"""Read dates and durations as days."""
+"""Convert the dates and durations of Python, NumPy and pandas to numbers of days."""
 
 import datetime
 import sys
@@ -10,7 +10,7 @@ _DAY = np.timedelta64(1, "D")
 
 
 def _as_numpy_time(value: Any) -> Any:
-    if hasattr(value, "to_timestamp"):  # a pandas period
+    if hasattr(value, "to_timestamp"):  # This is a pandas period.
         value = value.to_timestamp()
     if getattr(value, "tzinfo", None) is not None:
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
@@ -25,6 +25,7 @@ def _is_time(value: Any) -> bool:
 
 
 def is_missing(value: Any) -> bool:
+    """Tell whether a value is None, NaN, NaT or pandas' NA, without importing pandas."""
     pandas = sys.modules.get("pandas")
     return value is None or bool(pandas.isna(value) is True if pandas else value != value)
 
@@ -45,18 +46,19 @@ def as_times(array: np.ndarray) -> np.ndarray | None:
 
 
 class Calendar:
-    """Converts times to days. Dates count from the earliest one that it has been given so far."""
+    """A converter of times to days. Dates count from the earliest that it has seen so far."""
 
     def __init__(self) -> None:
         self._origins: list[np.datetime64] = []
 
     @property
-    def has_moved(self) -> bool:
+    def origin_has_moved(self) -> bool:
         """Whether the first dates that it converted had a later origin than the present one."""
         return bool(self._origins and min(self._origins) < self._origins[0])
 
     def in_days(self, times: np.ndarray) -> np.ndarray:
-        """NaT becomes NaN."""
+        """Return the times as numbers of days, with NaN for a missing time (NaT)."""
+        # NumPy cannot divide years or months by a day, since their length varies.
         if np.datetime_data(times.dtype)[0] in ("Y", "M"):
             times = times.astype(f"{times.dtype.kind}8[s]")
         if times.dtype.kind == "M":

@@ -1,4 +1,13 @@
-"""The covariance of a fit's parameters."""
+"""Estimate the covariance of a fit's parameters.
+
+With J the Jacobian of the whitened residuals at the solution, the covariance is
+
+    s² (JᵀJ)⁻¹,   s² = 2·cost / (points − free parameters),
+
+or has s² = 1 if sigma is absolute. It is computed from a QR factorisation of J, since forming JᵀJ
+would square the condition number. A parameter that the data do not determine gets an infinite
+error.
+"""
 
 import dataclasses
 from typing import Any
@@ -17,40 +26,52 @@ from jaxqn.task.layout import Layout
 from jaxqn.tracing.rarely import rarely
 from jaxqn.verdict import precision
 
-_ULPS_OF_A_SINGULAR_VALUE = 16  # as for a dependent column in `qr.triangularize`
-# The least scatter that data can have. Rounding to nearest gives 0.14 to 0.29, by the mantissa.
+# A singular value counts as zero below this many times eps of the largest. `qr.triangularize` uses
+# the same limit for a dependent column.
+_ULPS_OF_A_SINGULAR_VALUE = 16
+# The scatter of the data is taken to be at least this many times eps of their size. Rounding to
+# nearest alone gives a scatter of 0.14 to 0.29 in this unit, depending on the mantissa.
 _ULPS_OF_ROUNDED_DATA = 0.14
 
 
 @pytree_dataclass
 class FitErrors:
-    """The summary of a fit: covariance, errors, degrees of freedom, and the precision test."""
+    """The function that the runtime calls at the solution, to compute the errors of a fit."""
 
-    data: Data  # with x as the list of its arrays of floats
-    data_spoilt: Any  # by rounding them to the dtype
+    data: Data  # Here x is only the list of its floating-point arrays.
+    data_lost_to_rounding: Any  # Rounding to the dtype lost much of the variation in the data.
     layout: Layout = static()
-    absolute: bool = static()
+    absolute: bool = static()  # This is `absolute_sigma`.
     differentiable: bool = static(False)
 
     def smooth(self) -> "FitErrors":
+        """Return a copy whose covariance JAX can differentiate."""
         return dataclasses.replace(self, differentiable=True)
 
     def __call__(
         self, problem: LeastSquares, point: Point, jacobian: Array | None, upper: Array | None
     ) -> tuple[tuple[Array, list[Array], Array], Array]:
+        """Return the covariance, the standard errors and the degrees of freedom, and a flag.
+
+        The flag tells that the dtype is too coarse for these data or this model. `upper` is the
+        factor R of J = QR, if the solver has already computed it at this point.
+        """
         if jacobian is None:
             raise ValueError(
                 "A covariance needs the Jacobian; for a matrix-free fit use least_squares."
             )
-        # A bound does not make an estimate any surer, so only a fixed parameter has no error.
+        # A bound does not make an estimate more certain, so only a fixed parameter has no error.
         free, residuals = problem.box.not_fixed(), xp.asarray(point.residuals)
-        # R has J's own products of columns, unless a loss weighs the rows or a bound holds some.
+        # Since RᵀR = JᵀJ, the smaller matrix R can replace J. That does not hold if a robust loss
+        # weights the rows, or if a bound holds some of the parameters.
         rows = jacobian if upper is None or problem.is_robust or free is not None else upper
-        if free is not None:  # An infinite slope, as of √p at 0, must not spoil the other errors.
+        # A parameter on its bound can have an infinite derivative, as √p has at 0. Its column is
+        # set to zero, so that the errors of the others stay finite.
+        if free is not None:
             rows = xp.where(xp.all(xp.isfinite(rows), axis=0) | problem.free(point), rows, 0)
         columns = restrict(rows, free).T * problem.hessian_weights(residuals)
-        fixed = lax.stop_gradient(columns) if self.differentiable else columns
-        root, lengths, undecided = _inverse_root(fixed, problem.eps)
+        constant = lax.stop_gradient(columns) if self.differentiable else columns
+        root, lengths, undetermined = _inverse_root(constant, problem.eps)
         if self.differentiable:
             images = linalg.matmul(root, columns / lengths[:, None])
             root = inverse.with_derivative(root, linalg.matmul(images, images.T))
@@ -58,32 +79,34 @@ class FitErrors:
         points: Any = len(residuals)
         if self.data.kept is not None:
             points = xp.sum(self.data.kept) * (2 if problem.is_complex else 1)
-        freedom = xp.asarray(points - (len(point.x) if free is None else xp.sum(free)))
-        sizes = [norm / problem.unit for norm in self.data.norms()]
+        dof = xp.asarray(points - (len(point.x) if free is None else xp.sum(free)))
+        y_size, y_spread = (norm / problem.unit for norm in self.data.norms())
         if self.absolute:
             deviation = 1 / problem.unit
         else:
-            deviation = xp.sqrt(2 * point.value / xp.maximum(freedom, 1).astype(root.dtype))
-            # Or an exact fit would give no error even to a parameter that has lost its effect.
-            rounding = _ULPS_OF_ROUNDED_DATA * problem.eps * sizes[0] / len(residuals) ** 0.5
+            deviation = xp.sqrt(2 * point.value / xp.maximum(dof, 1).astype(root.dtype))
+            # The deviation is at least the rounding error of the data. Otherwise an exact fit would
+            # give a zero error even to a parameter that has almost no effect on the model.
+            rounding = _ULPS_OF_ROUNDED_DATA * problem.eps * y_size / len(residuals) ** 0.5
             deviation = xp.maximum(deviation, rounding.astype(deviation.dtype))
-            undecided |= freedom <= 0
-        undecided = restrict(undecided, free)
+            undetermined |= dof <= 0
+        undetermined = restrict(undetermined, free)
         spread = restrict(deviation / lengths, free)
-        covariance, stderr = inverse.covariance_of(root, undecided, spread)
+        covariance, stderr = inverse.covariance_of(root, undetermined, spread)
 
-        spoilt = precision.model_is_spoilt(jacobian.T, point.x, sizes[0], sizes[1], problem.eps)
+        is_imprecise = precision.model_is_spoilt(jacobian.T, point.x, y_size, y_spread, problem.eps)
         for predictor in self.data.x:
-            spoilt |= xp.any(undecided) & precision.is_coarse(predictor, problem.eps)
-        return (
-            covariance,
-            self.layout.unpack(stderr),
-            freedom.astype(xp.int32),
-        ), spoilt | self.data_spoilt
+            is_imprecise |= xp.any(undetermined) & precision.is_coarse(predictor, problem.eps)
+        summary = covariance, self.layout.unpack(stderr), dof.astype(xp.int32)
+        return summary, is_imprecise | self.data_lost_to_rounding
 
 
 def _inverse_root(columns: Array, eps: float) -> tuple[Array, Array, Array]:
-    """Return M with MᵀM = (JᵀJ)⁺ for unit columns, their lengths, and flags for the undecided."""
+    """Return M with MᵀM = (JᵀJ)⁺, where J has its columns scaled to unit length.
+
+    Also return the lengths of the columns, and flags for the parameters that have a component in
+    the null space of J, and so are undetermined.
+    """
     # With columns of unit length, the rank does not depend on the parameters' units.
     lengths = linalg.positive_or(linalg.norm(columns, 1), 1)
     with sharding.explicit_mesh_of(columns):
@@ -93,9 +116,11 @@ def _inverse_root(columns: Array, eps: float) -> tuple[Array, Array, Array]:
     def by_singular_values(upper: Array) -> tuple[Array, Array]:
         _, singular, axes = xp.linalg.svd(upper)
         null = ~(singular > least * singular[0])
-        undecided = ~(xp.sum(xp.where(null[:, None], axes**2, 0), axis=0) <= eps)
-        return xp.where(null[:, None], 0, axes / singular[:, None]), undecided
+        undetermined = ~(xp.sum(xp.where(null[:, None], axes**2, 0), axis=0) <= eps)
+        return xp.where(null[:, None], 0, axes / singular[:, None]), undetermined
 
+    # With unit columns, √n·‖R⁻¹‖ in the Frobenius norm bounds the condition number of R. The SVD is
+    # needed only if that bound is too large.
     is_regular = len(upper) * xp.sum(root * root) * least**2 < 1
-    root, undecided = rarely(~is_regular, by_singular_values, upper, (root, lengths < 0))
-    return root, lengths, undecided
+    root, undetermined = rarely(~is_regular, by_singular_values, upper, (root, lengths < 0))
+    return root, lengths, undetermined

@@ -1,4 +1,4 @@
-"""What `curve_fit` returns."""
+"""The class `Fit`, which `curve_fit` returns, and the warnings that go with it."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -21,8 +21,9 @@ def _warn_as_scipy(message: str) -> None:
 
 
 def warn_if_undetermined(fit: "Fit") -> None:
-    """A successful fit gives no other sign that its covariance is of no use."""
-    errors = jax.tree.leaves(fit.stderr)  # unlike their squares, they do not overflow
+    """Warn of infinite errors, since a successful fit gives no other sign of them."""
+    # The standard errors are tested because their squares, in the covariance, can overflow.
+    errors = jax.tree.leaves(fit.stderr)
     if is_traced((errors, fit.success)):
         return
     if any(is_array(error) and np.isinf(error).any() for error in errors) and np.all(fit.success):
@@ -35,16 +36,27 @@ def warn_if_undetermined(fit: "Fit") -> None:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Printable):
-    """A fitted model. It unpacks as `popt, pcov`.
+    """A fitted model, as `curve_fit` returns it.
+
+    Like SciPy's result, it unpacks as `popt, pcov`. Unpacking a fit that failed gives a warning.
 
     Attributes:
-        popt: The parameters, like `p0`.
+        popt: The fitted parameters, in the structure of `p0`.
         pcov: Their covariance matrix, over the flattened parameters.
-        stderr: The root of its diagonal, like `p0`; infinite where the data do not decide.
-        result: The `Result` of the solve. Its fields, such as `success`, `status`
-            and `message`, can also be read from the fit.
-        p0: The start: the one given, or the one that the search found.
-        dof: The degrees of freedom: the points, less the parameters that are not fixed.
+        stderr: The standard errors, which are the square roots of the diagonal of `pcov`, in the
+            structure of `p0`. An error is infinite if the data do not determine that parameter.
+        result: The `Result` of the solve. Its fields, such as `success`, `status` and `message`,
+            can also be read from the fit.
+        p0: The starting parameters, either as they were given or as the search found them.
+        dof: The degrees of freedom, which are the number of points minus the number of parameters
+            that are not fixed.
+
+    Examples:
+        >>> import jaxqn
+        >>> fit = jaxqn.curve_fit(lambda x, a, b: a * x + b, [0, 1, 2, 3], [1, 3, 4, 7], [1, 1])
+        >>> popt, pcov = fit
+        >>> print(f"{popt[0]:.2f} {pcov[0, 0]:.2f}", fit.dof, fit.success)
+        1.90 0.07 2 True
     """
 
     popt: Any
@@ -55,7 +67,7 @@ class Fit(Printable):
     dof: Any = None
 
     def _pair(self) -> tuple[Any, Array]:
-        """Whoever takes only `popt, pcov` will never see `success`, so warn of a failure."""
+        """Return `popt, pcov`, and warn of a failure, since the caller will not see `success`."""
         if not is_traced(self.result.success) and not np.all(self.result.success):
             _warn_as_scipy(f"The fit failed. {self.message}")
         return self.popt, self.pcov
@@ -64,7 +76,7 @@ class Fit(Printable):
         return iter(self._pair())
 
     def __getitem__(self, key: int | slice | str) -> Any:
-        """Index `(popt, pcov)` as in SciPy, even for a batch; `member` picks one of a batch."""
+        """Index `(popt, pcov)` as in SciPy, even for a batch. `member` picks from a batch."""
         return getattr(self, key) if isinstance(key, str) else self._pair()[key]
 
     def table(self) -> ParameterTable:
@@ -72,10 +84,14 @@ class Fit(Printable):
         return ParameterTable(self.popt, self.pcov, self.result._labels, None, self.result._pressed)
 
     def member(self, index: Any) -> "Fit":
+        """Return the fit at this index of a batch that `vmap` made."""
         return member(self, index)
 
     def best(self) -> "Fit":
-        """Return a batch's successful member of least cost or, failing that, its least finite."""
+        """Return the successful fit of least cost in a batch.
+
+        If none succeeded, return the one with the least finite cost.
+        """
         return member(self, best_index(self.result))
 
     def __getattr__(self, name: str) -> Any:

@@ -1,4 +1,8 @@
-"""Find the parameters that enter a model linearly, from its trace."""
+"""Find the parameters that enter a model linearly, by reading the traces of its derivatives.
+
+In a·exp(−bx) + c these are a and c. Once the other parameters are chosen, a single linear
+least-squares solve gives their best values, so the search for a start need not guess them.
+"""
 
 from typing import Any
 
@@ -10,7 +14,11 @@ from jaxqn.tracing.traced import Traced, trace
 
 
 def linear_parameters(function: Traced, parameters: list[Array]) -> list[bool]:
-    """Flag a set of scalar parameters whose derivatives depend on none of that set."""
+    """Flag a set of scalar parameters in which the function is jointly linear.
+
+    The set is built greedily. A parameter joins it if the derivative with respect to that parameter
+    depends neither on the parameter itself nor on any that is already in the set.
+    """
     chosen: set[int] = set()
     for k in range(len(parameters)):
 
@@ -21,9 +29,9 @@ def linear_parameters(function: Traced, parameters: list[Array]) -> list[bool]:
             return jax.jvp(along, (values[k],), (jax.numpy.ones_like(values[k]),))[1]
 
         try:
-            read = inputs_read(trace(derivative, parameters)[0], len(parameters))
-        except TypeError:  # it has only a reverse rule
+            dependencies = inputs_read(trace(derivative, parameters)[0], len(parameters))
+        except TypeError:  # The function has only a reverse-mode derivative rule.
             continue
-        if not read & (chosen | {k}):
+        if not dependencies & (chosen | {k}):
             chosen.add(k)
     return [k in chosen for k in range(len(parameters))]

@@ -1,4 +1,4 @@
-"""Choose among the points of a fit: leave out those with a NaN, or take a sample."""
+"""Select among the points of a fit, to leave out those with a NaN or to take a sample."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ from jaxqn.tracing.partition import is_array
 
 
 def _point_axes(leaf: Any, y: Array) -> tuple[int, ...] | None:
-    """Find the axes that run over the points: the last ones, as in SciPy, or else the first."""
+    """Return the axes of `leaf` that run over the points of y, or None if it has none.
+
+    The last axes are tried first, as in SciPy, and then the first ones.
+    """
     if is_array(leaf) and leaf.ndim >= y.ndim:
         for start in (leaf.ndim - y.ndim, 0):
             if leaf.shape[start : start + y.ndim] == y.shape:
@@ -21,7 +24,7 @@ def _point_axes(leaf: Any, y: Array) -> tuple[int, ...] | None:
 
 
 def take_points(tree: Any, y: Any, chosen: Any) -> Any:
-    """Index each leaf that runs over the points of y. `chosen` numbers them in their flat order."""
+    """Take the chosen points from each leaf that has them. `chosen` indexes the flattened y."""
 
     def take(leaf: Any) -> Any:
         if (axes := _point_axes(leaf, y)) is None:
@@ -46,11 +49,15 @@ def mask_missing(data: Data) -> Data:
         missing |= xp.isnan(xp.diagonal(covariance))
         identity = xp.eye(y.size, dtype=covariance.dtype)
         covariance = xp.where(missing | missing[:, None], identity, covariance)
-    # The model may sum over x, so x stays whole. A NaN in it repeats the last complete point.
-    own = xp.where(missing, xp.argmin(missing), xp.arange(y.size))
-    stand_in = xp.maximum.accumulate(own) if is_host() else jax.lax.cummax(own)
-    x, patched, sigma = take_points((data.x, y, data.sigma), y, stand_in.reshape(y.shape))
+    # The model may sum over x, so the values of x that are known stay as they are, even at an
+    # omitted point. Each NaN in x is replaced by the value at the last complete point before it, or
+    # at the first complete point if there is no earlier one.
+    complete_index = xp.where(missing, xp.argmin(missing), xp.arange(y.size))
+    stand_in = (
+        xp.maximum.accumulate(complete_index) if is_host() else jax.lax.cummax(complete_index)
+    )
+    x, filled_y, sigma = take_points((data.x, y, data.sigma), y, stand_in.reshape(y.shape))
     x = jax.tree.map(
         lambda old, new: old if new is old else xp.where(xp.isnan(old), new, old), data.x, x
     )
-    return Data(x, patched, sigma, covariance, ~missing.reshape(y.shape))
+    return Data(x, filled_y, sigma, covariance, ~missing.reshape(y.shape))

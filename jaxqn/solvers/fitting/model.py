@@ -1,4 +1,4 @@
-"""A fit's model, joined to its data as a residual function."""
+"""Call the model of a fit, and turn it into the residual function (model − y)/σ."""
 
 import inspect
 from collections.abc import Callable
@@ -27,6 +27,7 @@ def parameter_names(model: Callable[..., Any]) -> tuple[str, ...]:
 
 
 def predict(model: Callable[..., Any], xdata: Any, params: Any) -> Array:
+    """Call the model. A vector or a list is unpacked, and any other pytree is passed whole."""
     if isinstance(params, jax.Array | np.ndarray):
         params = jnp.unstack(params)
     return jnp.asarray(
@@ -44,6 +45,7 @@ def residuals(model: Callable[..., Any], params: Any, data: Data) -> Array:
 
 @usual_rules()
 def _misfit(predicted: Array, data: Data) -> Array:
+    """Return the whitened residuals. A scalar prediction applies to every point."""
     if data.rows is not None and predicted.size != 1:
         predicted = jnp.zeros(data.y.shape, predicted.dtype).at[data.rows].set(predicted)
     if predicted.shape != data.y.shape and predicted.size != 1:
@@ -54,30 +56,40 @@ def _misfit(predicted: Array, data: Data) -> Array:
     return data.whiten(predicted - data.y)
 
 
-def with_gaps_that_matter(model: Callable[..., Any], params: Any, whole: Any, masked: Data) -> Data:
-    """Put back the NaNs of x if the model carries them to other points, as a running sum does.
+def restore_nans_that_spread(
+    model: Callable[..., Any], params: Any, original_x: Any, masked: Data
+) -> Data:
+    """Put back the NaNs of x if the model spreads them to other points, as a running sum does.
 
-    No value can stand in for those, and so the fit must fail.
+    No substitute for such a NaN is harmless, and so the fit must fail. Concrete data raise an error
+    here. Traced data get their NaNs back, so that the solve ends with a status.
     """
-    arrays = list(filter(is_array, jax.tree.leaves(whole)))
+    arrays = list(filter(is_array, jax.tree.leaves(original_x)))
     if not (is_traced(arrays) or any(np.isnan(array).any() for array in arrays)):
         return masked
-    gaps, filled = (jnp.isnan(predict(model, x, params)) for x in (whole, masked.x))
+    nan_as_given, nan_if_filled = (
+        jnp.isnan(predict(model, x, params)) for x in (original_x, masked.x)
+    )
     with usual_rules():
-        matter = jnp.any(gaps & ~filled & masked.kept)
-    if not is_traced(matter) and matter:
+        spreads = jnp.any(nan_as_given & ~nan_if_filled & masked.kept)
+    if not is_traced(spreads) and spreads:
         raise ValueError(
             "xdata has a NaN on which the model's other points depend, so its point cannot just "
             "be omitted. Fill it in, or remove the point from the data and the model."
         )
     x = jax.tree.map(
-        lambda old, new: jnp.where(matter, old, new) if is_array(old) else old, whole, masked.x
+        lambda old, new: jnp.where(spreads, old, new) if is_array(old) else old,
+        original_x,
+        masked.x,
     )
-    return masked._replace(x=x) if is_traced(matter) else masked
+    return masked._replace(x=x) if is_traced(spreads) else masked
 
 
-def accepts(model: Callable[..., Any], params: Any, xdata: Any, points: int) -> bool:
-    """Tell whether the model works on fewer points; it may hold an array as long as all of them."""
+def accepts_subset(model: Callable[..., Any], params: Any, xdata: Any, points: int) -> bool:
+    """Tell whether the model works on a subset of the points.
+
+    It may not, if it closes over an array that has an entry for every point.
+    """
     try:
         return predicted_shape(model, params, xdata) in ((), (points,))
     except (TypeError, ValueError, IndexError):

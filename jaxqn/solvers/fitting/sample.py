@@ -1,4 +1,8 @@
-"""Choose the points on which the search for a start works, where there are too many."""
+"""Choose a sample of the points, so that the search for a start stays cheap on large data.
+
+The first sample is random. It can miss a narrow feature, so a second sample may be drawn, half of
+which is the points that the first answer fits worst.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +15,17 @@ from jax import Array, lax
 from jaxqn.numerics.checks import is_traced
 from jaxqn.solvers.fitting.data import Data
 from jaxqn.solvers.fitting.missing import take_points
-from jaxqn.solvers.fitting.model import accepts
+from jaxqn.solvers.fitting.model import accepts_subset
 from jaxqn.tracing.partition import is_array
 
-MOST_POINTS = 500  # at random, enough to place a peak as narrow as 1% of the range
-_WINDOWS = (1, 8, 64)  # of neighbours, over which a faint feature adds up and noise does not
-# Of the mean misfit. Normal noise reaches 6.5 times its mean once in five million points.
-_STANDS_OUT = 7
+# This many random points are enough to locate a peak as narrow as 1% of the range.
+MOST_POINTS = 500
+# Residuals are summed over windows of this many neighbouring points, over which a faint feature
+# adds up and noise does not.
+_WINDOWS = (1, 8, 64)
+# A residual shows a feature, and not noise, if it is this many times the mean absolute residual.
+# Normal noise reaches 6.5 times that mean once in five million points.
+_FEATURE_THRESHOLD = 7
 
 
 def point_count(data: Data) -> int:
@@ -25,23 +33,27 @@ def point_count(data: Data) -> int:
 
 
 def at_random(data: Data, count: int) -> np.ndarray:
-    """A regular choice would give each frequency an alias."""
+    """Choose points at random, since evenly spaced ones would give each frequency an alias."""
     return np.random.default_rng(0).choice(point_count(data), count, replace=False)
 
 
 def worst_fitted(residuals: Array, data: Data) -> tuple[Array, Array]:
-    """Return half a sample's worth of points, and whether noise is too little to explain them."""
-    rows = residuals.reshape(-1, data.y.size)  # two, if they are complex
+    """Return the indices of the worst-fitted points, enough to fill half of a sample.
+
+    Also return whether the worst of them is too large to be explained by noise.
+    """
+    rows = residuals.reshape(-1, data.y.size)  # Complex residuals give two rows.
     rows = rows if data.rows is None else rows[:, data.rows]
     sums = [
         lax.reduce_window(rows, 0.0, lax.add, (1, w), (1, 1), "SAME") / w**0.5 for w in _WINDOWS
     ]
     scores = jnp.max(jnp.abs(jnp.concatenate(sums)), axis=0)
     largest, points = lax.top_k(scores, MOST_POINTS // 2)
-    return points, largest[0] > _STANDS_OUT * jnp.mean(jnp.abs(rows))
+    return points, largest[0] > _FEATURE_THRESHOLD * jnp.mean(jnp.abs(rows))
 
 
 def _on_the_whole_grid(leaf: Any, shape: tuple[int, ...], library: Any) -> Any:
+    """Broadcast an axis of a grid, such as a column of coordinates, to a value per point."""
     if not is_array(leaf):
         return leaf
     is_an_axis = leaf.ndim == len(shape) > 1 and all(
@@ -60,7 +72,7 @@ def sample(model: Callable[..., Any], ones: Array, data: Data, chosen: Any) -> D
     )
     chosen = library.sort(library.asarray(chosen))
     x = take_points(x, np.broadcast_to(0, shape), chosen)
-    if not accepts(model, ones, x, len(chosen)):
+    if not accepts_subset(model, ones, x, len(chosen)):
         return None
     rows = chosen if data.rows is None else library.asarray(data.rows)[chosen]
     y, kept = take_points((y, kept), y, rows)
@@ -70,7 +82,7 @@ def sample(model: Callable[..., Any], ones: Array, data: Data, chosen: Any) -> D
 
 
 def masked(data: Data, chosen: Any) -> Data:
-    """Keep every shape, and count only the chosen points."""
+    """Mask all but the chosen points and keep every shape, for a model that needs all of x."""
     rows = chosen if data.rows is None else jnp.asarray(data.rows)[chosen]
     kept = jnp.zeros(data.y.size, bool).at[rows].set(True).reshape(data.y.shape)
     return data._replace(kept=kept if data.kept is None else kept & data.kept)
