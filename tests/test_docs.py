@@ -2,10 +2,13 @@
 
 import doctest
 import importlib
+import inspect
 import re
 
 import pytest
 from support import ROOT, run_python
+
+import jaxqn
 
 PAGES = [
     p
@@ -43,3 +46,13 @@ def test_links_lead_somewhere():
     for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_every_public_function_and_method_has_an_example():
+    modules = (jaxqn, jaxqn.optax, jaxqn.lab, jaxqn.updates)
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    for function in filter(inspect.isfunction, public):
+        assert ">>> " in function.__doc__, function
+        assert "Args:" in function.__doc__ or not inspect.signature(function).parameters, function
+    for method in jaxqn.methods.METHODS:
+        assert all(part in method.__doc__ for part in ("Args:", ">>> ", "References:")), method

@@ -1,5 +1,6 @@
 """Imports point one way, down the table in docs/architecture.md."""
 
+import collections
 import re
 
 from support import ROOT
@@ -34,3 +35,11 @@ def test_each_folder_states_its_question_and_the_tests_mirror_them():
     assert {path.parent.name for path in ROOT.glob("tests/*/test_*.py")} <= {
         path.name for path in ROOT.glob("jaxqn/*")
     }
+
+
+def test_folders_are_small_and_no_class_name_is_used_twice():
+    paths = list(ROOT.glob("jaxqn/**/*.py"))
+    assert max(collections.Counter(path.parent for path in paths).values()) <= 18
+    source = "\n".join(path.read_text("utf-8") for path in paths)
+    names = collections.Counter(re.findall(r"^class (\w+)", source, re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -77,7 +77,7 @@ def _empty_linearisation(x: Array, matrix: Any) -> Linearisation:
 class ByElimination:
     """Forms the dense Jacobian, and solves for Newton's step by Gaussian elimination."""
 
-    def blank(self, x: Array) -> Linearisation:
+    def empty_state(self, x: Array) -> Linearisation:
         """Return a linearisation that has the right shapes, but has not been evaluated."""
         return _empty_linearisation(x, Factor.none(x).matrix)
 
@@ -115,7 +115,7 @@ class ByGMRES:
 
     lu: SparseLU | None = static(None)
 
-    def blank(self, x: Array) -> Linearisation:
+    def empty_state(self, x: Array) -> Linearisation:
         """Return a linearisation that has the right shapes, but has not been evaluated."""
         return _empty_linearisation(
             x, self.lu and xp.zeros((self.lu.pattern.colour_count, len(x)), x.dtype)

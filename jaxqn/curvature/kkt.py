@@ -90,7 +90,7 @@ class SparseKKTSolver:
             pattern, lambda v: problem.slopes_along(x, v)[1:], x.dtype
         )
         hessian_products = products_by_colour(
-            kkt.hessian, lambda v: problem.bend_along(x, weights, v), x.dtype
+            kkt.hessian, lambda v: problem.weighted_hessian_product(x, weights, v), x.dtype
         )
         # The first gradient is the Lagrangian's, and the others are J's dense rows.
         picked = xp.asarray(np.array([0, *kkt.dense_rows]) + 1)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxqn.curvature.model import CurvatureModel
-from jaxqn.implicit.tangent import AnyTask, Solved, linearised, solution_tangent
+from jaxqn.implicit.tangent import AnyTask, FinishedSolve, linearised, solution_tangent
 from jaxqn.numerics import vector
 from jaxqn.numerics.sharding import averaged_to, varying_axes, zeros_of
 from jaxqn.numerics.vector import Vector
@@ -51,7 +51,7 @@ def differentiable(
     report: Report,
     model: CurvatureModel,
     task: AnyTask,
-    solution: Solved,
+    solution: FinishedSolve,
     reported: Any,
     solved: Array,
     have_limits: Container[int] = (),
@@ -75,7 +75,7 @@ def differentiable(
         return {index: zeros_of(types[index], axes) for index in indices}
 
     @jax.custom_jvp
-    def attach(task: AnyTask, solution: Solved, solved: Array) -> tuple[Vector, Any, Any]:
+    def attach(task: AnyTask, solution: FinishedSolve, solved: Array) -> tuple[Vector, Any, Any]:
         """Return x, zeros that carry the report's tangents, and zeros whose tangents are NaN."""
         # Under `vmap` an output must have a batch axis wherever its tangent has one.
         outputs = (solution.x, zeros(known), zeros(types))

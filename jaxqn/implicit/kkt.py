@@ -65,7 +65,7 @@ class KKTTask:
 
         problem = Problem(lagrangian, x0, self.box(x0), self.eps)
         problem.has_singularities = self.task.has_singularities()
-        problem.takes_a_root = self.task.takes_a_root()
+        problem.has_square_root = self.task.has_square_root()
         return problem
 
     def inverse_in_x(

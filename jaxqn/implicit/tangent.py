@@ -35,7 +35,7 @@ AnyTask = Task | KKTTask
 _SOLVES_FOR_A_FIT = 3
 
 
-class Solved(NamedTuple):
+class FinishedSolve(NamedTuple):
     """What a finished solve provides for computing its derivative."""
 
     x: Vector
@@ -83,7 +83,7 @@ def _random_like(tree: Any) -> Any:
 def solution_tangent(
     model: CurvatureModel,
     task_at: Callable[[Any], AnyTask],
-    solution: Solved,
+    solution: FinishedSolve,
     theta: Any,
     dtheta: Any,
     is_wanted: Array,
@@ -97,7 +97,7 @@ def solution_tangent(
     task = task_at(theta)
     fixed_x, fixed_theta = lax.stop_gradient((x, theta))
     problem = task_at(fixed_theta).problem(fixed_x, formulation)
-    if problem.takes_a_root:
+    if problem.has_square_root:
         regular_x = problem.regular_place(fixed_x)
         x, fixed_x = vector.add_scaled(regular_x, 1, vector.subtract(x, fixed_x)), regular_x
     free = vector.each(lambda block: jnp.ones_like(block, bool), x)

@@ -159,7 +159,9 @@ def _profile(
 
     inputs = lax.stop_gradient((variables, sides, cov, least_cost, scale, quantile))
     *by_parameter, points, rises = search(*inputs)
-    x, lower, upper, lower_open, upper_open = map(skeleton.fill_alone, (variables, *by_parameter))
+    x, lower, upper, lower_open, upper_open = map(
+        skeleton.fill_arrays_only, (variables, *by_parameter)
+    )
     rest = (cov, points, rises, quantile**2 / 2, names or names_of(x))
     return Profile(x, lower, upper, lower_open, upper_open, *rest)
 

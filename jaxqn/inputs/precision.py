@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqn.numerics.rounding import is_spoilt
+from jaxqn.numerics.rounding import loses_variation
 
 
 def without_overflow(leaf: Any) -> Any:
@@ -31,7 +31,7 @@ def read_args(args: tuple) -> tuple:
     leaves, structure = jax.tree.flatten(args)
     safe = list(map(without_overflow, leaves))
     for k, leaf in enumerate(safe):
-        if is_spoilt(leaf, np.float32):
+        if loses_variation(leaf, np.float32):
             place = jax.tree_util.keystr(jax.tree.leaves_with_path(args)[k][0])
             raise ValueError(
                 f"Rounding to float32 would lose over 1% of the variation in args{place}. "

@@ -23,7 +23,7 @@ from jaxqn.problems.lagrangian import AugmentedLagrangian
 from jaxqn.problems.problem import Point
 from jaxqn.steps.rule import LineSearchState
 from jaxqn.verdict import runaway
-from jaxqn.verdict.feasibility import are_met, doubt
+from jaxqn.verdict.feasibility import are_met, constrained_failure_cause
 from jaxqn.verdict.status import CHECK_DUE, REFORMULATE, RUNNING, Cause, Status, first_case
 from jaxqn.verdict.tracking import Progress
 
@@ -136,7 +136,7 @@ class ConstrainedDriver(Driver):
         # was met with the multipliers as they stand, so they must not change. And a step that
         # predicts a large decrease says nothing about them.
         has_step = (old.verdict < 0) | ((old.verdict == Status.CONVERGED) & (tol is None))
-        penalty_term = problem.tension(xp.asarray(state.point.residuals))
+        penalty_term = problem.quadratic_penalty(xp.asarray(state.point.residuals))
         has_step &= state.plan.predicted <= penalty_term + problem.noise(state.point.value)
         # At a solution, a long step comes from a Hessian that is singular or does not exist.
         is_short = vector.max_abs(state.plan.direction) <= problem.eps**0.25 * vector.max_abs(x)
@@ -176,7 +176,7 @@ class ConstrainedDriver(Driver):
         status, cause = super().final_status(state, stationary)
         if self.is_quick or self.limits.tol is not None:
             return status, cause
-        found = doubt(
+        found = constrained_failure_cause(
             self.with_formulation(state.formulation).problem,
             stationary,
             state.schedule.sizes,

@@ -47,31 +47,33 @@ class Driver(Iteration):
         return Checkpoint(x, unknown, memory, control, progress, zero_count, zero_count)
 
     def advance(
-        self, state: SolverState, until: Array | None = None, defers: bool = False
+        self, state: SolverState, until: Array | None = None, defers_verdict: bool = False
     ) -> SolverState:
         """Go on until the solve ends, or has taken `until` steps.
 
-        With `defers`, a solve that needs the full verdict is returned with its check still due, and
-        the last few members of a batch are left unfinished. Stopping early does not change what the
-        solve does afterwards.
+        With `defers_verdict`, a solve that needs the full verdict is returned with its check still
+        due, and the last few members of a batch are left unfinished. Stopping early does not change
+        what the solve does afterwards.
         """
         bundle = Bundle(state)
         if not self.checks:
-            return self.iterate(state, until, defers, bundle)
+            return self.iterate(state, until, defers_verdict, bundle)
 
         def until_checked(state: SolverState) -> SolverState:
             if state.formulation is not None:
                 state = loops.update_if(state.status == REFORMULATE, self.reformulate, state)
             driver = self.with_formulation(state.formulation)
-            state = driver.iterate(state, until, defers, bundle)
+            state = driver.iterate(state, until, defers_verdict, bundle)
             examine: Any = functools.partial(driver.examine, bundle=bundle)
-            examine = driver.try_certificate if defers and not self.is_quick else examine
+            examine = driver.try_certificate if defers_verdict and not self.is_quick else examine
             return bundle.update_if(state.needs_check & state.is_before(until), examine, state)
 
         def goes_on(state: SolverState) -> Array:
-            return state.is_unfinished & state.is_before(until) & ~(state.needs_check & defers)
+            return (
+                state.is_unfinished & state.is_before(until) & ~(state.needs_check & defers_verdict)
+            )
 
-        return bundle.while_loop(goes_on, until_checked, state, defers)
+        return bundle.while_loop(goes_on, until_checked, state, defers_verdict)
 
     def describe_start(self, state: SolverState) -> SolverState:
         """Evaluate the start and try the certificate on it, without any loop."""
@@ -153,7 +155,7 @@ class Driver(Iteration):
         return Factor.none(x) if self.model.dense and self.checks else None
 
     def iterate(
-        self, state: SolverState, until: Array | None, defers: bool, bundle: Bundle
+        self, state: SolverState, until: Array | None, defers_verdict: bool, bundle: Bundle
     ) -> SolverState:
         """Iterate until the solve ends, a convergence check is due, or `until` steps are taken.
 
@@ -199,9 +201,13 @@ class Driver(Iteration):
 
         if self.rule.searches and loops.avoids_branches():
             start = (state, self.begin_search(state))
-            return loops.main_loop(lambda c: c[0].is_running(until), one_trial, start, defers)[0]
+            return loops.main_loop(
+                lambda c: c[0].is_running(until), one_trial, start, defers_verdict
+            )[0]
         one_pass = whole_search if self.rule.searches else whole_step
-        return bundle.inner_loop(lambda state: state.is_running(until), one_pass, state, defers)
+        return bundle.inner_loop(
+            lambda state: state.is_running(until), one_pass, state, defers_verdict
+        )
 
     def try_certificate(self, state: SolverState) -> SolverState:
         """Apply the certificate if it decides anything, and otherwise leave the state as it is."""

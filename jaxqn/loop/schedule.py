@@ -126,7 +126,7 @@ def should_end_subproblem(
     """Tell whether to end a subproblem before it has converged, given the predicted decrease."""
     sizes, shifts = schedule.sizes, problem.shifts(values)
     is_met = xp.all(are_met(problem, values, sizes.rounding, tol))
-    is_near = predicted <= _NEAR_MINIMUM * problem.tension(values)
+    is_near = predicted <= _NEAR_MINIMUM * problem.quadratic_penalty(values)
     is_within_rounding = xp.all(are_met(problem, values, sizes.wide_rounding, tol))
     # Once the constraints are met to within rounding error, only rapid convergence is worth another
     # update of the multipliers.

@@ -80,7 +80,7 @@ def steps_taken(state: State) -> Any:
     return count if np.ndim(count) == 0 else 0
 
 
-def check_suits(state: State, method: str, variables: str) -> None:
+def check_compatible(state: State, method: str, variables: str) -> None:
     """Raise an error if the state is from another method, or from other shapes or dtypes."""
     if state.method != method:
         raise ValueError(

@@ -28,7 +28,18 @@ def _checksum(file: BinaryIO) -> bytes:
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:
-    """Write `result.state` to a file. An interrupted write leaves any earlier file intact."""
+    """Write `result.state` to a file. An interrupted write leaves any earlier file intact.
+
+    Args:
+        path: The file to write, which is a NumPy archive.
+        state: The `state` of a result.
+
+    Examples:
+        >>> import jaxqn, tempfile
+        >>> result = jaxqn.minimize(lambda x: (x - 3) ** 4, 0.0, maxiter=2)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxqn.save_state(f"{folder}/solve.npz", result.state)
+    """
     if not isinstance(state, State):
         raise TypeError(
             f"Call save_state(path, result.state); got {type(state).__name__} as the state."
@@ -64,7 +75,23 @@ def _read(file: BinaryIO) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def load_state(path: str | os.PathLike[str]) -> State:
-    """Read a file written by `save_state`. It holds no code, and none is run."""
+    """Read a file written by `save_state`. It holds no code, and none is run.
+
+    Args:
+        path: The file to read.
+
+    Returns:
+        A `State`, to pass to the solver as `state=`.
+
+    Examples:
+        >>> import jaxqn, tempfile
+        >>> result = jaxqn.minimize(lambda x: (x - 3) ** 4, 0.0, maxiter=2)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxqn.save_state(f"{folder}/solve.npz", result.state)
+        ...     state = jaxqn.load_state(f"{folder}/solve.npz")
+        >>> print(jaxqn.minimize(lambda x: (x - 3) ** 4, 0.0, maxiter=1, state=state).nit)
+        3
+    """
     with open(path, "rb") as file:
         try:
             header, arrays = _read(file)

@@ -6,10 +6,10 @@ import numpy as np
 
 # Rounding error may be up to this fraction of the data's standard deviation. The error of a fitted
 # slope is then a few parts in 1,000.
-SPOILT_SHARE = 0.01
+MAX_ROUNDING_SHARE = 0.01
 
 
-def is_spoilt(array: Any, dtype: Any) -> bool:
+def loses_variation(array: Any, dtype: Any) -> bool:
     """Tell whether rounding to `dtype` loses a noticeable part of the variation in the data."""
     if type(array) is not np.ndarray or array.dtype.kind != "f" or array.size < 2:
         return False
@@ -25,4 +25,4 @@ def is_spoilt(array: Any, dtype: Any) -> bool:
     # A spread that is no more than the rounding error of float64 means that the data are constant.
     varies = spread > np.finfo(array.dtype).eps ** 0.75 * size
     # Evenly spaced values have a standard deviation of about a third of their range.
-    return bool(np.any(varies & (3 * error > SPOILT_SHARE * spread)))
+    return bool(np.any(varies & (3 * error > MAX_ROUNDING_SHARE * spread)))

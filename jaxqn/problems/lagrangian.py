@@ -52,7 +52,7 @@ class AugmentedLagrangian(Problem):
         "dense_derivatives",
         "weighted_gradient",
         "slopes_along",
-        "bend_along",
+        "weighted_hessian_product",
     )
     keeps_feasible: Any = False  # This flags the constraints that every iterate must satisfy.
     has_smooth_constraints = True
@@ -86,7 +86,7 @@ class AugmentedLagrangian(Problem):
         (multipliers, weights, *_), (active, gaps) = self.penalty, self.gaps(values)
         return gaps + xp.where(active, 0, multipliers / linalg.positive_or(weights, 1))
 
-    def tension(self, values: Array) -> Array:
+    def quadratic_penalty(self, values: Array) -> Array:
         """Return the penalty term Σ ½ρᵢrᵢ², which the correct multipliers would remove from L."""
         return xp.sum(self.penalty.weights * self.shifts(values) ** 2) / 2
 
@@ -146,7 +146,7 @@ class AugmentedLagrangian(Problem):
         """Return the directional derivatives of f and of each constraint along v."""
         return self._stacked().jacobian_product(x, v)
 
-    def bend_along(self, x: Array, weights: Array, v: Array) -> Array:
+    def weighted_hessian_product(self, x: Array, weights: Array, v: Array) -> Array:
         """Return the Hessian of the weighted sum of f and the constraints, times v."""
         return self._weighted(weights).hessian_product(x, v)
 

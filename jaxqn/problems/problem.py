@@ -114,7 +114,7 @@ class Problem:
     residual_count = 0
     unit: Any = 1.0  # The user's residuals are divided by this.
     has_singularities = False  # If f may have singular points, its derivatives must be guarded.
-    takes_a_root = False  # If f contains a square root, a singularity may be removable.
+    has_square_root = False  # If f contains a square root, a singularity may be removable.
     is_smooth = False  # A smooth f needs no test for a kink, or for noise beyond rounding error.
     # A relative decrease in f is negligible below eps to this power. Near a minimum f is quadratic,
     # so x has all its digits only when f has nearly twice as many.
@@ -242,7 +242,7 @@ class Problem:
         For example, ‖x‖² has a positive curvature at 0. If it is written as the square of a norm,
         the rule 0·∞ = 0 gives a curvature of zero there.
         """
-        return self.beside_a_singularity(x) if self.takes_a_root else x
+        return self.beside_a_singularity(x) if self.has_square_root else x
 
     def beside_a_singularity(self, x: Vector) -> Vector:
         """Return a point just beside x if x is a removable singularity, and else x itself."""

@@ -91,9 +91,9 @@ def _jitted(function: Callable[..., Any], **options: Any) -> Any:
     return jax.jit(cache.one_at_a_time(function), **options)
 
 
-def _advanced(job: Job, solver_state: SolverState, until: Any, defers: bool) -> SolverState:
+def _advanced(job: Job, solver_state: SolverState, until: Any, defers_verdict: bool) -> SolverState:
     """Iterate until the solve ends or has taken `until` steps. This is one stretch."""
-    advance = fused(lambda inputs: Solver(inputs[0]).advance(inputs[1], inputs[2], defers))
+    advance = fused(lambda inputs: Solver(inputs[0]).advance(inputs[1], inputs[2], defers_verdict))
     return _strongly_typed(advance((job, solver_state, until)))
 
 
@@ -114,7 +114,7 @@ def _solved_in_one_call(steps: int, job: Job) -> tuple[SolverState, Result]:
     if job.has_first_stages:
         solver_state = solver.state_after(solver.run_first_stages(steps))
     else:
-        solver_state = solver.advance(solver.begin(), steps, defers=True)
+        solver_state = solver.advance(solver.begin(), steps, defers_verdict=True)
     quick_job = dataclasses.replace(job, is_quick=True)
     return _strongly_typed(solver_state), _finished(quick_job, solver_state)
 
@@ -147,7 +147,7 @@ class CompiledParts:
             )
 
     def take_stretch(
-        self, job: Job, solver_state: SolverState, length: int, defers: bool
+        self, job: Job, solver_state: SolverState, length: int, defers_verdict: bool
     ) -> SolverState:
         """Make up to `length` compiled iterations, and time them to size the next stretch."""
         began, nit = time.perf_counter(), int(solver_state.nit)
@@ -155,7 +155,7 @@ class CompiledParts:
         until = np.int32(min(nit + length, np.iinfo(np.int32).max))
         # The solver state uses NaN to mark what has not yet been evaluated.
         with jax.debug_nans(False):
-            solver_state = self._advance(job, solver_state, until, defers)
+            solver_state = self._advance(job, solver_state, until, defers_verdict)
         steps = max(int(solver_state.nit) - nit, 1)
         speed = steps / max(time.perf_counter() - began, 1e-9)
         self.stretch_length = int(np.clip(_SECONDS_PER_STRETCH * speed, 1, _LONGEST_STRETCH))

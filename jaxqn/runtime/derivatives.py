@@ -15,7 +15,7 @@ from jax import Array
 from jaxqn.curvature.model import CurvatureModel
 from jaxqn.implicit import attach
 from jaxqn.implicit.kkt import KKTTask
-from jaxqn.implicit.tangent import Solved
+from jaxqn.implicit.tangent import FinishedSolve
 from jaxqn.loop.constrained import Duals
 from jaxqn.numerics import vector
 from jaxqn.numerics.vector import Vector
@@ -56,7 +56,7 @@ def _with_multipliers(
 
     joined = kkt.join(outcome.point.x, outcome.duals.multipliers, penalty)
     joined, (report, rest) = attach.differentiable(
-        report_of_x, model, kkt, Solved(joined, penalty), reported, solved
+        report_of_x, model, kkt, FinishedSolve(joined, penalty), reported, solved
     )
     x, multipliers = kkt.split(joined, penalty)
     return x, outcome.duals._replace(multipliers=multipliers), report, rest
@@ -88,7 +88,7 @@ def with_derivatives(
     smooth, jac_without_derivative = (
         (report, None) if has_smooth_jac else (report._replace(jac=None), report.jac)
     )
-    found = Solved(outcome.point.x, outcome.formulation, outcome.factor)
+    found = FinishedSolve(outcome.point.x, outcome.formulation, outcome.factor)
     if task.kind is Kind.MINIMIZE:
         # As some variables go to infinity, f and the other variables tend to limits, and those
         # limits are smooth functions of the data.

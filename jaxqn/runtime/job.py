@@ -225,14 +225,14 @@ def prepare(request: Request, reuse: bool) -> Job:
         state,
     )
     x0 = sharding.placed(request.x0, whole=request.method.is_dense(kind))
-    x0 = shards.own_variables(x0, call, request.constraints and request.constraints[0], settings)
+    x0 = shards.varying_start(x0, call, request.constraints and request.constraints[0], settings)
     function, shapes = call.trace(x0, reuse)
     method = _chosen_method(request, function, x0)
     dense = method.is_dense(kind)
     variables = ", ".join(f"{array.dtype.name}{list(array.shape)}" for array in x0)
     kept_blocks = frozenset() if dense else blocks_to_keep(request.x0)
     if state is not None:
-        states.check_suits(state, f"{kind.value} by {method.name}", variables)
+        states.check_compatible(state, f"{kind.value} by {method.name}", variables)
         kept_blocks = kept_blocks if dense else blocks_kept_in(states.stored_x(state), len(x0))
     layout = Layout.of(x0, kept_blocks)
 

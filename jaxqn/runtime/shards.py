@@ -33,7 +33,7 @@ def _refuse_untyped_sums(function: Traced, x0: list[Array]) -> None:
             )
 
 
-def own_variables(x0: list[Array], call: Call, constraints: Call | None, rest: Any) -> list[Array]:
+def varying_start(x0: list[Array], call: Call, constraints: Call | None, rest: Any) -> list[Array]:
     """Return the start, marked as varying along each axis where some part of the problem varies."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return x0

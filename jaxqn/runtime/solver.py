@@ -106,7 +106,7 @@ class Solver:
 
     def state_after(self, first_stages: FirstStagesState) -> SolverState:
         """Return the solver state at the point that the first stages have reached."""
-        solver_state = self.sequence.shown_in(
+        solver_state = self.sequence.to_solver_state(
             self.driver.resume(self.start, first_stages.counters.log), first_stages
         )
         is_unconfirmed = (solver_state.status == RUNNING) & self.job.is_quick
@@ -115,12 +115,12 @@ class Solver:
         )
 
     def advance(
-        self, solver_state: SolverState, until: Any = None, defers: bool = False
+        self, solver_state: SolverState, until: Any = None, defers_verdict: bool = False
     ) -> SolverState:
         """Iterate until the solve ends or has taken `until` steps.
 
-        With `defers`, also stop where the full verdict is needed, and leave the last few members of
-        a batch unfinished.
+        With `defers_verdict`, also stop where the full verdict is needed, and leave the last few
+        members of a batch unfinished.
         """
         if solver_state.first_stages is not None:
             solver_state = loops.update_if(
@@ -132,7 +132,7 @@ class Solver:
             )
             if self.job.is_quick:
                 return solver_state
-        return self.driver.advance(solver_state, until, defers)
+        return self.driver.advance(solver_state, until, defers_verdict)
 
     def describe_start(self) -> Outcome:
         """Describe the start and compile no loop, for a `maxiter` of 0."""

@@ -117,7 +117,7 @@ def _solve(callback: Callback | None, progress: bool, takes_no_step: bool, job: 
             return solver.finish(solver.advance(solver.begin()))
         # Most members end in this first loop. The few that are slow, or that need the full verdict,
         # then go on without the others.
-        solver_state = solver.advance(solver.begin(), defers=True)
+        solver_state = solver.advance(solver.begin(), defers_verdict=True)
         final_state = rarely(
             solver_state.is_unfinished,
             lambda a: Solver(a[0]).advance(a[1]),

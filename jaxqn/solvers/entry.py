@@ -114,8 +114,8 @@ def _in_users_structure(
         multipliers=constraints and constraints.as_given(result.multipliers),
         jac=grad if kind is Kind.MINIMIZE else result.jac,
         _diagnosis=diagnosis
-        and diagnosis._replace(suspects=skeleton.fill_alone(diagnosis.suspects)),
-        _pressed=result._pressed and skeleton.fill_alone(result._pressed),
+        and diagnosis._replace(suspects=skeleton.fill_arrays_only(diagnosis.suspects)),
+        _pressed=result._pressed and skeleton.fill_arrays_only(result._pressed),
         aux=result.aux and result.aux.open(),
         history=history and history._replace(x=skeleton.fill(history.x)),
     )

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxqn.numerics import sharding
 from jaxqn.numerics.checks import require_known_size
-from jaxqn.numerics.rounding import is_spoilt
+from jaxqn.numerics.rounding import loses_variation
 from jaxqn.task.task import Kind
 from jaxqn.tracing import cache, modes
 from jaxqn.tracing.contents import may_overflow, named_axes
@@ -87,7 +87,7 @@ def _could_be_floats(leaf: Any) -> bool:
     if not (is_array(leaf) and leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.integer)):
         return False
     dtype = jax.dtypes.canonicalize_dtype(float)
-    return not (isinstance(leaf, np.ndarray) and is_spoilt(leaf.astype(float), dtype))
+    return not (isinstance(leaf, np.ndarray) and loses_variation(leaf.astype(float), dtype))
 
 
 def _refuse_batch_collectives(traced: Traced) -> None:

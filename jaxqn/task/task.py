@@ -22,7 +22,7 @@ from jaxqn.problems.residuals import Equations, LeastSquares, Loss
 from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout
 from jaxqn.tracing import strong_zero
-from jaxqn.tracing.contents import is_smooth, takes_a_root
+from jaxqn.tracing.contents import has_square_root, is_smooth
 from jaxqn.tracing.partition import Packed
 from jaxqn.tracing.traced import Traced
 
@@ -146,7 +146,7 @@ class Task:
                 *shared, self.residual_count, loss, f_scale, self.is_complex, formulation
             )
         problem.has_singularities = guarded and self.has_singularities()
-        problem.takes_a_root = self.kind is not Kind.ROOT and self.takes_a_root()
+        problem.has_square_root = self.kind is not Kind.ROOT and self.has_square_root()
         problem.is_smooth = self._is_smooth
         return problem
 
@@ -164,6 +164,6 @@ class Task:
         """Tell whether the derivatives may need the rule ∞·0 = 0 of `strong_zero`."""
         return any(map(strong_zero.may_need, self._functions))
 
-    def takes_a_root(self) -> bool:
+    def has_square_root(self) -> bool:
         """Tell whether the function or a constraint takes a square root."""
-        return any(map(takes_a_root, self._functions))
+        return any(map(has_square_root, self._functions))

@@ -91,7 +91,7 @@ def has_untyped_sum(function: Traced) -> bool:
     return any(jax.lax.axis_size(step.params["axes"]) > 1 for step in sums)
 
 
-def takes_a_root(function: Traced) -> bool:
+def has_square_root(function: Traced) -> bool:
     """Tell whether a function takes a square root."""
     return any(step.primitive.name == "sqrt" for step in equations(function.jaxpr))
 

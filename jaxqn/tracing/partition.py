@@ -62,7 +62,7 @@ class Skeleton:
             next(remaining) if leaf is None else leaf.value for leaf in self.leaves
         )
 
-    def fill_alone(self, arrays: Sequence[Any]) -> Any:
+    def fill_arrays_only(self, arrays: Sequence[Any]) -> Any:
         """Return the tree with the arrays in their holes, and None for every other leaf."""
         remaining = iter(arrays)
         return self.structure.unflatten(

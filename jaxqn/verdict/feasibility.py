@@ -38,7 +38,9 @@ def are_met(
     return (gaps <= allowances[1:]) | (penalty.weights * gaps < resolution)
 
 
-def doubt(problem: AugmentedLagrangian, lagrangian: Point, sizes: Sizes, evidence: Array) -> Array:
+def constrained_failure_cause(
+    problem: AugmentedLagrangian, lagrangian: Point, sizes: Sizes, evidence: Array
+) -> Array:
     """Return a `Cause` if a minimum of the augmented Lagrangian may not solve the problem.
 
     High penalty weights can hide the slope of f from the verdict, or can fail to close a gap. If

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxqn.numerics import linalg
 from jaxqn.numerics.arrays import xp
-from jaxqn.numerics.rounding import SPOILT_SHARE
+from jaxqn.numerics.rounding import MAX_ROUNDING_SHARE
 from jaxqn.verdict.status import Cause, Status
 
 # If the model's terms are at most this many times the size of the data, they do not count as
@@ -16,7 +16,7 @@ from jaxqn.verdict.status import Cause, Status
 _HARMLESS_CANCELLATION = 64
 
 
-def model_is_spoilt(
+def model_loses_precision(
     columns: Array, x: Array, data_size: Array, data_spread: Array, eps: float
 ) -> Array:
     """Tell whether cancellation in the model leaves an error that is visible in the data.
@@ -26,7 +26,7 @@ def model_is_spoilt(
     """
     terms = linalg.norm(linalg.matmul(xp.abs(x), xp.abs(columns)))
     cancels = (terms > _HARMLESS_CANCELLATION * data_size) & (data_spread > 0)
-    return cancels & (eps / 2 * terms > SPOILT_SHARE * data_spread)
+    return cancels & (eps / 2 * terms > MAX_ROUNDING_SHARE * data_spread)
 
 
 def is_coarse(values: Array, eps: float) -> Array:
@@ -37,7 +37,7 @@ def is_coarse(values: Array, eps: float) -> Array:
     size = linalg.positive_or(xp.max(xp.abs(rows), axis=1), 1)
     spread = xp.std(rows / size[:, None], axis=1)
     varies = xp.max(rows, axis=1) > xp.min(rows, axis=1)
-    return xp.any(varies & (eps / 2 > SPOILT_SHARE * spread))
+    return xp.any(varies & (eps / 2 > MAX_ROUNDING_SHARE * spread))
 
 
 def overrule(status: Array, cause: Array, is_imprecise: Array) -> tuple[Array, Array]:

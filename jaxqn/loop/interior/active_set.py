@@ -20,7 +20,7 @@ from jaxqn.loop.interior.iterate import (
     PrimalDualState,
     ScaledProblem,
 )
-from jaxqn.loop.stages.newton import ULPS_THAT_NO_STEP_CAN_BETTER
+from jaxqn.loop.stages.newton import NEGLIGIBLE_CORRECTION_ULPS
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.verdict.certificate import ULPS_OF_AN_EQUATION
@@ -214,7 +214,7 @@ def is_solved_to_rounding(conditions: ActiveSetConditions, correction: Array, la
     `last` is the length of the previous correction.
     """
     eps = conditions.scaled.problem.eps
-    is_rounding = correction <= ULPS_THAT_NO_STEP_CAN_BETTER * eps
+    is_rounding = correction <= NEGLIGIBLE_CORRECTION_ULPS * eps
     is_rounding |= (correction <= eps**0.5) & (
         (correction > _CONTRACTION * last) | (last <= eps**0.5)
     )

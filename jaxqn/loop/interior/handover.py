@@ -72,7 +72,7 @@ class ConstrainedStages(FirstStages):
         driver_had_begun = was_handed_over & (start.schedule.verdict != UNMEASURED)
         return driver_had_begun & subproblem.is_same_value(subproblem.merit(residuals), start.value)
 
-    def shown_in(self, state: SolverState, first_stages: FirstStagesState) -> SolverState:
+    def to_solver_state(self, state: SolverState, first_stages: FirstStagesState) -> SolverState:
         """Return the solver state that follows the primal-dual method.
 
         If that method got near a solution, the driver goes on from its x and λ. Otherwise the

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxqn.curvature.jacobian_solve import NEAR_DIGITS, without_cancellation
 from jaxqn.curvature.local_quadratic import regular_factor
-from jaxqn.loop.stages.newton import STEADY, ULPS_THAT_NO_STEP_CAN_BETTER
+from jaxqn.loop.stages.newton import NEGLIGIBLE_CORRECTION_ULPS, STEADY
 from jaxqn.loop.stages.stage import Stage, StageContext, StageResult, StageStep
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
@@ -112,7 +112,7 @@ def _is_certain(old: Interval, value: Array, slope: Array, eps: float) -> Array:
     The slope must have hardly changed, and the next correction must be mere rounding error.
     """
     correction, size = xp.abs(value / slope), xp.abs(old.trial)
-    is_rounding = (correction <= ULPS_THAT_NO_STEP_CAN_BETTER * eps * size) | (
+    is_rounding = (correction <= NEGLIGIBLE_CORRECTION_ULPS * eps * size) | (
         (correction <= eps**NEAR_DIGITS * size)
         & (correction > _CONTRACTION * xp.abs(old.trial - old.best))
     )

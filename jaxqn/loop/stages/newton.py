@@ -38,7 +38,7 @@ _LONGEST_LAST_STEP = 0.1
 # rounding error. Beside a pole the correction is just as small, but J changes a great deal.
 STEADY = 0.01
 # A correction of at most this many ulps is too small for any step to improve on.
-ULPS_THAT_NO_STEP_CAN_BETTER = 2
+NEGLIGIBLE_CORRECTION_ULPS = 2
 # The plain steps of a map end with a rounding error of a few ulps of its terms.
 _ULPS_OF_A_MAP = 16
 
@@ -50,7 +50,7 @@ class NewtonStageState(NamedTuple):
     length: Array  # This is the step length α of the next trial.
     # A plain step of the map has replaced Newton's, and J is then no evidence of a root. This is
     # None unless the system comes from a fixed-point problem.
-    has_strayed: Any
+    took_plain_step: Any
 
     @property
     def x(self) -> Array:
@@ -111,9 +111,9 @@ class NewtonStage(Stage):
     may_not_end = True
 
     def init(self, x: Array) -> NewtonStageState:
-        empty = self.solver.blank(x)
-        has_strayed = None if self.mixing is None else xp.array(False)
-        return NewtonStageState(empty, empty.correction, has_strayed)
+        empty = self.solver.empty_state(x)
+        took_plain_step = None if self.mixing is None else xp.array(False)
+        return NewtonStageState(empty, empty.correction, took_plain_step)
 
     def following(self, x: Array, residuals: Array) -> NewtonStageState:
         begun = self.init(x)
@@ -138,13 +138,13 @@ class NewtonStage(Stage):
         trial = self.solver.sample(
             problem, x, old, lambda found: starting | is_near | has_decreased(found)
         )
-        has_strayed = memory.has_strayed
+        took_plain_step = memory.took_plain_step
         contraction: Any = _CONTRACTION
         if self.mixing is not None:
             trial, takes_plain_step = _without_sliding(trial, self.mixing, problem)
             # The map's plain steps converge only linearly, so any gain is enough for them.
             contraction = xp.where(takes_plain_step, 1, _CONTRACTION)
-            has_strayed = has_strayed | takes_plain_step
+            took_plain_step = took_plain_step | takes_plain_step
             is_near |= takes_plain_step & ~starting
         contracts = trial.correction < contraction * old.correction
         moved = xp.where(is_near, contracts, has_decreased(trial.residuals)) & ~starting
@@ -154,7 +154,7 @@ class NewtonStage(Stage):
 
         is_steady = xp.all(self.solver.drift(old, trial) <= STEADY * old.terms)
         is_stuck, is_zero = is_near & ~is_new, current.correction == 0
-        is_within = current.correction <= ULPS_THAT_NO_STEP_CAN_BETTER * eps
+        is_within = current.correction <= NEGLIGIBLE_CORRECTION_ULPS * eps
         # F also vanishes where it underflows, but in that case J has been shrinking with it.
         is_regular = is_steady | (trial.correction < _QUADRATIC * old.correction)
         is_root = xp.where(
@@ -177,7 +177,7 @@ class NewtonStage(Stage):
             cheap=True,
         )
         next_state = NewtonStageState(
-            current, xp.where(is_new, full_length, length / 2), has_strayed
+            current, xp.where(is_new, full_length, length / 2), took_plain_step
         )
         return StageStep(next_state, moved, length, first_case(cases, IN_FIRST_STAGES))
 
@@ -192,11 +192,11 @@ class NewtonStage(Stage):
             # would slide along the family.
             is_met = memory.at.correction <= _ULPS_OF_A_MAP * problem.eps
             is_one_of_many = is_met & ~problem.has_grown(memory.x)
-            is_regular = xp.where(memory.has_strayed, is_one_of_many, is_regular)
+            is_regular = xp.where(memory.took_plain_step, is_one_of_many, is_regular)
             least = UNSAFE_ULPS * problem.eps * xp.abs(memory.x)
             is_regular &= xp.all(problem.aligned(memory.at.terms) * xp.abs(self.mixing) >= least)
-            evidence = first_case([(memory.has_strayed, Cause.SINGULAR_ROOT)], evidence)
-            factor = factor and factor.kept_if(~memory.has_strayed)
+            evidence = first_case([(memory.took_plain_step, Cause.SINGULAR_ROOT)], evidence)
+            factor = factor and factor.kept_if(~memory.took_plain_step)
         is_root = status == Status.CONVERGED
         status = xp.where(is_root & ~is_regular, xp.int32(RUNNING), status)
         cause = first_case([(is_root & is_regular, evidence)], Cause.NONE)

@@ -212,7 +212,7 @@ class FirstStages:
         )
         return counters, memory
 
-    def shown_in(self, state: SolverState, first_stages: FirstStagesState) -> SolverState:
+    def to_solver_state(self, state: SolverState, first_stages: FirstStagesState) -> SolverState:
         """Return the solver state at the point that the stages have reached.
 
         The given `state` must be one with which the driver has not yet begun to iterate.

@@ -23,7 +23,7 @@ def _affine_minimum(gram: Array, support: Array) -> Array:
     return weights / xp.sum(weights)
 
 
-def with_new_corner(gram: Array, weights: Array, is_new: Array) -> Array:
+def with_new_vertex(gram: Array, weights: Array, is_new: Array) -> Array:
     """Return the weights of the point of least norm after the vertex `is_new` has been added."""
 
     def drop_a_vertex(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -17,7 +17,7 @@ from jaxqn.inputs.precision import without_overflow
 from jaxqn.numerics import linalg
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.checks import is_traced
-from jaxqn.numerics.rounding import is_spoilt
+from jaxqn.numerics.rounding import loses_variation
 from jaxqn.solvers.fitting import dates
 from jaxqn.tracing.partition import is_array
 
@@ -182,7 +182,7 @@ def read_data(
     x, y = rounded = _in_precision(given, dtype)
     pairs = zip(jax.tree.leaves(given), jax.tree.leaves(rounded), strict=True)
     lost_to_rounding = any(
-        is_spoilt(exact, leaf.dtype) for exact, leaf in pairs if _is_inexact(leaf)
+        loses_variation(exact, leaf.dtype) for exact, leaf in pairs if _is_inexact(leaf)
     )
     if y.size == 0:
         raise ValueError("ydata is empty. Give at least one point.")

@@ -94,7 +94,9 @@ class FitErrors:
         spread = restrict(deviation / lengths, free)
         covariance, stderr = inverse.covariance_of(root, undetermined, spread)
 
-        is_imprecise = precision.model_is_spoilt(jacobian.T, point.x, y_size, y_spread, problem.eps)
+        is_imprecise = precision.model_loses_precision(
+            jacobian.T, point.x, y_size, y_spread, problem.eps
+        )
         for predictor in self.data.x:
             is_imprecise |= xp.any(undetermined) & precision.is_coarse(predictor, problem.eps)
         summary = covariance, self.layout.unpack(stderr), dof.astype(xp.int32)

@@ -194,7 +194,7 @@ def _run(
     with sharding.explicit_mesh_of(data):
         scalars, skeleton = partition([np.ones((), ones.dtype)] * len(ones))
         call = Call(Partial(residuals, model), (data,), skeleton, Kind.LEAST_SQUARES, False)
-        scalars = shards.own_variables(scalars, call, None, bounds)
+        scalars = shards.varying_start(scalars, call, None, bounds)
         function, shapes = call.trace(scalars, reuse)
     library = jnp if is_traced(bounds) else np
     sides = Box(*(list(library.broadcast_to(side, ones.shape)) for (side,) in bounds or ()))

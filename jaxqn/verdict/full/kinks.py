@@ -146,7 +146,7 @@ def sample_gradients(problem: Problem, point: Point, curvature: Vector) -> Test:
         gram = xp.where((adds | narrows) & is_new, products[:, None], state.gram)
         gram = xp.where((adds | narrows) & is_new[:, None], products, gram)
         weights = loops.update_if(
-            adds, lambda old: convex_hull.with_new_corner(gram, old, is_new), state.weights
+            adds, lambda old: convex_hull.with_new_vertex(gram, old, is_new), state.weights
         )
         found = Kink(
             step=vector.select(has_decreased, step, found.step),
