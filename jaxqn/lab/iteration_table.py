@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxqn.inputs.constraints import read_constraints
-from jaxqn.inputs.settings import Settings, known_keywords
+from jaxqn.inputs.settings import DEFAULT_MAXITER, Settings, known_keywords
 from jaxqn.inputs.start import read_start
 from jaxqn.loop.iteration import Iteration
 from jaxqn.loop.solver_state import SolverState
@@ -20,6 +20,7 @@ from jaxqn.results.text_tables import Tabular
 from jaxqn.runtime.method import Method
 from jaxqn.solvers import entry
 from jaxqn.task.task import Kind
+from jaxqn.tracing import cache
 from jaxqn.tracing.partition import is_array
 
 # With more variables than this, the printed table omits B and shows only max|g| and max|d|.
@@ -87,6 +88,7 @@ class IterationTable(Tabular):
             numbers |= zip(names, flattened(at_k(self.x)), strict=True)
         numbers["f"] = self.fun[k]
         for symbol, vectors in (("g", self.grad), ("d", self.direction)):
+            steps_begin = len(numbers)
             if vectors is not None and len(names) <= _MOST_WITH_MATRICES:
                 numbers |= {f"{symbol}[{i}]": v for i, v in enumerate(flattened(at_k(vectors)))}
             elif vectors is not None:
@@ -94,7 +96,9 @@ class IterationTable(Tabular):
         numbers["step"] = self.step_size[k]
         if self.damping is not None:
             numbers["damping"] = self.damping[k]
-        cells = {name: "" if np.isnan(v) else f"{v:.6g}" for name, v in numbers.items()}
+        cells = {name: f"{number:.6g}" for name, number in numbers.items()}
+        if k == len(self) - 1:  # No step leaves the last iterate.
+            cells |= dict.fromkeys(list(numbers)[steps_begin:], "")
         if self.hessian is not None and len(names) <= _MOST_WITH_MATRICES:
             cells["B"] = brief(np.vectorize(lambda v: float(f"{v:.5g}"))(self.hessian[k]))
         return cells | ({"note": self.notes[k]} if any(self.notes) else {})
@@ -167,12 +171,16 @@ def iterations(
         2  2   4     4
     """
     args, constraints = keywords.pop("args", ()), read_constraints(keywords.pop("constraints", ()))
-    if is_traced((x0, args)):
+    if is_traced((x0, args)) or cache.is_staging():
         raise ValueError("lab.iterations needs a plain call. Under jit or vmap, use history=True.")
     # With constraints the solver works on another function than the user's, and with `l1` on other
     # variables. Its gradients and directions are then not recorded.
     recorder = None if constraints or keywords.get("l1") is not None else _TableRecorder()
-    keywords = known_keywords(keywords) | {"history": True, "compiled": False}
+    keywords = (
+        {"maxiter": DEFAULT_MAXITER}
+        | known_keywords(keywords)
+        | {"history": True, "compiled": False}
+    )
     settings = Settings(method=method, constraints=constraints, observer=recorder, **keywords)
     result = entry.run(Kind.MINIMIZE, fun, x0, args, settings)
 

@@ -76,8 +76,8 @@ def judge(
     restart = (finding.status == RUNNING) & (finding.length > 0)
     control = vector.select(restart, iteration.rule.init(finding.length.dtype), state.plan.control)
     # A start with no slope at all is usually a point of symmetry, whose Hessian describes no other
-    # point, so the model is not restarted from it. If it were, then from a start with two factors
-    # of zero, x would drift until one factor is a thousand times the other.
+    # point, so the model is not restarted from it. If it were, then in factoring a matrix as WH
+    # from W = H = 0, x would drift until one factor is a thousand times the other.
     is_typical = (state.nit > 0) | (state.plan.slope != 0)
     return state._replace(
         memory=iteration.model.restart(state.memory, analysis.restart_data, restart & is_typical),

@@ -35,7 +35,9 @@ class SolverState(NamedTuple):
     point: Point
     memory: Any  # This is the state of the curvature model.
     plan: Plan  # This is the step to try next.
-    imposed: Array  # Unless it is negative, this step length is taken without a search.
+    # This length is taken without a search. It is 0 at the start, 1 for a step that a convergence
+    # check has found, and negative otherwise.
+    imposed: Array
     progress: Progress
     status: Array
     nit: Array

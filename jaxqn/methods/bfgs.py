@@ -72,6 +72,7 @@ def bfgs_inverse(inverse: Array, s: Array, y: Array) -> Array:
         Nocedal and Wright, Numerical Optimization, 2nd edition, section 6.1.
     """
     secant_error = s - matmul(inverse, y)
+    # The second formula above is the least change to H in the norm that is weighted by c = s.
     return least_change_update(inverse, secant_error, s, y)
 
 
@@ -97,6 +98,7 @@ def bfgs_hessian(hessian: Array, s: Array, y: Array) -> Array:
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition, section 6.1.
     """
+    # This is the DFP formula for H, with s and y exchanged; see `dfp.py`.
     return broyden_class_update(hessian, y, s, matmul(hessian, s), 0.0)
 
 
@@ -106,7 +108,7 @@ class QuasiNewtonState(NamedTuple):
     inverse: Array  # This is H.
     needs_reset: Array  # H is not usable, so the next step is along −γg and H then starts again.
     gamma: Array  # This is sᵀy/yᵀy for the latest step, or 0 before the first.
-    enlargements_left: Array  # So many more updates may enlarge a first matrix that is too small.
+    enlargements_left: Array  # This counts the updates that may still enlarge the first matrix.
 
 
 # On the CUTEst set, 10 cuts BFGS's evaluations by a fifth, and more adds nothing.
@@ -120,7 +122,7 @@ class InverseHessianModel(CurvatureModel):
     formula: Callable[..., Array]  # It maps (H, s, y, sbs=sᵀBs) to H⁺.
     initial: Array | None = None  # Without one, the first step decides the first matrix.
     definite: bool = static(True)  # The formula needs sᵀy > 0.
-    guesses_units: bool = static(False)  # The first step and matrix allow for evident units.
+    guesses_units: bool = static(False)  # The first step scales x by `evident_units`.
 
     def init(self, problem: Problem) -> QuasiNewtonState:
         inverse = as_matrix(1.0 if self.initial is None else self.initial, problem.x0)

@@ -165,8 +165,12 @@ def _traced_search(search: LineSearch, dtype: Any, reuse: bool) -> TracedSearch:
         LinePoint(*[number] * 3),  # type: ignore[arg-type]
         Line(number, number, number, flag, number),  # type: ignore[arg-type]
     )
-    review = trace_helper(search.review, reuse, *examples)
-    return TracedSearch(review, search.first_length(), search.descends)
+    try:
+        review = trace_helper(search.review, reuse, *examples)
+    except jax.errors.JAXTypeError as error:
+        error.add_note("A line search is traced. Use jnp.where and & in place of `if` and `and`.")
+        raise
+    return TracedSearch(review, search.first_length(), search.descends, search.can_extrapolate)
 
 
 def _first_stages(

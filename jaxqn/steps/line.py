@@ -116,4 +116,11 @@ def line_search_rule(search: Any, default: LineSearch) -> LineSearchRule:
             "line_search must be jaxqn.Wolfe(), Backtracking(), ExactSearch(), FixedStep() or an "
             f"instance of your own subclass of jaxqn.LineSearch; got {search!r}."
         )
+    kind = type(search or default)
+    has_hooks = (kind.accepts, kind.next_length) != (LineSearch.accepts, LineSearch.next_length)
+    if has_hooks and kind.review is not LineSearch.review:
+        raise TypeError(
+            f"{kind.__name__} inherits a search that never calls accepts or next_length. Subclass "
+            "jaxqn.LineSearch itself."
+        )
     return LineSearchRule(search or default)

@@ -68,7 +68,7 @@ class LineSearch:
         Nocedal and Wright, Numerical Optimization, 2nd edition, section 3.1.
     """
 
-    descends = True  # If not, the method is a pure iteration, and the solver adds no step to it.
+    descends = True  # If not, f may rise, and the solver adds no steps of its own.
     can_extrapolate = False  # If so, the solver may shorten a first trial that goes very far.
 
     def first_length(self) -> Any:
@@ -87,8 +87,13 @@ class LineSearch:
         """Judge a trial, and either end the search or choose its next length."""
         trial = LineTrial(*latest, line.slope, search.low.length, search.high.length)
         is_useless = line.unmoved & self.descends
-        accepted = xp.asarray(self.accepts(trial), bool) & (latest.change < xp.inf) & ~is_useless
-        following = xp.asarray(self.next_length(trial), latest.length.dtype)
+        accepts, proposed = self.accepts(trial), self.next_length(trial)
+        if accepts is None or proposed is None:
+            raise TypeError(f"accepts and next_length of {type(self).__name__} must return values.")
+        # The middle of a bracket is infinite as long as no trial has been too long.
+        proposed = xp.where(xp.isfinite(proposed), proposed, latest.length / 2)
+        accepted = xp.asarray(accepts, bool) & (latest.change < xp.inf) & ~is_useless
+        following = xp.asarray(proposed, latest.length.dtype)
         done = accepted | is_useless | (search.trials >= _MAX_TRIALS) | ~(following > 0)
         is_longer = following > latest.length
         return LineSearchState(
@@ -236,9 +241,9 @@ class Wolfe(LineSearch):
 
 
 # When the user names no method, a step must achieve a tenth of the decrease that its slope
-# predicted. A step that achieves less has usually jumped from a very steep region to a flat one. Of
-# 40 clusters that start with two atoms overlapping, 12 lose an atom for good with the textbook's c1
-# = 1e-4, and none with this value.
+# predicted. A step that achieves less has usually jumped from a very steep region to a flat one. In
+# minimising the energy of 40 clusters of atoms, each with two atoms that overlap at the start, the
+# textbook's c1 = 1e-4 threw an atom out of reach of the others 12 times, and this value never did.
 CAUTIOUS_WOLFE = Wolfe(c1=0.1)
 
 
@@ -367,6 +372,7 @@ class TracedSearch(LineSearch):
     traced_review: Any
     first: Any
     descends: bool = static(True)
+    can_extrapolate: bool = static(False)
 
     def first_length(self) -> Any:
         return self.first

@@ -130,6 +130,20 @@ def test_a_users_search_takes_the_steps_of_ours_and_is_read_afresh(compiled, pre
     close(lengths(own), lengths(jaxqn.Backtracking(0.25)))
 
 
+def test_mistakes_in_a_search_are_named():
+    class Ignored(jaxqn.Wolfe):
+        def accepts(self, trial):
+            return False
+
+    class Branching(Armijo):
+        def accepts(self, trial):
+            return trial.change < 0 and trial.slope < 0
+
+    for search, words in ((Ignored(), "Subclass"), (Branching(0.5), "jnp.where")):
+        with pytest.raises(TypeError, match=words):
+            jaxqn.minimize(rosenbrock, [0, 0], method=jaxqn.BFGS(line_search=search))
+
+
 def test_a_users_search_with_a_bracket_in_a_batch_and_in_optax():
     method = jaxqn.BFGS(line_search=Bisection())
     batch = jax.vmap(lambda x: jaxqn.minimize(rosenbrock, x, method=method, tol=1e-8).x)
