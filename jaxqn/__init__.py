@@ -40,6 +40,7 @@ from jaxqn.solvers.minimize import minimize
 from jaxqn.solvers.root import root
 from jaxqn.solvers.scipy_method import scipy_method
 from jaxqn.steps.searches import Backtracking, ExactSearch, FixedStep, LineSearch, Wolfe
+from jaxqn.task.pointwise import Pointwise
 from jaxqn.verdict.status import Status
 
 if TYPE_CHECKING:
@@ -69,6 +70,7 @@ __all__ = [
     "Newton",
     "NewtonCG",
     "ParameterTable",
+    "Pointwise",
     "Profile",
     "QuasiNewton",
     "Result",

@@ -1,5 +1,6 @@
 """Shared by the tests. Compiling dominates their time, so many cases share one function."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -83,3 +84,17 @@ def run_python(*arguments, env=None, cwd=ROOT):
     )
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-3000:]
     return done.stdout
+
+
+def layers_of(widths, seed=0):
+    rng = np.random.default_rng(seed)
+    return [
+        (rng.normal(size=(a, b)) / a**0.5, rng.normal(size=b) / 3)
+        for a, b in itertools.pairwise(widths)
+    ]
+
+
+def network_output(layers, x):
+    for weights, bias in layers[:-1]:
+        x = jnp.tanh(x @ weights + bias)
+    return x @ layers[-1][0] + layers[-1][1]

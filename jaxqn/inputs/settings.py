@@ -12,13 +12,14 @@ import numpy as np
 from jaxqn.inputs import scipy_names
 from jaxqn.inputs.bounds import read_bounds
 from jaxqn.inputs.constraints import ConstraintList
+from jaxqn.inputs.default_method import default_by_cost, default_by_size
 from jaxqn.inputs.fixed import with_fixed
 from jaxqn.inputs.loss import read_loss
 from jaxqn.inputs.method import find_method, with_options
 from jaxqn.inputs.start import is_plain_number
 from jaxqn.loop.callback import Callback
 from jaxqn.loop.state import State, check_names, holds_a_factor
-from jaxqn.methods import DEFAULT_IF_EXPENSIVE, Method, SSBroyden, default_method
+from jaxqn.methods import Method, SSBroyden
 from jaxqn.numerics.checks import require, unknown_name
 from jaxqn.problems.residuals import LOSSES
 from jaxqn.runtime.job import Request
@@ -167,19 +168,23 @@ def make_request(
         # `result.method` does not tell that the state holds a factor of the matrix. This lets
         # `method=result.method` resume such a solve.
         named = dataclasses.replace(named, factored=True)
-    method = named or default_method(kind, size)
+    method = named or default_by_size(kind, size)
     sides = read_bounds(settings.bounds, variables, skeleton, allow_pairs=kind is Kind.MINIMIZE)
     callback, max_nfev = settings.callback, settings.max_nfev
     gives_true_inverse = named is None and kind is Kind.MINIMIZE and method.is_dense(kind)
     # For a large problem the default is L-BFGS, which a dense method replaces if f is expensive. An
     # option such as `memory` keeps L-BFGS. So does an `rtol`, since a dense matrix repays its cost
     # only over the many iterations that high accuracy takes.
-    keeps_method = named or options or (settings.rtol is not None and settings.state is None)
+    keeps_method = (
+        named
+        or options
+        or (kind is Kind.MINIMIZE and settings.rtol is not None and settings.state is None)
+    )
     return Request(
         call=call,
         x0=variables,
         method=with_options(method, options, ("maxiter", "gtol", "sparse")),
-        method_if_expensive=None if keeps_method or method.is_dense(kind) else DEFAULT_IF_EXPENSIVE,
+        choose_method=None if keeps_method else default_by_cost,
         bounds=with_fixed(sides, settings.fixed, variables, skeleton),
         loss=read_loss(settings.loss),
         f_scale=settings.f_scale if kind is Kind.LEAST_SQUARES else None,

@@ -39,17 +39,6 @@ METHODS: tuple[type[Method], ...] = (
     Anderson,
 )
 
-# Up to this many variables, a dense update and the verdict's eigendecomposition cost little.
-LARGEST_DENSE_DEFAULT = 300
-# Beyond that, this method is the default if a gradient costs about as much as a dense update.
-DEFAULT_IF_EXPENSIVE = SSBroyden(factored=True)
-
 
 def names(kind: Kind) -> list[str]:
     return [method.name for method in METHODS if kind in method.kinds]
-
-
-def default_method(kind: Kind, variables: int) -> Method:
-    if kind is Kind.MINIMIZE:
-        return SSBFGS() if variables <= LARGEST_DENSE_DEFAULT else LBFGS()
-    return Newton() if kind is Kind.ROOT else LevenbergMarquardt()

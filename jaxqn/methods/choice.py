@@ -10,8 +10,10 @@ from jaxqn.curvature.gauss_newton import GaussNewtonFactor
 from jaxqn.curvature.jacobian_solve import ByElimination, ByGMRES
 from jaxqn.curvature.matrix_free import GaussNewtonProducts, HessianProducts
 from jaxqn.curvature.model import CurvatureModel
+from jaxqn.curvature.normal_equations import NormalEquations
 from jaxqn.curvature.sparse import SparseGaussNewton, SparseHessian, SparseLagrangian
 from jaxqn.loop.stages.newton import NewtonStage
+from jaxqn.runtime.capacity import MODEST_ENTRIES
 from jaxqn.runtime.method import ProblemFacts
 
 # Up to these numbers of variables, a dense solve takes about a second in all, which is less than
@@ -46,15 +48,41 @@ def sparse_lagrangian_model(facts: ProblemFacts) -> CurvatureModel | None:
     return None
 
 
+def _sparse_jacobian_model(facts: ProblemFacts) -> CurvatureModel | None:
+    pattern = facts.jac_sparsity
+    is_large = pattern is not None or facts.variables > _LARGEST_DENSE_JACOBIAN
+    factoriser = is_large and facts.may_be_sparse and facts.find_factoriser(False, pattern)
+    return SparseGaussNewton(factoriser=factoriser) if factoriser else None
+
+
+def has_sparse_jacobian(facts: ProblemFacts) -> bool:
+    return _sparse_jacobian_model(facts) is not None
+
+
+def _dense_jacobian_model(facts: ProblemFacts) -> CurvatureModel:
+    is_too_large = facts.variables > _LARGEST_DENSE_JACOBIAN and not facts.dense_fits
+    if is_too_large and facts.may_be_sparse and facts.is_default:
+        return GaussNewtonProducts()
+    return GaussNewtonFactor()
+
+
 def jacobian_model(facts: ProblemFacts) -> CurvatureModel:
     """Return the Gauss-Newton model for a fit or a system of equations."""
-    pattern = facts.jac_sparsity
-    if (pattern is not None or facts.variables > _LARGEST_DENSE_JACOBIAN) and facts.may_be_sparse:
-        if factoriser := facts.find_factoriser(False, pattern):
-            return SparseGaussNewton(factoriser=factoriser)
-        if facts.is_default and not facts.dense_fits:
-            return GaussNewtonProducts()
-    return GaussNewtonFactor()
+    return _sparse_jacobian_model(facts) or _dense_jacobian_model(facts)
+
+
+def damped_fit_model(facts: ProblemFacts) -> CurvatureModel:
+    """Return the Gauss-Newton model for Levenberg-Marquardt, which may use the normal equations."""
+    m, n = facts.residuals, facts.variables
+    # Only pointwise residuals can give their Jacobian in chunks.
+    fits = (min(m, n) ** 2 if facts.has_rows else m * n) <= MODEST_ENTRIES
+    is_large = n > _LARGEST_DENSE_JACOBIAN
+    is_better = facts.is_network() or (facts.has_rows and (not facts.dense_fits or is_large))
+    if facts.state is not None:
+        is_better = "memory.gram" in facts.state.arrays
+    if not (fits and is_better and facts.may_be_sparse) or facts.is_sharded:
+        return jacobian_model(facts)
+    return _sparse_jacobian_model(facts) or NormalEquations(facts.is_network())
 
 
 def newton_stage_for(model: CurvatureModel, mixing: Any = None) -> NewtonStage:

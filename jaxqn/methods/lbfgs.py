@@ -236,6 +236,7 @@ class LBFGS(Method):
     preconditioner: Callable[[Any], Any] | None = keyword(None)
     rescale: bool = keyword(True)
     name = "lbfgs"
+    kinds = (Kind.MINIMIZE, Kind.LEAST_SQUARES)
 
     def __post_init__(self) -> None:
         require(lambda m: m >= 1 and m == int(m), "memory must be a positive integer", self.memory)

@@ -11,22 +11,26 @@ valley. If r″ is the second derivative of the residuals along d, the step beco
 
     (JᵀJ + μD²) a = −Jᵀr″.
 
-`curvature/jacobian_qr.py` solves both systems from a QR factorisation of J.
+`curvature/jacobian_qr.py` solves both systems from a QR factorisation of J. For a network,
+and for few residuals, `curvature/normal_equations.py` solves them from the smaller normal matrix.
 """
 
 from typing import Any
 
+from jax import Array
+
 from jaxqn.curvature.matrix_free import GaussNewtonProducts
-from jaxqn.methods.choice import jacobian_model
+from jaxqn.curvature.normal_equations import NormalEquations
+from jaxqn.methods.choice import damped_fit_model, jacobian_model
 from jaxqn.methods.lm_newton import DampingRule, DampingState
 from jaxqn.numerics import linalg, loops
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.checks import require
-from jaxqn.numerics.pytrees import keyword, pytree_dataclass
+from jaxqn.numerics.pytrees import keyword, pytree_dataclass, static
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.runtime.method import Method, Parts, ProblemFacts
 from jaxqn.steps.line import line_search_rule
-from jaxqn.steps.rule import Plan
+from jaxqn.steps.rule import LineSearchState, Plan
 from jaxqn.steps.searches import LineSearch, Wolfe
 from jaxqn.task.task import Kind
 
@@ -34,6 +38,13 @@ from jaxqn.task.task import Kind
 # limit. Below the second, the correction does not repay the derivative that it costs.
 _LARGEST_CORRECTION = 0.375
 _NEGLIGIBLE_CORRECTION = 0.02
+# On networks that solve the Navier-Stokes and Poisson equations, dividing μ by five after a success
+# and doubling it after a rejection gave a loss up to 80 times lower in 20 steps than Nielsen's
+# rule. The factor for a rejection grows slowly, so that a long run of them still ends soon.
+_EAGER_DECREASE, _EAGER_GROWTH = 5, 1.1
+# With the damped step and up to eight corrections, the Navier-Stokes network has an error 30 times
+# lower after 30 steps than with geodesic acceleration alone.
+_PASSES = 9
 
 
 @pytree_dataclass
@@ -66,12 +77,44 @@ class GeodesicDampingRule(DampingRule):
 
 
 @pytree_dataclass
+class EagerDampingRule(DampingRule):
+    """Marquardt's rule for the normal equations, which lowers μ after every success.
+
+    It has many steps rejected, and corrects each step several times. Both pay because they cost
+    little beside forming the normal matrix.
+    """
+
+    passes: int = static(1)
+
+    def plan(
+        self, control: DampingState, model: Any, memory: Any, problem: Problem, point: Point
+    ) -> Plan:
+        plain, corrected, damping = model.steps(
+            memory, problem, point, control.damping, self.passes
+        )
+        control = control._replace(damping=damping)
+        plan = self.plan_step(plain, control, model, memory, problem, point)
+        return plan._replace(direction=corrected)
+
+    def adapt(
+        self, plan: Plan, search: LineSearchState, noise: Array
+    ) -> tuple[DampingState, Array]:
+        control, has_given_up = super().adapt(plan, search, noise)
+        last = plan.control.damping
+        lowered = xp.maximum(last / _EAGER_DECREASE, xp.finfo(last.dtype).eps ** 2)
+        damping = xp.where(search.accepted, lowered, control.damping)
+        growth = xp.where(search.accepted, 2, _EAGER_GROWTH * plan.control.growth)
+        return DampingState(damping, growth, 0 * last, 0 * last), has_given_up
+
+
+@pytree_dataclass
 class LevenbergMarquardt(Method):
     """The Levenberg-Marquardt method, which is the default for least squares.
 
         x⁺ = x + d,   (JᵀJ + μD²) d = −Jᵀr
 
-    D holds the greatest length that each column of J has had, so μ does not depend on units.
+    D holds the greatest length that each column of J has had, so μ does not depend on units. For
+    a network, D is the identity.
 
     Args:
         initial_damping: The first μ.
@@ -103,7 +146,9 @@ class LevenbergMarquardt(Method):
         return not self.matrix_free
 
     def parts(self, facts: ProblemFacts) -> Parts:
-        model = GaussNewtonProducts() if self.matrix_free else jacobian_model(facts)
+        model = GaussNewtonProducts() if self.matrix_free else damped_fit_model(facts)
+        if isinstance(model, NormalEquations):
+            return model, EagerDampingRule(self.initial_damping, _PASSES if self.geodesic else 1)
         rule = GeodesicDampingRule if self.geodesic and model.dense else DampingRule
         return model, rule(self.initial_damping)
 

@@ -36,6 +36,7 @@ from jaxqn.problems.box import restrict
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.runtime.method import Parts, ProblemFacts
 from jaxqn.steps.line import line_search_rule
+from jaxqn.task.task import Kind
 
 # Once f has fallen to rounding error, the verdict accepts an unfinished linear solve. This many
 # products still find a decrease if there is one. On a small network they take under a second.
@@ -160,7 +161,11 @@ class FactoredModel(CurvatureModel):
     def init(self, problem: Problem) -> FactoredState:
         zeros = xp.zeros_like(problem.x0)
         return FactoredState(
-            xp.outer(zeros, zeros), zeros, xp.array(True), zeros[0], zeros[0] - xp.inf
+            xp.outer(zeros, zeros),
+            zeros,
+            xp.array(True),
+            zeros[0],
+            zeros[0] + xp.finfo(zeros.dtype).min,
         )
 
     def direction(self, state: FactoredState, problem: Problem, point: Point) -> Array:
@@ -232,7 +237,8 @@ class SSBroyden(DenseQuasiNewton):
 
     Args:
         factored: Whether to hold H as ZZᵀ, which keeps twice the digits and suits a network. The
-            result then has no `hess_inv`, and the verdict forms no Hessian.
+            result then has no `hess_inv`, and the verdict forms no Hessian. `least_squares` always
+            uses this form.
         line_search: The default is `Wolfe()`.
         initial_hess_inv: The first H, as for `BFGS`. The factored form takes none.
 
@@ -249,12 +255,13 @@ class SSBroyden(DenseQuasiNewton):
 
     factored: bool = keyword(False)
     name = "ssbroyden"
+    kinds = (Kind.MINIMIZE, Kind.LEAST_SQUARES)
 
     def formula(self, facts: ProblemFacts) -> Callable[..., Array]:
         return Partial(ssbroyden_inverse)
 
     def parts(self, facts: ProblemFacts) -> Parts:
-        if not self.factored:
+        if not self.factored and facts.kind is Kind.MINIMIZE:
             return super().parts(facts)
         if self.initial_hess_inv is not None:
             raise ValueError("A factored matrix scales itself; drop initial_hess_inv, or factored.")

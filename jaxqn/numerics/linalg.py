@@ -120,10 +120,8 @@ def invert(matrix: Array) -> Array:
     return solve_triangular(upper, orthogonal.T)
 
 
-def solve_shifted(
-    matrix: Array, rhs: Array, shift: Array, least_shift: float
-) -> tuple[Array, Array]:
-    """Solve (matrix + τI) x = rhs for a τ that makes it positive definite. Return x and τ.
+def factor_shifted(matrix: Array, shift: Array, least_shift: Any) -> tuple[Array, Array]:
+    """Return the Cholesky factor of matrix + τI for a τ that makes it positive definite, and τ.
 
     The first trial is τ = `shift`. Each time that the Cholesky factorisation fails, τ is multiplied
     by four and raised to at least `least_shift`.
@@ -131,24 +129,32 @@ def solve_shifted(
 
     def factor(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tau = carry[2]
-        lower = xp.linalg.cholesky(matrix + tau * xp.eye(len(rhs), dtype=rhs.dtype))
+        lower = xp.linalg.cholesky(matrix + tau * xp.eye(len(matrix), dtype=matrix.dtype))
         return lower, tau, xp.maximum(4 * tau, least_shift)
 
     def indefinite(carry: tuple[Array, Array, Array]) -> Array:
         return ~xp.all(diagonal(carry[0]) > 0) & xp.isfinite(carry[2])
 
     lower, tau, _ = loops.while_loop(indefinite, factor, (xp.zeros_like(matrix), shift, shift))
-    return _solve_factored(lower, rhs), tau
+    return lower, tau
 
 
-def _solve_factored(lower: Array, rhs: Array) -> Array:
+def solve_shifted(
+    matrix: Array, rhs: Array, shift: Array, least_shift: float
+) -> tuple[Array, Array]:
+    """Solve (matrix + τI) x = rhs with the τ of `factor_shifted`. Return x and τ."""
+    lower, tau = factor_shifted(matrix, shift, least_shift)
+    return solve_factored(lower, rhs), tau
+
+
+def solve_factored(lower: Array, rhs: Array) -> Array:
     """Solve LLᵀx = rhs, given the Cholesky factor L."""
     return solve_triangular(lower.T, solve_triangular(lower.T, rhs, transposed=True))
 
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
     """Solve by Cholesky factorisation. The result is NaN unless the matrix is positive definite."""
-    return _solve_factored(xp.linalg.cholesky(matrix), rhs)
+    return solve_factored(xp.linalg.cholesky(matrix), rhs)
 
 
 def solve_upper(upper: Array, rhs: Array) -> Array:

@@ -17,6 +17,7 @@ from jaxqn.optax.directions import (
     scale_by_ssbfgs,
     scale_by_ssbroyden,
 )
+from jaxqn.optax.levenberg_marquardt import lm
 from jaxqn.optax.optimizers import (
     bfgs,
     broyden,
@@ -30,14 +31,16 @@ from jaxqn.optax.optimizers import (
     ssbfgs,
     ssbroyden,
 )
-from jaxqn.optax.steps import scale_by_linesearch, scale_by_wolfe_linesearch
+from jaxqn.optax.steps import has_converged, scale_by_linesearch, scale_by_wolfe_linesearch
 
 __all__ = [
     "bfgs",
     "broyden",
     "dfp",
     "greenstadt",
+    "has_converged",
     "lbfgs",
+    "lm",
     "lm_newton",
     "newton",
     "newton_cg",

@@ -13,15 +13,19 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxqn.inputs.bounds import read_bounds
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import Box
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.task.layout import Layout, blocks_kept_in, blocks_to_keep
 from jaxqn.tracing import modes
 from jaxqn.tracing.ordering import in_one_order
+from jaxqn.tracing.partition import partition
 
 Transformation = optax.GradientTransformationExtraArgs
 
+# An optimiser passes its bounds to its direction and its search under this keyword.
+BOUNDS = "jaxqn_bounds"
 _EXPECTED_CALL = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
 
 
@@ -84,7 +88,7 @@ def _with_extras(value_fn: Callable[..., Any], extras: dict[str, Any]) -> Callab
     """
     parameters = inspect.signature(value_fn).parameters
     takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    reserved = ("value", "grad", "value_fn", "is_searched")
+    reserved = ("value", "grad", "value_fn", "is_searched", BOUNDS)
     taken = {
         k: v for k, v in extras.items() if k not in reserved and (takes_all or k in parameters)
     }
@@ -136,14 +140,22 @@ class Adapter:
         return operator and (lambda v: self.pack(operator(self.unpack(v))))
 
     def problem(self, extras: dict[str, Any]) -> Problem:
-        """Return the problem of minimising `extras["value_fn"]` without bounds."""
+        """Return the problem of minimising `extras["value_fn"]` within any bounds."""
         value_fn = extras.get("value_fn")
         loss = _missing_value_fn if value_fn is None else _with_extras(value_fn, extras)
 
         def function(x: Vector) -> jax.Array:
             return jnp.reshape(loss(self.unpack(x)), ()).astype(self.layout.dtype)
 
-        return Problem(function, self.x, Box(), self.layout.eps)
+        return Problem(function, self.x, self._box(extras.get(BOUNDS)), self.layout.eps)
+
+    def _box(self, bounds: Any) -> Box:
+        if bounds is None:
+            return Box()
+        skeleton = partition(self.structure.unflatten(self.leaves))[1]
+        sides = read_bounds(bounds, self.leaves, skeleton, allow_pairs=True) or ()
+        spread = ([*map(jnp.add, map(jnp.zeros_like, self.leaves), side)] for side in sides)
+        return Box(*map(self.layout.pack, spread))
 
     def point(self, problem: Problem, extras: dict[str, Any]) -> Point:
         """Return the current point, evaluating the loss only if the caller has not."""

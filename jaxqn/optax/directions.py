@@ -20,6 +20,7 @@ from jaxqn import methods
 from jaxqn.curvature.model import CurvatureModel, Move
 from jaxqn.loop.stored_names import StoredQuasiNewtonState
 from jaxqn.methods.bfgs import InverseHessianModel, QuasiNewtonState
+from jaxqn.methods.self_scaled import FactoredModel
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.vector import Vector, dot
 from jaxqn.optax.adapter import Adapter, Transformation, transformation
@@ -80,6 +81,8 @@ def _scale_by(method: methods.Method) -> Transformation:
         adapter = Adapter(params, dense, state.last_params)
         model, problem = _model(method, adapter), adapter.problem(extras)
         is_searched = extras.get("is_searched", extras.get("value_fn") is not None)
+        if isinstance(model, FactoredModel) and not is_searched:
+            raise ValueError("factored=True needs a line search, and so also value_fn.")
         limits_growth = (
             isinstance(model, InverseHessianModel) and model.initial is None and not is_searched
         )
@@ -127,7 +130,9 @@ def _step(
 
     step = vector.subtract(new.x, old.x)
     length = (
-        linalg.positive_or(dot(step, old.grad) / state.last_slope, 1) if model.dense else unused
+        linalg.positive_or(dot(step, old.grad) / state.last_slope, 1)
+        if model.holds_a_matrix
+        else unused
     )
     has_not_moved = is_finite & ~is_first & (dot(step, step) == 0)
     # If the parameters did not move, the scale γ is reset along with H. A γ that rounding error has
@@ -458,7 +463,7 @@ def scale_by_ssbfgs(initial_hess_inv: Any = None) -> Transformation:
     return _scale_by(methods.SSBFGS(initial_hess_inv=initial_hess_inv))
 
 
-def scale_by_ssbroyden(initial_hess_inv: Any = None) -> Transformation:
+def scale_by_ssbroyden(initial_hess_inv: Any = None, *, factored: bool = False) -> Transformation:
     """Multiply the gradient by the self-scaled Broyden estimate H of the inverse Hessian.
 
         H⁺ = the update of H/τ by the member θ of the Broyden class
@@ -469,6 +474,7 @@ def scale_by_ssbroyden(initial_hess_inv: Any = None) -> Transformation:
     Args:
         initial_hess_inv: The first H, as a matrix or as a multiple of the identity. Without it, the
             first H is scaled to the curvature along the first step.
+        factored: Whether to hold H as ZZᵀ, which keeps twice the digits. It needs a line search.
 
     Returns:
         An optax transformation that turns g into Hg. Its `update` needs the parameters.
@@ -488,4 +494,4 @@ def scale_by_ssbroyden(initial_hess_inv: Any = None) -> Transformation:
         Urbán, Stefanou and Pons, Unveiling the optimization process of physics informed neural
         networks, Journal of Computational Physics 523, 2025.
     """
-    return _scale_by(methods.SSBroyden(initial_hess_inv=initial_hess_inv))
+    return _scale_by(methods.SSBroyden(initial_hess_inv=initial_hess_inv, factored=factored))

@@ -18,7 +18,7 @@ import optax
 from jaxqn import methods
 from jaxqn.numerics.checks import require
 from jaxqn.optax import directions
-from jaxqn.optax.adapter import Transformation
+from jaxqn.optax.adapter import BOUNDS, Transformation
 from jaxqn.optax.steps import SearchState, damped_newton, scale_by_linesearch
 from jaxqn.steps.searches import LineSearch, Wolfe
 
@@ -49,18 +49,24 @@ def _without_line_search(direction: Transformation) -> Transformation:
 
 
 def _optimizer(
-    direction: Transformation, learning_rate: LearningRate, linesearch: AnyLineSearch
+    direction: Transformation, learning_rate: LearningRate, linesearch: AnyLineSearch, bounds: Any
 ) -> Transformation:
     """Chain a direction, the negated learning rate and a line search."""
+    if bounds is not None and not isinstance(linesearch, LineSearch):
+        raise ValueError("bounds need one of jaxqn's line searches. Leave linesearch= out.")
     direction = _without_line_search(direction) if linesearch is None else direction
     search: Any = optax.identity() if linesearch is None else linesearch
     if not isinstance(search, optax.GradientTransformation):
         search = scale_by_linesearch(search)
-    if learning_rate is None:
-        return optax.chain(direction, optax.scale(-1.0), search)
-    if linesearch is _WOLFE or linesearch is _TIGHT_WOLFE:
-        search = _skip_without_value_fn(search)
-    return optax.chain(direction, optax.scale_by_learning_rate(learning_rate), search)
+    rate = optax.scale(-1.0)
+    if learning_rate is not None:
+        rate = optax.scale_by_learning_rate(learning_rate)
+        if bounds is None and (linesearch is _WOLFE or linesearch is _TIGHT_WOLFE):
+            search = _skip_without_value_fn(search)
+    chain = optax.chain(direction, rate, search)
+    if bounds is None:
+        return chain
+    return Transformation(chain.init, functools.partial(chain.update, **{BOUNDS: bounds}))
 
 
 def lbfgs(
@@ -70,6 +76,7 @@ def lbfgs(
     linesearch: AnyLineSearch = _WOLFE,
     *,
     preconditioner: Callable[[Any], Any] | None = None,
+    bounds: Any = None,
 ) -> Transformation:
     """Limited-memory BFGS, which takes the arguments of `optax.lbfgs` and can replace it.
 
@@ -85,6 +92,7 @@ def lbfgs(
             `Wolfe()`.
         preconditioner: A function that applies a positive definite estimate of the inverse Hessian
             to a pytree like the parameters. It takes the place of the identity.
+        bounds: Limits on the parameters, as for `minimize`. Every update then stays within them.
 
     Returns:
         An optax optimiser. Its `update` needs the parameters, and `value_fn` for the line search.
@@ -107,11 +115,15 @@ def lbfgs(
     direction = directions.scale_by_lbfgs(
         memory_size, scale_init_precond, preconditioner=preconditioner
     )
-    return _optimizer(direction, learning_rate, linesearch)
+    return _optimizer(direction, learning_rate, linesearch, bounds)
 
 
 def newton(
-    learning_rate: LearningRate = None, *, linesearch: AnyLineSearch = _WOLFE, modify: bool = True
+    learning_rate: LearningRate = None,
+    *,
+    linesearch: AnyLineSearch = _WOLFE,
+    modify: bool = True,
+    bounds: Any = None,
 ) -> Transformation:
     """Newton's method.
 
@@ -124,6 +136,7 @@ def newton(
         linesearch: A line search from jaxqn or from optax, or None for no search. The default is
             `Wolfe()`.
         modify: Whether to shift a Hessian that is not positive definite. If not, τ is 0.
+        bounds: Limits on the parameters, as for `minimize`. Every update then stays within them.
 
     Returns:
         An optax optimiser. Its `update` needs the parameters and `value_fn`.
@@ -139,7 +152,7 @@ def newton(
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition, sections 3.3 and 3.4.
     """
-    return _optimizer(directions.scale_by_newton(modify), learning_rate, linesearch)
+    return _optimizer(directions.scale_by_newton(modify), learning_rate, linesearch, bounds)
 
 
 def newton_cg(
@@ -147,6 +160,7 @@ def newton_cg(
     *,
     linesearch: AnyLineSearch = _WOLFE,
     preconditioner: Callable[[Any], Any] | None = None,
+    bounds: Any = None,
 ) -> Transformation:
     """Truncated Newton, or Newton-CG.
 
@@ -161,6 +175,7 @@ def newton_cg(
             `Wolfe()`.
         preconditioner: A function that applies a positive definite estimate of the inverse Hessian
             to a pytree like the parameters.
+        bounds: Limits on the parameters, as for `minimize`. Every update then stays within them.
 
     Returns:
         An optax optimiser. Its `update` needs the parameters and `value_fn`.
@@ -176,7 +191,9 @@ def newton_cg(
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition, algorithm 7.1.
     """
-    return _optimizer(directions.scale_by_newton_cg(preconditioner), learning_rate, linesearch)
+    return _optimizer(
+        directions.scale_by_newton_cg(preconditioner), learning_rate, linesearch, bounds
+    )
 
 
 def lm_newton(*, initial_damping: float = 1e-3) -> Transformation:
@@ -213,6 +230,7 @@ def bfgs(
     *,
     linesearch: AnyLineSearch = _WOLFE,
     initial_hess_inv: Any = None,
+    bounds: Any = None,
 ) -> Transformation:
     """The method of Broyden, Fletcher, Goldfarb and Shanno.
 
@@ -226,6 +244,7 @@ def bfgs(
             `Wolfe()`.
         initial_hess_inv: The first H, as a matrix or as a multiple of the identity. Without it, the
             first H is scaled to the curvature along the first step.
+        bounds: Limits on the parameters, as for `minimize`. Every update then stays within them.
 
     Returns:
         An optax optimiser. Its `update` needs the parameters, and `value_fn` for the line search.
@@ -241,7 +260,7 @@ def bfgs(
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition, algorithm 6.1.
     """
-    return _optimizer(directions.scale_by_bfgs(initial_hess_inv), learning_rate, linesearch)
+    return _optimizer(directions.scale_by_bfgs(initial_hess_inv), learning_rate, linesearch, bounds)
 
 
 def dfp(
@@ -249,6 +268,7 @@ def dfp(
     *,
     linesearch: AnyLineSearch = _TIGHT_WOLFE,
     initial_hess_inv: Any = None,
+    bounds: Any = None,
 ) -> Transformation:
     """The method of Davidon, Fletcher and Powell.
 
@@ -262,6 +282,7 @@ def dfp(
             `Wolfe(c2=0.1)`, because with a looser search DFP is slow to correct a poor matrix.
         initial_hess_inv: The first H, as a matrix or as a multiple of the identity. Without it, the
             first H is scaled to the curvature along the first step.
+        bounds: Limits on the parameters, as for `minimize`. Every update then stays within them.
 
     Returns:
         An optax optimiser. Its `update` needs the parameters, and `value_fn` for the line search.
@@ -277,7 +298,7 @@ def dfp(
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition, section 6.1.
     """
-    return _optimizer(directions.scale_by_dfp(initial_hess_inv), learning_rate, linesearch)
+    return _optimizer(directions.scale_by_dfp(initial_hess_inv), learning_rate, linesearch, bounds)
 
 
 def sr1(
@@ -285,6 +306,7 @@ def sr1(
     *,
     linesearch: AnyLineSearch = _WOLFE,
     initial_hess_inv: Any = None,
+    bounds: Any = None,
 ) -> Transformation:
     """The symmetric rank-one method, with a line search.
 
@@ -299,6 +321,7 @@ def sr1(
             `Wolfe()`.
         initial_hess_inv: The first H, as a matrix or as a multiple of the identity. Without it, the
             first H is scaled to the curvature along the first step.
+        bounds: Limits on the parameters, as for `minimize`. Every update then stays within them.
 
     Returns:
         An optax optimiser. Its `update` needs the parameters, and `value_fn` for the line search.
@@ -314,7 +337,7 @@ def sr1(
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition, section 6.2.
     """
-    return _optimizer(directions.scale_by_sr1(initial_hess_inv), learning_rate, linesearch)
+    return _optimizer(directions.scale_by_sr1(initial_hess_inv), learning_rate, linesearch, bounds)
 
 
 def broyden(
@@ -323,6 +346,7 @@ def broyden(
     phi: float = 0.5,
     linesearch: AnyLineSearch = _WOLFE,
     initial_hess_inv: Any = None,
+    bounds: Any = None,
 ) -> Transformation:
     """The Broyden class of quasi-Newton methods, which lie between BFGS and DFP.
 
@@ -337,6 +361,7 @@ def broyden(
             `Wolfe()`.
         initial_hess_inv: The first H, as a matrix or as a multiple of the identity. Without it, the
             first H is scaled to the curvature along the first step.
+        bounds: Limits on the parameters, as for `minimize`. Every update then stays within them.
 
     Returns:
         An optax optimiser. Its `update` needs the parameters, and `value_fn` for the line search.
@@ -352,7 +377,9 @@ def broyden(
     References:
         Nocedal and Wright, Numerical Optimization, 2nd edition, section 6.3.
     """
-    return _optimizer(directions.scale_by_broyden(phi, initial_hess_inv), learning_rate, linesearch)
+    return _optimizer(
+        directions.scale_by_broyden(phi, initial_hess_inv), learning_rate, linesearch, bounds
+    )
 
 
 def greenstadt(
@@ -361,6 +388,7 @@ def greenstadt(
     weight: Any = "previous",
     linesearch: AnyLineSearch = _WOLFE,
     initial_hess_inv: Any = None,
+    bounds: Any = None,
 ) -> Transformation:
     """Greenstadt's quasi-Newton method.
 
@@ -376,6 +404,7 @@ def greenstadt(
             `Wolfe()`.
         initial_hess_inv: The first H, as a matrix or as a multiple of the identity. Without it, the
             first H is scaled to the curvature along the first step.
+        bounds: Limits on the parameters, as for `minimize`. Every update then stays within them.
 
     Returns:
         An optax optimiser. Its `update` needs the parameters, and `value_fn` for the line search.
@@ -392,7 +421,7 @@ def greenstadt(
         Greenstadt, Variations on variable-metric methods, Mathematics of Computation 24, 1970.
     """
     return _optimizer(
-        directions.scale_by_greenstadt(weight, initial_hess_inv), learning_rate, linesearch
+        directions.scale_by_greenstadt(weight, initial_hess_inv), learning_rate, linesearch, bounds
     )
 
 
@@ -401,6 +430,7 @@ def ssbfgs(
     *,
     linesearch: AnyLineSearch = _WOLFE,
     initial_hess_inv: Any = None,
+    bounds: Any = None,
 ) -> Transformation:
     """Self-scaled BFGS.
 
@@ -414,6 +444,7 @@ def ssbfgs(
             `Wolfe()`.
         initial_hess_inv: The first H, as a matrix or as a multiple of the identity. Without it, the
             first H is scaled to the curvature along the first step.
+        bounds: Limits on the parameters, as for `minimize`. Every update then stays within them.
 
     Returns:
         An optax optimiser. Its `update` needs the parameters, and `value_fn` for the line search.
@@ -430,7 +461,9 @@ def ssbfgs(
         Al-Baali, Numerical experience with a class of self-scaling quasi-Newton algorithms,
         Journal of Optimization Theory and Applications 96, 1998.
     """
-    return _optimizer(directions.scale_by_ssbfgs(initial_hess_inv), learning_rate, linesearch)
+    return _optimizer(
+        directions.scale_by_ssbfgs(initial_hess_inv), learning_rate, linesearch, bounds
+    )
 
 
 def ssbroyden(
@@ -438,6 +471,8 @@ def ssbroyden(
     *,
     linesearch: AnyLineSearch = _WOLFE,
     initial_hess_inv: Any = None,
+    factored: bool = False,
+    bounds: Any = None,
 ) -> Transformation:
     """Self-scaled Broyden.
 
@@ -452,6 +487,9 @@ def ssbroyden(
             `Wolfe()`.
         initial_hess_inv: The first H, as a matrix or as a multiple of the identity. Without it, the
             first H is scaled to the curvature along the first step.
+        factored: Whether to hold H as ZZᵀ, which keeps twice the digits and suits a network in
+            float32. It needs a line search, and takes no `initial_hess_inv`.
+        bounds: Limits on the parameters, as for `minimize`. Every update then stays within them.
 
     Returns:
         An optax optimiser. Its `update` needs the parameters, and `value_fn` for the line search.
@@ -468,4 +506,9 @@ def ssbroyden(
         Urbán, Stefanou and Pons, Unveiling the optimization process of physics informed neural
         networks, Journal of Computational Physics 523, 2025.
     """
-    return _optimizer(directions.scale_by_ssbroyden(initial_hess_inv), learning_rate, linesearch)
+    return _optimizer(
+        directions.scale_by_ssbroyden(initial_hess_inv, factored=factored),
+        learning_rate,
+        linesearch,
+        bounds,
+    )

@@ -15,7 +15,9 @@ from jax import Array
 from jaxqn.curvature.model import Move
 from jaxqn.methods.lm_newton import DampedHessian, DampingRule, DampingState
 from jaxqn.numerics import loops, vector
+from jaxqn.numerics.vector import Vector
 from jaxqn.optax.adapter import Adapter, Transformation, transformation
+from jaxqn.problems.box import Box
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.runtime import capacity
 from jaxqn.steps.line import line_search_rule, plan_along
@@ -29,6 +31,10 @@ from jaxqn.steps.searches import LineSearch, Wolfe
 _NOISE_EXPONENT = 0.39
 # Right after a failed line search, the slopes measure any relative change up to this size.
 _NOISE_AFTER_A_FAILURE = 0.05
+# Searches that go by slopes can wander for ever within the rounding error of the gradient. A step
+# counts as such if it predicts a relative decrease below this power of eps, which leaves x with
+# three quarters of its digits.
+_NEGLIGIBLE_DIGITS = 1.5
 
 
 class SearchInfo(NamedTuple):
@@ -41,7 +47,9 @@ class SearchInfo(NamedTuple):
 class SearchState(NamedTuple):
     """What a line search carries between calls. The field names are optax's, and are stored."""
 
-    learning_rate: Array  # This is the latest step length, or 0 if the search failed.
+    # This is the latest step length, or 0 once no step can lower the loss. After any other failed
+    # search it is the smallest positive float, which is how `has_converged` tells the two apart.
+    learning_rate: Array
     value: Array  # This is the loss at the new parameters, or infinity if that is not known.
     grad: Any
     info: SearchInfo
@@ -67,7 +75,7 @@ class _Attempt(NamedTuple):
     done: Array
 
 
-def _initial_state(adapter: Adapter) -> SearchState:
+def initial_search_state(adapter: Adapter) -> SearchState:
     dtype = adapter.layout.dtype
     grad = jax.tree.unflatten(
         adapter.structure, [jnp.zeros_like(leaf, leaf.dtype) for leaf in adapter.leaves]
@@ -109,25 +117,90 @@ def _search(
     return loops.while_loop(lambda carry: ~carry[2], try_next, (start, point, jnp.array(False)))[:2]
 
 
-def _finish(
+def _is_conclusive(
+    plan: Plan, search: LineSearchState, problem: Problem, point: Point, last: SearchInfo
+) -> Array:
+    """Tell whether a search shows that no further step can lower the loss.
+
+    One failure may be due to a poor model, unless the predicted decrease is within rounding. The
+    model then starts again, so a second failure in a row is along the gradient itself.
+    """
+    is_finite = jnp.isfinite(point.value) & vector.all_finite(point.grad)
+    is_finite &= jnp.isfinite(search.high.change)
+    is_slight = (plan.slope != 0) & (plan.predicted <= problem.noise(point.value))
+    is_stationary = vector.max_abs(problem.free_gradient(point)) == 0
+    is_negligible = plan.predicted <= problem.eps**_NEGLIGIBLE_DIGITS * jnp.abs(point.value)
+    after_a_failure = is_slight | is_stationary | (~last.accepted & (plan.slope < 0))
+    return is_finite & jnp.where(search.accepted, is_negligible, after_a_failure)
+
+
+def _step_within(box: Box, x: Vector, step: Vector) -> Vector:
+    """Shorten a step so that x + step lies within the bounds, even after rounding."""
+    if not box.bounded:
+        return step
+
+    def inside(x: Array, step: Array, lower: Array, upper: Array) -> Array:
+        step = jnp.clip(x + step, lower, upper) - x
+        step = jnp.where(x + step < lower, jnp.nextafter(step, jnp.inf), step)
+        return jnp.where(x + step > upper, jnp.nextafter(step, -jnp.inf), step)
+
+    return vector.each(inside, x, step, box.lower, box.upper)
+
+
+def finish_search(
     adapter: Adapter,
     state: SearchState,
-    plan: Plan,
+    step: Vector,
     search: LineSearchState,
     trial: Point,
+    is_conclusive: Array,
 ) -> tuple[Any, SearchState]:
-    """Return the step and the new state. A loss that is not finite is not stored."""
+    """Return the updates and the new state. A loss that is not finite is not stored."""
     accepted = search.accepted
-    step = jax.tree.map(lambda d: jnp.where(accepted, search.length * d, 0), plan.direction)
+    length = jnp.where(accepted, search.length, jnp.finfo(search.length.dtype).tiny)
     stored = (state.value, adapter.pack(jax.tree.map(jnp.conj, state.grad)))
     reached = (trial.value, trial.grad)
     value, grad = vector.select(accepted | vector.all_finite(reached), reached, stored)
     return adapter.unpack(step), SearchState(
-        learning_rate=jnp.where(accepted, search.length, 0),
+        learning_rate=jnp.where(is_conclusive, 0, length),
         value=value.astype(state.value.dtype),
         grad=jax.tree.map(jnp.conj, adapter.unpack(grad)),
         info=SearchInfo(search.trials, accepted),
     )
+
+
+def _step_taken(plan: Plan, search: LineSearchState) -> Vector:
+    return jax.tree.map(lambda d: jnp.where(search.accepted, search.length * d, 0), plan.direction)
+
+
+def has_converged(state: Any) -> Array:
+    """Tell whether the last update has found that no further step can lower the loss.
+
+    It is false at the start, and after a step that failed because the loss was not finite. Unlike
+    a solver's `success`, it does not test whether the point is a minimum.
+
+    Args:
+        state: The state of one of jaxqn's optimisers that search or damp, or of a chain with one.
+
+    Returns:
+        A boolean array, which can be the condition of a `lax.while_loop`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxqn
+        >>> loss = lambda x: jnp.sum((x - 2) ** 2)
+        >>> opt, x = jaxqn.optax.newton(), jnp.full(2, 2.0)
+        >>> _, state = opt.update(jax.grad(loss)(x), opt.init(x), x, value_fn=loss)
+        >>> print(jaxqn.optax.has_converged(state))
+        True
+    """
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, SearchState))
+    searches = [node for node in nodes if isinstance(node, SearchState)]
+    if not searches:
+        raise TypeError(
+            "has_converged needs the state of a jaxqn optimiser that searches or damps. With "
+            "linesearch=None or one of optax's searches, test the gradient yourself."
+        )
+    return searches[-1].learning_rate == 0
 
 
 def scale_by_linesearch(search: LineSearch) -> Transformation:
@@ -160,15 +233,21 @@ def scale_by_linesearch(search: LineSearch) -> Transformation:
 
     def init(params: Any) -> SearchState:
         adapter = Adapter(params, dense=False)
-        return adapter.place_on_mesh(_initial_state(adapter))
+        return adapter.place_on_mesh(initial_search_state(adapter))
 
     def update(updates: Any, state: SearchState, params: Any = None, **extras: Any) -> Any:
         adapter = Adapter(params, dense=False)
         problem = adapter.problem(extras)
         point = adapter.point(problem, extras)
         plan = plan_along(adapter.pack(updates), problem, point)
-        search, trial = _search(rule, plan, problem, point, state.info)
-        return _finish(adapter, state, plan, search, trial)
+        # Parameters outside the bounds are only moved onto them, as a failed search leaves them.
+        inside = problem.box.project(point.x)
+        is_inside = vector.equal(inside, point.x) if problem.box.bounded else True
+        plan = plan._replace(slope=jnp.where(is_inside, plan.slope, jnp.nan))
+        search, trial = _search(rule, plan, problem, point._replace(x=inside), state.info)
+        step = _step_within(problem.box, point.x, _step_taken(plan, search))
+        is_conclusive = is_inside & _is_conclusive(plan, search, problem, point, state.info)
+        return finish_search(adapter, state, step, search, trial, is_conclusive)
 
     return transformation(init, update, stores_grad=True)
 
@@ -213,7 +292,7 @@ def damped_newton(initial_damping: float) -> Transformation:
         adapter = Adapter(params, dense=True)
         capacity.check("lm-newton", True, adapter.layout, 0)
         damper, scale = rule.init(adapter.layout.dtype), jnp.zeros_like(adapter.x)
-        state = DampedState(jnp.int32(0), damper, scale, _initial_state(adapter))
+        state = DampedState(jnp.int32(0), damper, scale, initial_search_state(adapter))
         return adapter.place_on_mesh(state)
 
     def update(updates: Any, state: DampedState, params: Any = None, **extras: Any) -> Any:
@@ -238,7 +317,15 @@ def damped_newton(initial_damping: float) -> Transformation:
         no_step = Plan(jnp.zeros_like(point.x), zero, zero, state.damper)
         start = _Attempt(no_step, LineSearchState.start(zero), point, state.damper, done=~is_finite)
         last = loops.while_loop(lambda attempt: ~attempt.done, try_step, start)
-        step, search_state = _finish(adapter, state.search, last.plan, last.search, last.trial)
+        # The loop ends without a step only once no damping helps.
+        is_conclusive = is_finite & jnp.isfinite(last.search.low.change) & ~last.search.accepted
+        is_conclusive |= last.search.accepted & _is_conclusive(
+            last.plan, last.search, problem, point, state.search.info
+        )
+        taken = _step_taken(last.plan, last.search)
+        step, search_state = finish_search(
+            adapter, state.search, taken, last.search, last.trial, is_conclusive
+        )
         damper = vector.select(last.search.accepted, last.damper, state.damper)
         count = optax.safe_increment(state.count)
         return step, DampedState(count, damper, memory.scale, search_state)

@@ -10,12 +10,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxqn.numerics import linalg, loops, sharding, vector
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import Box
+from jaxqn.problems.jacobian_rows import JacobianRows
 from jaxqn.problems.problem import LazyPoint, Point, Problem, forward_gradient, stack_products
 from jaxqn.tracing.traced import Traced, first_supported, is_supported
 
@@ -79,7 +81,11 @@ class LeastSquares(Problem):
         "jacobian_product",
         "normal_product",
         "acceleration_gradient",
+        "transposed_product",
+        "residuals",
+        "scaled_rows",
     )
+    rows: JacobianRows | None = None  # Pointwise residuals give their Jacobian by rows.
     # A fit converges only linearly, so fewer digits are asked of f than in a `Problem`. The error
     # that this leaves in x is within 1e-11 times its standard error.
     digits_of_f = 1.5
@@ -148,6 +154,9 @@ class LeastSquares(Problem):
     def _scaled_squares(self, residuals: Array) -> Array:
         squares = (residuals / self.f_scale) ** 2
         return squares.reshape(2, -1).sum(axis=0) if self.is_complex else squares
+
+    def residuals(self, x: Vector) -> Array:
+        return self.function(x)
 
     def cost(self, residuals: Array) -> Array:
         if not self.is_robust:
@@ -231,7 +240,27 @@ class LeastSquares(Problem):
         return self.function(x), functools.partial(self.plain_jacobian_product, x)
 
     def _columns(self, product: Callable[[Array], Array], x: Array) -> Array:
-        return self.guarded_if_need_be(lambda p: stack_products(p.guarded(product), x))
+        def columns(problem: LeastSquares) -> Array:
+            if problem.rows is None or problem.has_singularities:
+                return stack_products(problem.guarded(product), x)
+            return problem.rows.whole(x, self.residual_count).T / self.unit
+
+        return self.guarded_if_need_be(columns)
+
+    @property
+    def row_positions(self) -> Any:
+        """The `positions` of the chunks of J. Without `rows`, all of J is one chunk."""
+        in_order = np.arange(self.residual_count, dtype=np.int32)[None]
+        return in_order if self.rows is None else self.rows.positions
+
+    def scaled_rows(self, x: Array, chunk: Array, weights: Array, units: Array) -> list[Array]:
+        """Return a chunk of WJ with its columns times `units`, and their squared lengths before."""
+        if self.rows is None:
+            rows = self.jacobian_columns(x).T
+        else:
+            rows = self.rows.chunk(x, chunk) / self.unit
+        rows = vector.finite_or_zero(rows) * weights[:, None]
+        return [rows * units[None], xp.sum(rows * rows, axis=0)]
 
     def residuals_and_columns(self, x: Array) -> tuple[Array, Array]:
         """Return r and Jᵀ."""
@@ -333,11 +362,7 @@ def backward_error(residuals: Array, terms: Array) -> Array:
 class Equations(LeastSquares):
     """Solve F(x) = 0, with ½‖F‖² as the measure of progress."""
 
-    KERNELS = (*LeastSquares.KERNELS, "residuals")
     sure_digits = Problem.sure_digits
-
-    def residuals(self, x: Vector) -> Array:
-        return self.function(x)
 
     def has_grown(self, x: Array) -> Array:
         """Tell whether x exceeds the size of its start by a factor of more than 1/∛eps.

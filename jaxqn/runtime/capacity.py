@@ -15,7 +15,7 @@ _DENSE_COPIES = 4
 _COPIES_IN_A_BATCH = 5
 # Where it has a choice, a default method forms no matrix with more entries than this. That is 200
 # MB in float64.
-_MODEST_ENTRIES = 25_000_000
+MODEST_ENTRIES = 25_000_000
 
 
 def _available_bytes(device_count: int) -> int:
@@ -39,7 +39,7 @@ def _most_shards(inputs: Any) -> int:
 
 def is_modest(layout: Layout, residuals: int) -> bool:
     """Tell whether a dense Hessian or Jacobian is small enough for a default method to form."""
-    return layout.size * max(layout.size, residuals) <= _MODEST_ENTRIES
+    return layout.size * max(layout.size, residuals) <= MODEST_ENTRIES
 
 
 def check(name: str, dense: bool, layout: Layout, residuals: int, inputs: Any = ()) -> None:
@@ -61,6 +61,17 @@ def check(name: str, dense: bool, layout: Layout, residuals: int, inputs: Any = 
                 f"Method {name!r} needs about {needed / 2**30:,.0f} GiB of dense matrices for "
                 f"{n:,} variables, and there is room for {limit / 2**30:,.0f} GiB. {remedy}"
             )
+
+
+def check_normal_matrix(layout: Layout, residuals: int) -> None:
+    """Raise unless the smaller of JᵀJ and JJᵀ fits on one device."""
+    side = min(layout.size, residuals)
+    if (needed := _DENSE_COPIES * side**2 * layout.dtype.itemsize) > (limit := _available_bytes(1)):
+        raise ValueError(
+            f"lm needs about {needed / 2**30:,.0f} GiB for {residuals:,} residuals of "
+            f"{layout.size:,} parameters, and there is room for {limit / 2**30:,.0f} GiB. Draw "
+            "fewer points for each step."
+        )
 
 
 def check_batch(name: str, dense: bool, layout: Layout, residuals: int, members: int) -> None:

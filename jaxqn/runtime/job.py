@@ -6,7 +6,6 @@ so it can be passed to `jit`, and its structure can be the key for a compiled pr
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from jaxqn.loop.callback import Callback
 from jaxqn.loop.stages.anderson import AndersonStage
 from jaxqn.loop.stages.bracket import BracketStage
 from jaxqn.loop.stages.stage import Stage
-from jaxqn.numerics import devices, sharding
+from jaxqn.numerics import devices, linalg, sharding
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.numerics.vector import Vector
@@ -35,19 +34,17 @@ from jaxqn.steps.searches import Line, LineSearch, TracedSearch, is_built_in
 from jaxqn.task.call import Call, trace_helper
 from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout, blocks_kept_in, blocks_to_keep
+from jaxqn.task.pointwise import rows_of
 from jaxqn.task.task import Kind, Task, coarsest_eps
-from jaxqn.tracing.contents import takes_an_extreme
+from jaxqn.tracing.contents import has_gather, multiplies_variables, takes_an_extreme
 from jaxqn.tracing.cost import cost_of
 from jaxqn.tracing.partition import Packed
 from jaxqn.tracing.traced import Traced
 
-# A dense update takes about one unit of work for each entry of the matrix. It is allowed to cost as
-# much as this many gradients, since on a neural network one dense iteration gains as much as ten or
-# more iterations of L-BFGS.
-_GRADIENTS_PER_UPDATE = 4
-# A function with less work per variable than this is a stencil or the like, rather than a sum over
-# data. Sparse Newton suits it better than a dense method does.
-_LEAST_WORK_PER_VARIABLE = 200
+# A function is taken for a network if it has more variables than the first number, and multiplies
+# matrices that both depend on them, with an inner dimension of at least the second. That leaves out
+# the rotations of a camera or a molecule, and most physical models that are a sum of components.
+_MOST_VARIABLES_OF_A_MODEL, _NARROWEST_LAYER = 64, 8
 
 
 class Request(NamedTuple):
@@ -56,8 +53,8 @@ class Request(NamedTuple):
     call: Call
     x0: list[Array]
     method: Method
-    # This dense method replaces `method` if gradients are expensive beside a dense update.
-    method_if_expensive: Method | None
+    # If it is given, this function chooses the method again once the user's function is traced.
+    choose_method: Callable[[ProblemFacts], Method] | None
     bounds: tuple[list[Array], list[Array]] | None
     # This is the name of a loss ρ, or a map from the squared residuals z to the rows ρ, ρ′ and ρ″.
     loss: str | Callable[[Array], Array]
@@ -194,58 +191,14 @@ def _first_stages(
     return method.first_stages(facts, model)
 
 
-def _chosen_method(request: Request, function: Traced, x0: list[Array]) -> Method:
-    """Return the requested method, or the dense alternative if gradients are expensive.
-
-    A resumed solve goes on with the method that made its state, whatever the function costs now.
-    """
-    if (dense := request.method_if_expensive) is None:
-        return request.method
-    if request.state is not None:
-        return dense if states.holds_a_factor(request.state) else request.method
-    layout = Layout.of(x0)
-    if not capacity.is_modest(layout, 0) or any(map(sharding.spans_devices, x0)):
-        return request.method
-    least_work = layout.size * max(layout.size / _GRADIENTS_PER_UPDATE, _LEAST_WORK_PER_VARIABLE)
-    is_expensive = least_work <= cost_of(function).of_a_gradient < math.inf
-    return dense if is_expensive else request.method
+def is_network(function: Traced, layout: Layout) -> bool:
+    is_large = layout.size > _MOST_VARIABLES_OF_A_MODEL
+    return is_large and multiplies_variables(function, len(layout.shapes), _NARROWEST_LAYER)
 
 
-def prepare(request: Request, reuse: bool) -> Job:
-    """Trace the user's functions, and build the job.
-
-    With `reuse`, functions that compute the same give jobs with equal structures, which then share
-    their compiled programs.
-    """
-    call, state = request.call, request.state
-    kind, skeleton = call.kind, call.skeleton
-    settings = (
-        request.bounds,
-        request.f_scale,
-        request.tol,
-        request.rtol,
-        request.maxiter,
-        request.max_nfev,
-        state,
-    )
-    x0 = sharding.placed(request.x0, whole=request.method.is_dense(kind))
-    x0 = shards.varying_start(x0, call, request.constraints and request.constraints[0], settings)
-    function, shapes = call.trace(x0, reuse)
-    method = _chosen_method(request, function, x0)
-    dense = method.is_dense(kind)
-    variables = ", ".join(f"{array.dtype.name}{list(array.shape)}" for array in x0)
-    kept_blocks = frozenset() if dense else blocks_to_keep(request.x0)
-    if state is not None:
-        states.check_compatible(state, f"{kind.value} by {method.name}", variables)
-        kept_blocks = kept_blocks if dense else blocks_kept_in(states.stored_x(state), len(x0))
-    layout = Layout.of(x0, kept_blocks)
-
-    sides = Box(*(request.bounds or ()))
-    task = Task.of(function, shapes, kind, layout, sides)
-    task = _with_loss(dataclasses.replace(task, f_scale=request.f_scale), request.loss, reuse)
-    task = dataclasses.replace(task, has_aux=call.has_aux, summary=request.summary)
-    if request.constraints is not None:
-        task = _with_constraints(task, *request.constraints, x0, reuse)
+def _facts(request: Request, task: Task, x0: list[Array], reuse: bool) -> ProblemFacts:
+    """Collect what is known of the problem, for the choice of the method and of its parts."""
+    layout, skeleton, state = task.layout, request.call.skeleton, request.state
 
     def operator(apply: Callable[[Any], Any] | None) -> Any:
         return apply and _OnVectors(
@@ -260,15 +213,17 @@ def prepare(request: Request, reuse: bool) -> Job:
     seeks_pattern = request.sparse
     if seeks_pattern is None:
         seeks_pattern = devices.is_cpu() or not dense_fits
-    # L-BFGS needs no matrix, so it leaves an accelerator for sparse Newton only if asked to.
-    may_go_sparse = devices.is_cpu() if request.sparse is None else request.sparse
 
     def factoriser(symmetric: bool, given: Any) -> Any:
         is_wanted = seeks_pattern or (given is not None and request.sparse is None)
+        # Layers are dense, unless their weights are picked out by indices. Saturated units could
+        # make them look sparse, and the search would cost as much as several steps.
+        if given is None and is_network(task.function, layout) and not has_gather(task.function):
+            return None
         return find_factoriser(task, x0, symmetric, given) if is_wanted else None
 
-    facts = ProblemFacts(
-        kind=kind,
+    return ProblemFacts(
+        kind=task.kind,
         variables=layout.size,
         residuals=task.residual_count,
         operator=operator,
@@ -279,12 +234,62 @@ def prepare(request: Request, reuse: bool) -> Job:
         may_be_sparse=request.summary is None and not (state and states.holds_a_matrix(state)),
         dense_fits=dense_fits,
         is_default=request.is_default,
-        takes_an_extreme=lambda: takes_an_extreme(function),
+        takes_an_extreme=lambda: takes_an_extreme(task.function),
         constraints=task.constraints.layout.size if task.constraints else 0,
+        gradient_work=lambda: cost_of(task.function).of_a_gradient,
+        is_network=lambda: is_network(task.function, layout),
+        has_rows=task.rows is not None,
+        is_sharded=any(map(sharding.spans_devices, x0)),
+        state=state,
     )
+
+
+def prepare(request: Request, reuse: bool) -> Job:
+    """Trace the user's functions, and build the job.
+
+    With `reuse`, functions that compute the same give jobs with equal structures, which then share
+    their compiled programs.
+    """
+    call, state = request.call, request.state
+    kind = call.kind
+    settings = (
+        request.bounds,
+        request.f_scale,
+        request.tol,
+        request.rtol,
+        request.maxiter,
+        request.max_nfev,
+        state,
+    )
+    x0 = sharding.placed(request.x0, whole=request.method.is_dense(kind))
+    x0 = shards.varying_start(x0, call, request.constraints and request.constraints[0], settings)
+    function, shapes = call.trace(x0, reuse)
+    layout, sides = Layout.of(x0), Box(*(request.bounds or ()))
+    task = Task.of(function, shapes, kind, layout, sides)
+    task = _with_loss(dataclasses.replace(task, f_scale=request.f_scale), request.loss, reuse)
+    # A few columns cost no more than the rows do.
+    rows = rows_of(call, shapes, layout, reuse) if layout.size > linalg.SMALL else None
+    task = dataclasses.replace(task, has_aux=call.has_aux, summary=request.summary, rows=rows)
+    if request.constraints is not None:
+        task = _with_constraints(task, *request.constraints, x0, reuse)
+
+    facts = _facts(request, task, x0, reuse)
+    method = request.choose_method(facts) if request.choose_method else request.method
+    dense = method.is_dense(kind)
+    variables = ", ".join(f"{array.dtype.name}{list(array.shape)}" for array in x0)
+    if state is not None:
+        states.check_compatible(state, f"{kind.value} by {method.name}", variables)
+    if not dense:  # Such a method lets large or sharded arrays keep their own shapes.
+        stored = state and states.stored_x(state)
+        kept = blocks_to_keep(request.x0) if state is None else blocks_kept_in(stored, len(x0))
+        layout = Layout.of(x0, kept)
+        task = dataclasses.replace(task, layout=layout, rows=None)
+        facts = _facts(request, task, x0, reuse)
     model, rule = method.parts(facts)
     if isinstance(rule, LineSearchRule) and not is_built_in(rule.search):
         rule = LineSearchRule(_traced_search(rule.search, layout.dtype, reuse))
+    # L-BFGS needs no matrix, so it leaves an accelerator for sparse Newton only if asked to.
+    may_go_sparse = devices.is_cpu() if request.sparse is None else request.sparse
     may_take_over = request.is_default and kind is Kind.MINIMIZE and not dense and may_go_sparse
     capacity.check(
         method.name,

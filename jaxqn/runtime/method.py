@@ -7,6 +7,7 @@ import jax
 
 from jaxqn.curvature.model import CurvatureModel
 from jaxqn.loop.stages.stage import Stage
+from jaxqn.loop.state import State
 from jaxqn.steps.rule import StepRule
 from jaxqn.task.task import Kind
 
@@ -32,6 +33,11 @@ class ProblemFacts(NamedTuple):
     is_default: bool = False  # The user named no method.
     constraints: int = 0
     takes_an_extreme: Callable[[], bool] = lambda: False  # The function takes a max or a min.
+    gradient_work: Callable[[], float] = lambda: 0.0  # This is in the units of `tracing/cost.py`.
+    is_network: Callable[[], bool] = lambda: False  # The function has layers of weights.
+    has_rows: bool = False  # The residuals are pointwise, and give their Jacobian by rows.
+    is_sharded: bool = False
+    state: State | None = None  # The solve is resumed from this state.
 
 
 class Method:

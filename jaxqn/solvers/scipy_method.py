@@ -12,10 +12,11 @@ import jax
 import numpy as np
 
 from jaxqn.inputs.bounds import Bounds
+from jaxqn.inputs.default_method import default_by_size
 from jaxqn.inputs.method import find_method, option_names
 from jaxqn.inputs.scipy_names import tol_has_another_meaning
 from jaxqn.loop.callback import wants_result
-from jaxqn.methods import Method, default_method
+from jaxqn.methods import Method
 from jaxqn.solvers.minimize import minimize
 from jaxqn.task.task import Kind
 
@@ -72,7 +73,7 @@ def scipy_method(method: str | Method | None = None) -> Callable[..., Any]:
         from scipy.optimize import OptimizeResult, OptimizeWarning
 
         solver = find_method(method, Kind.MINIMIZE, bool(constraints))
-        method_options = option_names(solver or default_method(Kind.MINIMIZE, x0.size))
+        method_options = option_names(solver or default_by_size(Kind.MINIMIZE, x0.size))
         known = {"maxiter", "gtol", "norm", *method_options}
         if unknown := sorted(set(options) - known):
             warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)

@@ -16,6 +16,7 @@ from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import Box
+from jaxqn.problems.jacobian_rows import JacobianRows
 from jaxqn.problems.lagrangian import AugmentedLagrangian
 from jaxqn.problems.problem import Problem
 from jaxqn.problems.residuals import Equations, LeastSquares, Loss
@@ -67,6 +68,7 @@ class Task:
     # problem, the point, the Jacobian J, and the factor R of J = QR.
     summary: Any = None
     constraints: Constraints | None = None
+    rows: JacobianRows | None = None
 
     @staticmethod
     def of(function: Traced, shapes: Any, kind: Kind, layout: Layout, sides: Box) -> "Task":
@@ -145,6 +147,8 @@ class Task:
             problem = LeastSquares(
                 *shared, self.residual_count, loss, f_scale, self.is_complex, formulation
             )
+        if isinstance(problem, LeastSquares):
+            problem.rows = self.rows
         problem.has_singularities = guarded and self.has_singularities()
         problem.has_square_root = self.kind is not Kind.ROOT and self.has_square_root()
         problem.is_smooth = self._is_smooth

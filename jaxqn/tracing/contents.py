@@ -79,6 +79,36 @@ def inputs_read(function: Traced, count: int) -> frozenset[int]:
     return frozenset().union(*_dependencies(function.jaxpr, own))
 
 
+def _multiplies_variables(jaxpr: Any, inputs: list[bool], least_terms: int) -> bool:
+    """`inputs` flags those of the jaxpr's last inputs that depend on the variables."""
+    pairs = zip(reversed(jaxpr.invars), reversed(inputs), strict=False)
+    varying = {atom for atom, flag in pairs if flag}
+    for step in jaxpr.eqns:
+        flags = [isinstance(atom, core.Var) and atom in varying for atom in step.invars]
+        if step.primitive.name == "conv_general_dilated" and all(flags):
+            return True
+        if step.primitive.name == "dot_general" and all(flags):
+            (summed, _), _ = step.params["dimension_numbers"]
+            terms = math.prod(step.invars[0].aval.shape[axis] for axis in summed)
+            # A sum of squares such as `r @ r` is no layer.
+            is_square = step.invars[0] is step.invars[1]
+            if not is_square and not jax.export.is_symbolic_dim(terms) and terms >= least_terms:
+                return True
+        bodies = core.jaxprs_in_params(step.params)
+        if any(flags) and any(_multiplies_variables(b, flags, least_terms) for b in bodies):
+            return True
+        varying.update(step.outvars if any(flags) else ())
+    return False
+
+
+def multiplies_variables(function: Traced, count: int, least_terms: int) -> bool:
+    """Tell whether a function has a matrix product in which both factors depend on the variables.
+
+    Those are its last `count` inputs, and each entry must be a sum of at least `least_terms`.
+    """
+    return _multiplies_variables(function.jaxpr, [True] * count, least_terms)
+
+
 def named_axes(function: Traced) -> set[Any]:
     """Return the names of the axes across which a function communicates, as by `psum`."""
     effects: Any = function.jaxpr.effects
@@ -168,6 +198,11 @@ def takes_an_extreme(function: Traced) -> bool:
     The maximum that softmax subtracts in order to avoid overflow does not count.
     """
     return _takes_an_extreme(function.jaxpr)
+
+
+def has_gather(function: Traced) -> bool:
+    """Tell whether a function indexes with an array."""
+    return any(step.primitive.name == "gather" for step in equations(function.jaxpr))
 
 
 def has_loop(function: Traced) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqn.inputs.default_method import default_by_size
 from jaxqn.inputs.method import find_method, option_names
 from jaxqn.lab.config.toml_table import (
     ConfigError,
@@ -15,7 +16,7 @@ from jaxqn.lab.config.toml_table import (
     is_real,
     is_text,
 )
-from jaxqn.methods import METHODS, Method, default_method
+from jaxqn.methods import METHODS, Method
 from jaxqn.steps.searches import Backtracking, ExactSearch, FixedStep, LineSearch, Wolfe
 from jaxqn.task.task import Kind
 
@@ -91,7 +92,7 @@ def _read_method(
         table.allow_only([*shared, *sorted({key for m in METHODS for key in option_names(m)})])
     name = table.need("name", is_text, "the name of a method")
     method: Any = table.build_checked("name", lambda: find_method(name.strip(), kind))
-    method = method or default_method(kind, variables)
+    method = method or default_by_size(kind, variables)
     # Two options are left out, because TOML cannot express a function or a sparse matrix.
     options = [
         field.name
@@ -112,7 +113,7 @@ def _read_method(
 
 def read_methods(top: TomlTable, kind: Kind, variables: int) -> list[MethodEntry]:
     """Return the methods to compare. A label that is repeated gets a number to tell it apart."""
-    items = top.entries.get("methods", default_method(kind, variables).name)
+    items = top.entries.get("methods", default_by_size(kind, variables).name)
     items = items if isinstance(items, list) else [items]
     if not items:
         raise ConfigError("methods is empty. Name at least one, or leave it out for the default.")

@@ -25,7 +25,7 @@ def nonlocal_bratu(u, heat):
 
 @pytest.fixture
 def no_room_for_a_matrix(monkeypatch):
-    monkeypatch.setattr(capacity, "_MODEST_ENTRIES", 0)
+    monkeypatch.setattr(capacity, "MODEST_ENTRIES", 0)
 
 
 @pytest.mark.parametrize("restart", [5, 40])
