@@ -32,6 +32,9 @@ NEAR_DIGITS = 0.6
 # GMRES restarts once it holds `RESTART` vectors. On a mesh its work hardly depends on that number,
 # but with few vectors it stagnates.
 RESTART, _MOST_CYCLES = 50, 20
+# Where J would fit in memory, GMRES gets this share of the n products that forming J takes. So a
+# system that needs elimination loses little by trying GMRES first.
+_SHARE_OF_A_JACOBIAN = 0.1
 # An old sparse factor gets one cycle of this many vectors before it is renewed. On a mesh, a
 # factorisation takes as long as some forty solves with the factor.
 RESTART_WITH_A_FACTOR = 10
@@ -114,6 +117,7 @@ class ByGMRES:
     """
 
     lu: SparseLU | None = static(None)
+    may_eliminate: bool = static(False)  # J fits in memory, so elimination can take over.
 
     def empty_state(self, x: Array) -> Linearisation:
         """Return a linearisation that has the right shapes, but has not been evaluated."""
@@ -162,7 +166,15 @@ class ByGMRES:
             )
             return solution._replace(x=inverse(units * solution.x))
 
-        if self.lu is None:
+        def by_elimination() -> Solution:
+            step = -elimination.solve(problem.jacobian_columns(x).T, residuals[:, None])[:, 0]
+            return Solution(step, xp.zeros_like(forcing))
+
+        if self.may_eliminate:
+            found = solve(None, max(int(_SHARE_OF_A_JACOBIAN * len(x) / RESTART), 1))
+            found = loops.replace_if(~(found.share <= forcing), by_elimination, found)
+            matrix, (step, relative_residual) = None, found
+        elif self.lu is None:
             matrix, (step, relative_residual) = None, solve(None, _MOST_CYCLES)
         else:
             keeps_factor = (contraction <= _CONTRACTION_TO_KEEP_A_FACTOR) | is_near

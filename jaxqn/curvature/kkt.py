@@ -22,6 +22,9 @@ from jaxqn.numerics.sparse.kkt import SparseKKT
 from jaxqn.numerics.sparse.matrices import Dense, Matrix, Sparse
 from jaxqn.problems.lagrangian import AugmentedLagrangian
 
+# With up to this many constraints, the whole system takes under a millisecond to solve.
+_MOST_CONSTRAINTS_KEPT = 100
+
 
 class Derivatives(NamedTuple):
     """The derivatives of the constraints c and of the Lagrangian f − λᵀc at one point."""
@@ -48,6 +51,12 @@ def _weights(multipliers: Array) -> Array:
     return xp.concatenate([xp.ones_like(multipliers[:1]), -multipliers])
 
 
+def _solve_whole(hessian: Array, jacobian: Array, bottom: Array, rhs: Array) -> Array:
+    upper = xp.concatenate([hessian, jacobian.T], axis=1)
+    lower = xp.concatenate([jacobian, -xp.diag(bottom)], axis=1)
+    return elimination.solve(xp.concatenate([upper, lower]), rhs[:, None])[:, 0]
+
+
 @pytree_dataclass
 class DenseKKTSolver:
     """Forms H and J as dense matrices, and solves the KKT system by elimination."""
@@ -65,10 +74,25 @@ class DenseKKTSolver:
         return elimination.is_definite(condensed)
 
     def solve(self, system: KKTSystem, rhs: Array) -> Array:
+        """With many constraints, eliminate most of their multipliers first, in O(mn²) operations.
+
+        Each then adds its Jᵢᵀ Jᵢ / bottomᵢ to H. For an active constraint that term would round
+        away H itself, so the 2n largest stay in the system.
+        """
         hessian, jacobian, top, bottom = system.arrays()
-        upper = xp.concatenate([hessian + xp.diag(top), jacobian.T], axis=1)
-        lower = xp.concatenate([jacobian, -xp.diag(bottom)], axis=1)
-        return elimination.solve(xp.concatenate([upper, lower]), rhs[:, None])[:, 0]
+        (m, n), hessian = jacobian.shape, hessian + xp.diag(top)
+        if m <= max(2 * n, _MOST_CONSTRAINTS_KEPT):
+            return _solve_whole(hessian, jacobian, bottom, rhs)
+        order = xp.argsort(-xp.sum(jacobian * jacobian, axis=1) / bottom)
+        kept, ranks = order[: 2 * n], xp.argsort(order)
+        weights = xp.where(ranks < 2 * n, 0, 1 / bottom)
+        hessian += linalg.matmul(jacobian.T, jacobian * weights[:, None])
+        first = rhs[:n] + linalg.matmul(weights * rhs[n:], jacobian)
+        small_rhs = xp.concatenate([first, rhs[n:][kept]])
+        solution = _solve_whole(hessian, jacobian[kept], bottom[kept], small_rhs)
+        eliminated = weights * (linalg.matmul(jacobian, solution[:n]) - rhs[n:])
+        others = xp.where(ranks < 2 * n, solution[n:][xp.minimum(ranks, 2 * n - 1)], eliminated)
+        return xp.concatenate([solution[:n], others])
 
 
 @pytree_dataclass

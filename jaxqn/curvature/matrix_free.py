@@ -18,7 +18,7 @@ from jaxqn.curvature.model import CurvatureModel, Move, initial_scale
 from jaxqn.numerics import linalg, loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.iterative.conjugate_gradient import Operator, conjugate_gradient, diagonal_scale
-from jaxqn.numerics.pytrees import pytree_dataclass
+from jaxqn.numerics.pytrees import pytree_dataclass, static
 from jaxqn.numerics.vector import Vector
 from jaxqn.problems.box import restrict
 from jaxqn.problems.problem import Point, Problem
@@ -233,6 +233,8 @@ class HessianProducts(CurvatureModel):
 @pytree_dataclass
 class GaussNewtonProducts(HessianProducts):
     """Runs conjugate gradients on JᵀJ, for a Jacobian that is too large to form."""
+
+    may_form_jacobian: bool = static(False)
 
     def operator(self, problem: Problem, point: Point) -> Operator:
         assert isinstance(problem, LeastSquares) and point.residuals is not None

@@ -50,6 +50,8 @@ class CurvatureModel:
     # show progress, even where the values of f no longer do.
     continues_by_slopes = False
 
+    may_form_jacobian = False  # Where products fail to solve a system, elimination may be used.
+
     @property
     def holds_a_matrix(self) -> bool:
         return self.dense

@@ -143,12 +143,13 @@ def solution_tangent(
     if type(model).inverse_at is not CurvatureModel.inverse_at and is_definite:
         inverse = model.inverse_at(problem, problem.evaluate(fixed_x))
     missing = vector.each(jnp.zeros_like, free)
-    if isinstance(task, KKTTask) and not model.dense:
-        inverse = lax.stop_gradient(task).inverse_in_x(model, fixed_x, formulation)
+    is_dense = model.dense or model.may_form_jacobian
+    if isinstance(task, KKTTask) and not is_dense:
+        inverse = lax.stop_gradient(task).inverse_in_x(model, fixed_x, formulation) or (lambda v: v)
         solve = linear_solve.for_kkt(task.task.layout.size, inverse, task.eps)
-    elif isinstance(problem, Equations) and not (uses_normal_equations or model.dense):
+    elif isinstance(problem, Equations) and not (uses_normal_equations or is_dense):
         solve = linear_solve.by_gmres(problem, fixed_x, model.lu)
-    elif inverse or (is_root and not model.dense) or (is_definite and linear_solve.is_large(x)):
+    elif inverse or (is_root and not is_dense) or (is_definite and linear_solve.is_large(x)):
         solve = linear_solve.by_conjugate_gradients(fixed_x, inverse, task.eps)
     else:
         system = dense_solve.LinearSystem(

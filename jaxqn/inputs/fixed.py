@@ -18,12 +18,17 @@ def _as_number(flag: Any) -> Any:
     return float(flag) if isinstance(flag, bool) else flag.astype(np.float32)
 
 
+def fixed_flags(fixed: Any, x0: list[Any], skeleton: Skeleton) -> list[Any]:
+    """Return 1 for each fixed entry and 0 for the others, in arrays that broadcast to x0's."""
+    return spread_over(jax.tree.map(_as_number, fixed), 0.0, x0, skeleton, "fixed")
+
+
 @usual_rules()
 def with_fixed(sides: Sides | None, fixed: Any, x0: list[Any], skeleton: Skeleton) -> Sides | None:
     """Return the bounds, with those of each fixed variable replaced by its value in x0."""
     if fixed is None:
         return sides
-    flags = spread_over(jax.tree.map(_as_number, fixed), 0.0, x0, skeleton, "fixed")
+    flags = fixed_flags(fixed, x0, skeleton)
     library = jnp if is_traced((sides, flags, x0)) else np
     infinities = [complex(np.inf, np.inf) if jnp.iscomplexobj(v) else np.inf for v in x0]
     lower, upper = (

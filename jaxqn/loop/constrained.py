@@ -108,13 +108,28 @@ class ConstrainedDriver(Driver):
                 is_rounding & (state.status == RUNNING), xp.int32(CHECK_DUE), state.status
             )
             state = state._replace(status=status)
-        should_end = schedules.should_end_subproblem(
-            schedule, self.problem, values, predicted, self.limits.tol
+        should_end = self.should_end_subproblem(state._replace(schedule=schedule))
+        ends = ((should_end | is_unmeasured) & (state.status < 0)) | (
+            state.status == Status.UNBOUNDED
         )
-        is_unbounded = state.status == Status.UNBOUNDED
-        ends = ((should_end | is_unmeasured) & (state.status < 0)) | is_unbounded
+        if not self.checks:  # The stopping rule has then given its own verdict on the subproblem.
+            ends |= (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
         ended = _end_subproblem(state._replace(schedule=schedule), ends)
         return ended._replace(schedule=vector.select(is_unmeasured, state.schedule, ended.schedule))
+
+    def should_end_subproblem(self, state: SolverState) -> Array:
+        values, predicted = xp.asarray(state.point.residuals), state.plan.predicted
+        return schedules.should_end_subproblem(
+            state.schedule, self.problem, values, predicted, self.limits.tol
+        )
+
+    def feasibility_tol(self, state: SolverState) -> Array | None:
+        """Return the gap that each constraint may keep, or None if it is only rounding error."""
+        return self.limits.tol
+
+    def try_certificate(self, state: SolverState) -> SolverState:
+        """Leave the check due, since a subproblem's certificate cannot end the solve."""
+        return state
 
     def examine(self, state: SolverState, bundle: Bundle) -> SolverState:
         """Run the convergence check, whose verdict applies only to the present subproblem."""
@@ -127,7 +142,7 @@ class ConstrainedDriver(Driver):
 
     def reformulate(self, state: SolverState) -> SolverState:
         """End the solve, or begin the next subproblem with an evaluation at its starting point."""
-        old, x, tol = state.schedule, state.point.x, self.limits.tol
+        old, x, tol = state.schedule, state.point.x, self.feasibility_tol(state)
         penalty = state.formulation._replace(
             objective=xp.where(old.verdict == UNMEASURED, 1, state.formulation.objective)
         )
@@ -174,7 +189,7 @@ class ConstrainedDriver(Driver):
         Such weights can hide the slope of f from the verdict, or leave a constraint unmet.
         """
         status, cause = super().final_status(state, stationary)
-        if self.is_quick or self.limits.tol is not None:
+        if self.is_quick or self.feasibility_tol(state) is not None:
             return status, cause
         found = constrained_failure_cause(
             self.with_formulation(state.formulation).problem,
@@ -182,8 +197,9 @@ class ConstrainedDriver(Driver):
             state.schedule.sizes,
             cause,
         )
-        applies = (status == Status.CONVERGED) & (state.first_stages.counters.status == RUNNING)
-        applies &= found != Cause.NONE
+        applies = (status == Status.CONVERGED) & (found != Cause.NONE)
+        if state.first_stages is not None:
+            applies &= state.first_stages.counters.status == RUNNING
         return first_case([(applies, Status.STALLED)], status), xp.where(applies, found, cause)
 
     def final_points(self, state: SolverState) -> tuple[Point, Point, Duals]:
@@ -196,6 +212,8 @@ class ConstrainedDriver(Driver):
         multipliers = xp.where(is_refined, state.formulation.multipliers, problem.estimate(values))
         lagrangian = self.problem_with(no_penalty._replace(multipliers=multipliers)).evaluate(x)
         violations = problem.violations(values)
-        is_met = are_met(problem, values, state.schedule.sizes.wide_rounding, self.limits.tol)
+        is_met = are_met(
+            problem, values, state.schedule.sizes.wide_rounding, self.feasibility_tol(state)
+        )
         duals = Duals(multipliers, xp.max(violations), ~(is_met | (violations == 0)))
         return self.problem.shown(objective), lagrangian, duals

@@ -16,15 +16,18 @@ from jaxqn.loop.stages.newton import NewtonStage
 from jaxqn.runtime.capacity import MODEST_ENTRIES
 from jaxqn.runtime.method import ProblemFacts
 
-# Up to these numbers of variables, a dense solve takes about a second in all, which is less than
-# finding a sparsity pattern takes. A Hessian stays dense for longer than a Jacobian, because only
-# the dense model gives `hess_inv`.
-_LARGEST_DENSE_JACOBIAN, _LARGEST_DENSE_HESSIAN = 500, 2000
+# Up to this many variables, a dense solve takes under a second, which is about what finding a
+# sparsity pattern takes.
+_LARGEST_DENSE = 500
+# A dense step with constraints takes n Hessian products and a few factorisations, each of which is
+# about n³/50 units of work. Above this work for a step, L-BFGS is the faster, as long as there
+# are few constraints for each variable. With many, it converges too slowly.
+_CUBES_PER_WORK, _MOST_WORK_OF_A_DENSE_STEP, _FEW_CONSTRAINTS = 16, 2e8, 0.1
 
 
 def sparse_hessian_model(facts: ProblemFacts, pattern: Any) -> CurvatureModel | None:
     """Return a model that forms no dense Hessian, or None if the dense one is better."""
-    is_large = pattern is not None or facts.variables > _LARGEST_DENSE_HESSIAN
+    is_large = pattern is not None or facts.variables > _LARGEST_DENSE
     if is_large and facts.may_be_sparse:
         if factoriser := facts.find_factoriser(True, pattern):
             return SparseHessian(factoriser=factoriser)
@@ -35,22 +38,25 @@ def sparse_hessian_model(facts: ProblemFacts, pattern: Any) -> CurvatureModel | 
 
 def sparse_lagrangian_model(facts: ProblemFacts) -> CurvatureModel | None:
     """Return a sparse model for a constrained problem, or None if the dense one is to be used."""
-    is_large = facts.variables > _LARGEST_DENSE_JACOBIAN and facts.may_be_sparse
+    is_large = facts.variables > _LARGEST_DENSE and facts.may_be_sparse
     if is_large and (found := facts.find_constrained_factoriser()):
         return SparseLagrangian(factoriser=found[0], kkt=found[1])
-    if not facts.dense_fits:
-        raise ValueError(
-            f"With constraints, {facts.variables:,} variables need a sparse Hessian and Jacobian "
-            "whose factor stays sparse, and none was found. Each variable may meet at most 100 "
-            "others, in f and in all but 50 of the constraints; index arrays must be concrete, and "
-            "nothing sharded. Otherwise, add the constraints to f as a penalty and use 'lbfgs'."
-        )
     return None
+
+
+def prefers_gradients_alone(facts: ProblemFacts) -> bool:
+    """Tell whether a constrained problem with no useful pattern should use L-BFGS."""
+    if facts.state is not None:
+        return "memory.pairs" in facts.state.arrays
+    n = facts.variables
+    if not facts.dense_fits or n <= _LARGEST_DENSE or facts.constraints > n * _FEW_CONSTRAINTS:
+        return not facts.dense_fits
+    return n * facts.gradient_work() + n**3 / _CUBES_PER_WORK > _MOST_WORK_OF_A_DENSE_STEP
 
 
 def _sparse_jacobian_model(facts: ProblemFacts) -> CurvatureModel | None:
     pattern = facts.jac_sparsity
-    is_large = pattern is not None or facts.variables > _LARGEST_DENSE_JACOBIAN
+    is_large = pattern is not None or facts.variables > _LARGEST_DENSE
     factoriser = is_large and facts.may_be_sparse and facts.find_factoriser(False, pattern)
     return SparseGaussNewton(factoriser=factoriser) if factoriser else None
 
@@ -60,7 +66,7 @@ def has_sparse_jacobian(facts: ProblemFacts) -> bool:
 
 
 def _dense_jacobian_model(facts: ProblemFacts) -> CurvatureModel:
-    is_too_large = facts.variables > _LARGEST_DENSE_JACOBIAN and not facts.dense_fits
+    is_too_large = facts.variables > _LARGEST_DENSE and not facts.dense_fits
     if is_too_large and facts.may_be_sparse and facts.is_default:
         return GaussNewtonProducts()
     return GaussNewtonFactor()
@@ -71,12 +77,20 @@ def jacobian_model(facts: ProblemFacts) -> CurvatureModel:
     return _sparse_jacobian_model(facts) or _dense_jacobian_model(facts)
 
 
+def square_system_model(facts: ProblemFacts) -> CurvatureModel:
+    """Return the model for Newton's method on equations, which tries GMRES on a large system."""
+    is_square = facts.residuals == facts.variables
+    if not (is_square and facts.variables > _LARGEST_DENSE and facts.may_be_sparse):
+        return jacobian_model(facts)
+    return _sparse_jacobian_model(facts) or GaussNewtonProducts(may_form_jacobian=facts.dense_fits)
+
+
 def damped_fit_model(facts: ProblemFacts) -> CurvatureModel:
     """Return the Gauss-Newton model for Levenberg-Marquardt, which may use the normal equations."""
     m, n = facts.residuals, facts.variables
     # Only pointwise residuals can give their Jacobian in chunks.
     fits = (min(m, n) ** 2 if facts.has_rows else m * n) <= MODEST_ENTRIES
-    is_large = n > _LARGEST_DENSE_JACOBIAN
+    is_large = n > _LARGEST_DENSE
     is_better = facts.is_network() or (facts.has_rows and (not facts.dense_fits or is_large))
     if facts.state is not None:
         is_better = "memory.gram" in facts.state.arrays
@@ -87,4 +101,6 @@ def damped_fit_model(facts: ProblemFacts) -> CurvatureModel:
 
 def newton_stage_for(model: CurvatureModel, mixing: Any = None) -> NewtonStage:
     """Return Newton's stage for a square system, with the linear solver that suits the model."""
-    return NewtonStage(ByElimination() if model.dense else ByGMRES(model.lu), mixing)
+    return NewtonStage(
+        ByElimination() if model.dense else ByGMRES(model.lu, model.may_form_jacobian), mixing
+    )

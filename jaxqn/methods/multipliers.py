@@ -17,7 +17,8 @@ from jaxqn.curvature.sparse import SparseLagrangian
 from jaxqn.curvature.spectrum import decompose, flat_curvature
 from jaxqn.loop.interior.primal_dual import PrimalDualStage
 from jaxqn.loop.stages.stage import Stage
-from jaxqn.methods.choice import sparse_lagrangian_model
+from jaxqn.methods.choice import prefers_gradients_alone, sparse_lagrangian_model
+from jaxqn.methods.lbfgs import LimitedMemoryModel
 from jaxqn.numerics import linalg, loops
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.pytrees import pytree_dataclass
@@ -25,6 +26,7 @@ from jaxqn.problems.box import restrict, restrict_matrix
 from jaxqn.problems.problem import Point, Problem
 from jaxqn.problems.sizes import scales
 from jaxqn.runtime.method import Method, Parts, ProblemFacts
+from jaxqn.steps.line import LineSearchRule
 from jaxqn.steps.searches import Wolfe
 from jaxqn.steps.within_box import BoundedLineSearchRule
 
@@ -78,9 +80,15 @@ class MethodOfMultipliers(Method):
     name = "augmented-lagrangian"
 
     def parts(self, facts: ProblemFacts) -> Parts:
-        return sparse_lagrangian_model(facts) or IndefiniteHessian(), BoundedLineSearchRule(Wolfe())
+        if sparse := sparse_lagrangian_model(facts):
+            return sparse, BoundedLineSearchRule(Wolfe())
+        if prefers_gradients_alone(facts):
+            return LimitedMemoryModel(), LineSearchRule(Wolfe())
+        return IndefiniteHessian(), BoundedLineSearchRule(Wolfe())
 
     def first_stages(self, facts: ProblemFacts, model: CurvatureModel) -> tuple[Stage, ...]:
+        if not model.exact:
+            return ()
         solver = (
             SparseKKTSolver(model.kkt) if isinstance(model, SparseLagrangian) else DenseKKTSolver()
         )

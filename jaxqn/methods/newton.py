@@ -19,7 +19,12 @@ from jaxqn.curvature.hessian import ExactHessian, NewtonState
 from jaxqn.curvature.model import CurvatureModel
 from jaxqn.curvature.spectrum import flat_curvature
 from jaxqn.loop.stages.stage import Stage
-from jaxqn.methods.choice import jacobian_model, newton_stage_for, sparse_hessian_model
+from jaxqn.methods.choice import (
+    jacobian_model,
+    newton_stage_for,
+    sparse_hessian_model,
+    square_system_model,
+)
 from jaxqn.methods.lm_newton import DampingRule
 from jaxqn.numerics import linalg
 from jaxqn.numerics.arrays import xp
@@ -94,7 +99,9 @@ class Newton(Method):
     def parts(self, facts: ProblemFacts) -> Parts:
         rule = line_search_rule(self.line_search, Wolfe())
         if facts.kind is Kind.ROOT:
-            return jacobian_model(facts), DampingRule() if self._damps else rule
+            if self._damps:
+                return square_system_model(facts), DampingRule()
+            return jacobian_model(facts), rule
         sparse = sparse_hessian_model(facts, self.sparsity) if self.modify else None
         return sparse or NewtonModel(modify=self.modify), rule
 

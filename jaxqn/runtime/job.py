@@ -36,7 +36,7 @@ from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout, blocks_kept_in, blocks_to_keep
 from jaxqn.task.pointwise import rows_of
 from jaxqn.task.task import Kind, Task, coarsest_eps
-from jaxqn.tracing.contents import has_gather, multiplies_variables, takes_an_extreme
+from jaxqn.tracing.contents import has_gather, has_loop, multiplies_variables, takes_an_extreme
 from jaxqn.tracing.cost import cost_of
 from jaxqn.tracing.partition import Packed
 from jaxqn.tracing.traced import Traced
@@ -144,7 +144,7 @@ def _with_constraints(
     return dataclasses.replace(task, constraints=constraints, eps=coarsest_eps(task.eps, shapes))
 
 
-def _with_loss(task: Task, loss: str | Callable[[Array], Array], reuse: bool) -> Task:
+def with_loss(task: Task, loss: str | Callable[[Array], Array], reuse: bool) -> Task:
     """Add a robust loss to the task, either by its name or as a trace of the user's own."""
     if isinstance(loss, str):
         return dataclasses.replace(task, loss=loss)
@@ -238,6 +238,7 @@ def _facts(request: Request, task: Task, x0: list[Array], reuse: bool) -> Proble
         constraints=task.constraints.layout.size if task.constraints else 0,
         gradient_work=lambda: cost_of(task.function).of_a_gradient,
         is_network=lambda: is_network(task.function, layout),
+        has_loop=lambda: has_loop(task.function),
         has_rows=task.rows is not None,
         is_sharded=any(map(sharding.spans_devices, x0)),
         state=state,
@@ -266,7 +267,7 @@ def prepare(request: Request, reuse: bool) -> Job:
     function, shapes = call.trace(x0, reuse)
     layout, sides = Layout.of(x0), Box(*(request.bounds or ()))
     task = Task.of(function, shapes, kind, layout, sides)
-    task = _with_loss(dataclasses.replace(task, f_scale=request.f_scale), request.loss, reuse)
+    task = with_loss(dataclasses.replace(task, f_scale=request.f_scale), request.loss, reuse)
     # A few columns cost no more than the rows do.
     rows = rows_of(call, shapes, layout, reuse) if layout.size > linalg.SMALL else None
     task = dataclasses.replace(task, has_aux=call.has_aux, summary=request.summary, rows=rows)
@@ -314,7 +315,8 @@ def prepare(request: Request, reuse: bool) -> Job:
         is_quick=request.is_quick,
         may_take_over=may_take_over and request.observer is None,
         gives_jacobian=model.dense or (dense and facts.dense_fits and method.gives_jacobian),
-        counts_restarts=not model.exact and (not request.is_default or bool(request.observer)),
+        counts_restarts=not (model.exact or task.constraints)
+        and (not request.is_default or bool(request.observer)),
         method=method.name,
         variables=variables,
     )

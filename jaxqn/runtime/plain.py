@@ -36,6 +36,9 @@ from jaxqn.verdict.status import PERIODIC_CHECK, Status
 # L-BFGS solves at all take fewer. So many iterations cost about as much as finding a sparsity
 # pattern does.
 ITERATIONS_BEFORE_TAKEOVER = 300
+# With bounds, Newton's method needs dozens of factorisations to find out which bounds hold. On an
+# elastic torsion problem of 100,000 variables, that costs as much as 3,000 iterations of L-BFGS.
+_DELAY_WITH_BOUNDS = 10
 # On the host, the decision whether to compile is made again after this many iterations.
 _HOST_STRETCH = 10
 
@@ -71,15 +74,19 @@ class _Solve:
         # This flag is kept out of the job, so that the job has the same structure, and so the same
         # compiled programs, before and after sparse Newton has been considered.
         self._may_take_over = job.may_take_over
+        self._takeover_iteration = ITERATIONS_BEFORE_TAKEOVER
+        self._takeover_iteration *= _DELAY_WITH_BOUNDS if job.task.sides.bounded else 1
         self.job = job = dataclasses.replace(job, may_take_over=False)
         self._compiled_option, self._reports_steps = compiled, reports_steps
         self._work = 0.0  # This is the host work of this call alone.
         self._parts = compiled_parts.parts_for(job)
         self.is_compiled = self._should_compile()
         # If this is true, the compiled loop leaves the full verdict to the host. That does not suit
-        # a job with first stages, since they have loops of their own, and since the method of
-        # multipliers needs a convergence check every few steps.
-        self._defers_verdict = devices.is_cpu() and not (compiled or job.has_first_stages)
+        # a job with first stages, since they have loops of their own, nor the method of
+        # multipliers, which needs a convergence check every few steps.
+        self._defers_verdict = devices.is_cpu() and not (
+            compiled or job.has_first_stages or job.task.constraints
+        )
 
     @functools.cached_property
     def _job_on_device(self) -> Job:
@@ -136,7 +143,7 @@ class _Solve:
         nit, calls = int(solver_state.nit), self._kernels.calls
         if self.is_compiled and not (self._defers_verdict and solver_state.needs_check):
             if self._may_take_over:
-                max_steps = min(max_steps, max(ITERATIONS_BEFORE_TAKEOVER - nit, 1))
+                max_steps = min(max_steps, max(self._takeover_iteration - nit, 1))
             length = int(min(self._parts.stretch_length, max_steps))
             return self._parts.take_stretch(
                 self._job_on_device, solver_state, length, self._defers_verdict
@@ -176,8 +183,9 @@ class _Solve:
     def reconsider(self, solver_state: SolverState) -> SolverState:
         """Change to sparse Newton or to compiled iterations, if the work so far calls for it."""
         nit, status = int(solver_state.nit), int(solver_state.status)
-        is_slow = nit >= ITERATIONS_BEFORE_TAKEOVER
-        is_slow |= self._work >= compiled_parts.WORK_BEFORE_COMPILING
+        is_slow = nit >= self._takeover_iteration
+        if not self.job.task.sides.bounded:
+            is_slow |= self._work >= compiled_parts.WORK_BEFORE_COMPILING
         if self._may_take_over and (status == Status.STALLED or (is_slow and status < 0)):
             return self._taken_over(solver_state)
         # The iteration at which compiling starts must not depend on whether there is a callback,

@@ -14,6 +14,7 @@ from jaxqn.loop.bar import Bar
 from jaxqn.loop.callback import Callback
 from jaxqn.loop.constrained import ConstrainedDriver
 from jaxqn.loop.driver import Driver
+from jaxqn.loop.first_order import FirstOrderDriver
 from jaxqn.loop.interior.handover import ConstrainedStages
 from jaxqn.loop.monitor import Monitor
 from jaxqn.loop.solver_state import Checkpoint, SolverState
@@ -53,17 +54,18 @@ class Solver:
         taken = xp.asarray(0 if job.state is None else states.steps_taken(job.state), xp.int32)
         further = xp.minimum(xp.asarray(job.maxiter, xp.int32), xp.iinfo(xp.int32).max - taken)
         model, rule = job.model.open(), job.rule.open()
-        # A constrained solve goes on to working precision, which meets any `rtol`.
-        rtol = (
-            None if job.rtol is None or job.task.constraints else xp.asarray(job.rtol, layout.dtype)
-        )
+        # A Newton method with constraints goes on to working precision, which meets any `rtol`.
+        uses_rtol = job.rtol is not None and not (job.task.constraints and model.exact)
+        rtol = xp.asarray(job.rtol, layout.dtype) if uses_rtol else None
         limits = Limits(
             job.typed_tol(), taken + further, job.max_nfev, model.continues_by_slopes, rtol
         )
         monitor = Monitor(
             layout.unpack, job.history_rows, callback, bar, observer, job.counts_restarts
         )
-        driver = Driver if job.task.constraints is None else ConstrainedDriver
+        driver: type[Driver] = Driver
+        if job.task.constraints is not None:
+            driver = ConstrainedDriver if model.exact else FirstOrderDriver
         self.driver = driver(problem_with, model, rule, limits, monitor, job.is_quick)
 
     @functools.cached_property

@@ -12,6 +12,7 @@ from typing import Any
 
 from jaxqn.inputs import given_derivatives, l1
 from jaxqn.inputs.constraints import ConstraintList
+from jaxqn.inputs.free_variables import FreeVariables, expanded_result, shrunk_request
 from jaxqn.inputs.numpy_function import NumpyFunction, needs_numpy
 from jaxqn.inputs.precision import read_args
 from jaxqn.inputs.settings import Settings, make_request
@@ -82,7 +83,10 @@ def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Se
         constraint_list = settings.constraints and settings.constraints.traceable(
             variables, skeleton, stack
         )
-        request = make_request(call, variables, constraint_list, settings)
+        if free := FreeVariables.of(settings, variables, skeleton):
+            request = shrunk_request(free, call, constraint_list, settings)
+        else:
+            request = make_request(call, variables, constraint_list, settings)
         if settings.l1 is None:
             result = solve(request)
         elif kind is Kind.MINIMIZE:
@@ -93,6 +97,7 @@ def _run(kind: Kind, fun: Callable[..., Any], x0: Any, args: tuple, settings: Se
         has_jac = settings.jac_is_attached or given_derivatives.is_given(settings.jac)
         if kind is Kind.LEAST_SQUARES and has_jac:
             result = jacobian_check.mark_if_wrong(result, request)
+        result = expanded_result(result, free, call, request) if free else result
         return _in_users_structure(result, skeleton, kind, constraint_list)
 
 
@@ -110,7 +115,7 @@ def _in_users_structure(
         result,
         x=skeleton.fill(result.x),
         grad=grad,
-        state=dataclasses.replace(result.state, names=skeleton.names),
+        state=dataclasses.replace(result.state, names=result.state.names or skeleton.names),
         multipliers=constraints and constraints.as_given(result.multipliers),
         jac=grad if kind is Kind.MINIMIZE else result.jac,
         _diagnosis=diagnosis

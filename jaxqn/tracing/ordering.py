@@ -14,6 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend import core
 
@@ -44,7 +45,9 @@ def _after(token: Array | None, value: Any) -> Any:
 
 
 def _is_scalar(value: Any) -> bool:
-    return isinstance(value, Array) and value.ndim == 0 and value.dtype.kind in "biuf"
+    """A typed random key has a dtype that is not NumPy's, and is no number."""
+    is_array = isinstance(value, Array) and isinstance(value.dtype, np.dtype)
+    return is_array and value.ndim == 0 and value.dtype.kind in "biuf"
 
 
 def _ordered_body(value: core.ClosedJaxpr) -> core.ClosedJaxpr:
