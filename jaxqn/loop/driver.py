@@ -56,7 +56,7 @@ class Driver(Iteration):
         what the solve does afterwards.
         """
         bundle = Bundle(state)
-        if not self.checks:
+        if not self.checks and state.formulation is None:
             return self.iterate(state, until, defers_verdict, bundle)
 
         def until_checked(state: SolverState) -> SolverState:
@@ -64,6 +64,8 @@ class Driver(Iteration):
                 state = loops.update_if(state.status == REFORMULATE, self.reformulate, state)
             driver = self.with_formulation(state.formulation)
             state = driver.iterate(state, until, defers_verdict, bundle)
+            if not self.checks:
+                return state
             examine: Any = functools.partial(driver.examine, bundle=bundle)
             examine = driver.try_certificate if defers_verdict and not self.is_quick else examine
             return bundle.update_if(state.needs_check & state.is_before(until), examine, state)

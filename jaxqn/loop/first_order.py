@@ -20,25 +20,31 @@ from jaxqn.verdict.feasibility import are_met
 from jaxqn.verdict.status import RUNNING, Status
 
 # The multipliers are updated after at least the first number of steps, if the predicted decrease is
-# this share of the penalty term by then, and otherwise after the second number.
-_FEWEST_STEPS, _MOST_STEPS, _NEAR_MINIMUM = 5, 50, 0.01
+# small beside the penalty term by then, and otherwise after the second number. On problems of
+# design, portfolios and entropy, half or twice these numbers changes the work by under a fifth.
+_FEWEST_STEPS, _MOST_STEPS = 5, 50
 # A weight grows by the factor if an update leaves more than this share of its constraint's shift.
 _EXPECTED_SHARE, _GROWTH = 0.5, 3
+# The measured rounding error of a constraint is at most about this many ulps of its terms.
+_ULPS_IN_THE_ROUNDING = 8
 
 
 class FirstOrderDriver(ConstrainedDriver):
     def first_checkpoint(self, x: Array) -> Checkpoint:
-        """A constraint on n variables is √n times as stiff as its level suggests."""
+        """Start at the level 1/√n, where a penalty is about as curved as f is in one variable.
+
+        At ten times this level, a problem of topology optimisation takes four times as many steps.
+        """
         start = super().first_checkpoint(x)
-        levels = start.schedule.levels / len(x) ** 0.5
+        levels = xp.full_like(start.schedule.levels, len(x) ** -0.5)
         return start._replace(schedule=start.schedule._replace(levels=levels))
 
     def feasibility_tol(self, state: SolverState) -> Array | None:
         """With an `rtol`, each constraint must hold to that share of the size of its terms."""
         if self.limits.rtol is None:
             return self.limits.tol
-        rounding = state.schedule.sizes.rounding[1:]
-        return rounding * xp.maximum(self.limits.rtol / (2 * self.problem.eps), 2)
+        ulps = self.limits.rtol / (_ULPS_IN_THE_ROUNDING * self.problem.eps)
+        return state.schedule.sizes.rounding[1:] * xp.maximum(ulps, 2)
 
     def _are_unmet(self, state: SolverState) -> Array:
         values, sizes = xp.asarray(state.point.residuals), state.schedule.sizes
@@ -52,7 +58,8 @@ class FirstOrderDriver(ConstrainedDriver):
 
     def should_end_subproblem(self, state: SolverState) -> Array:
         steps, values = state.schedule.steps, xp.asarray(state.point.residuals)
-        is_near = state.plan.predicted <= _NEAR_MINIMUM * self.problem.quadratic_penalty(values)
+        penalty = self.problem.quadratic_penalty(values)
+        is_near = state.plan.predicted <= schedules.NEAR_MINIMUM * penalty
         is_due = (steps >= _MOST_STEPS) | (is_near & (steps >= _FEWEST_STEPS))
         is_restored = (state.formulation.objective == 0) & ~xp.any(self._are_unmet(state))
         return (is_due & self._can_update(state)) | is_restored

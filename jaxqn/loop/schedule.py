@@ -43,7 +43,7 @@ _EASY_LEVEL_DIGITS = 1 / 3
 # destroy half the digits of f.
 _HIGHEST_LEVEL_DIGITS = 1.5
 # The multipliers are updated once the predicted decrease is at most this share of the penalty term.
-_NEAR_MINIMUM = 0.1
+NEAR_MINIMUM = 0.1
 # The multipliers are estimated only if no shift exceeds this share of its constraint's typical
 # change. Further from feasibility an estimate can be wrong by 1e4, and take dozens of updates to
 # undo.
@@ -126,7 +126,7 @@ def should_end_subproblem(
     """Tell whether to end a subproblem before it has converged, given the predicted decrease."""
     sizes, shifts = schedule.sizes, problem.shifts(values)
     is_met = xp.all(are_met(problem, values, sizes.rounding, tol))
-    is_near = predicted <= _NEAR_MINIMUM * problem.quadratic_penalty(values)
+    is_near = predicted <= NEAR_MINIMUM * problem.quadratic_penalty(values)
     is_within_rounding = xp.all(are_met(problem, values, sizes.wide_rounding, tol))
     # Once the constraints are met to within rounding error, only rapid convergence is worth another
     # update of the multipliers.

@@ -92,4 +92,4 @@ class MethodOfMultipliers(Method):
         solver = (
             SparseKKTSolver(model.kkt) if isinstance(model, SparseLagrangian) else DenseKKTSolver()
         )
-        return (PrimalDualStage(solver, facts.constraints),)
+        return (PrimalDualStage(solver, facts.constraints, facts.is_quadratic_programme()),)

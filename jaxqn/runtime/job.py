@@ -36,8 +36,9 @@ from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout, blocks_kept_in, blocks_to_keep
 from jaxqn.task.pointwise import rows_of
 from jaxqn.task.task import Kind, Task, coarsest_eps
-from jaxqn.tracing.contents import has_gather, has_loop, multiplies_variables, takes_an_extreme
+from jaxqn.tracing.contents import has_gather, multiplies_variables, takes_an_extreme
 from jaxqn.tracing.cost import cost_of
+from jaxqn.tracing.degree import degree
 from jaxqn.tracing.partition import Packed
 from jaxqn.tracing.traced import Traced
 
@@ -196,6 +197,13 @@ def is_network(function: Traced, layout: Layout) -> bool:
     return is_large and multiplies_variables(function, len(layout.shapes), _NARROWEST_LAYER)
 
 
+def _is_quadratic_programme(task: Task) -> bool:
+    count, is_plain = len(task.layout.shapes), task.loss == "linear" and task.own_loss is None
+    has_linear_constraints = task.constraints and degree(task.constraints.function, count) <= 1
+    highest = 2 if task.kind is Kind.MINIMIZE else 1  # Residuals are squared.
+    return bool(is_plain and has_linear_constraints and degree(task.function, count) <= highest)
+
+
 def _facts(request: Request, task: Task, x0: list[Array], reuse: bool) -> ProblemFacts:
     """Collect what is known of the problem, for the choice of the method and of its parts."""
     layout, skeleton, state = task.layout, request.call.skeleton, request.state
@@ -238,7 +246,7 @@ def _facts(request: Request, task: Task, x0: list[Array], reuse: bool) -> Proble
         constraints=task.constraints.layout.size if task.constraints else 0,
         gradient_work=lambda: cost_of(task.function).of_a_gradient,
         is_network=lambda: is_network(task.function, layout),
-        has_loop=lambda: has_loop(task.function),
+        is_quadratic_programme=lambda: _is_quadratic_programme(task),
         has_rows=task.rows is not None,
         is_sharded=any(map(sharding.spans_devices, x0)),
         state=state,

@@ -35,7 +35,7 @@ class ProblemFacts(NamedTuple):
     takes_an_extreme: Callable[[], bool] = lambda: False  # The function takes a max or a min.
     gradient_work: Callable[[], float] = lambda: 0.0  # This is in the units of `tracing/cost.py`.
     is_network: Callable[[], bool] = lambda: False  # The function has layers of weights.
-    has_loop: Callable[[], bool] = lambda: False
+    is_quadratic_programme: Callable[[], bool] = lambda: False  # A linear programme counts too.
     has_rows: bool = False  # The residuals are pointwise, and give their Jacobian by rows.
     is_sharded: bool = False
     state: State | None = None  # The solve is resumed from this state.

@@ -20,7 +20,7 @@ from jaxqn.numerics.checks import require_known_size
 from jaxqn.numerics.rounding import loses_variation
 from jaxqn.task.task import Kind
 from jaxqn.tracing import cache, modes
-from jaxqn.tracing.contents import may_overflow, named_axes
+from jaxqn.tracing.contents import has_check, may_overflow, named_axes
 from jaxqn.tracing.extremes import with_safe_extremes
 from jaxqn.tracing.partition import Packed, Skeleton, is_array, is_number
 from jaxqn.tracing.refs import with_refs_read
@@ -96,6 +96,16 @@ def _refuse_batch_collectives(traced: Traced) -> None:
         raise ValueError(
             "The function communicates across a named vmap axis, but the members of a batch "
             "are solved apart. Put the vmap, with its pmean or psum, inside the function."
+        )
+
+
+def _refuse_checks(traced: Traced) -> None:
+    """Raise an error if the function calls `checkify.check`, which cannot leave a solve."""
+    if has_check(traced):
+        raise ValueError(
+            "The function calls checkify.check, but a solver tries points at which a check may "
+            "rightly fail. Return NaN there instead, which the solver steps back from. Or use "
+            "checkify.debug_check, and check result.x afterwards with checkify.checkify(fun)."
         )
 
 
@@ -211,6 +221,7 @@ class Call:
                         traced, (shapes, _) = trace(attempt, inputs, x0)
                         as_floats.append(k)
             _refuse_batch_collectives(traced)
+            _refuse_checks(traced)
             traced = with_safe_extremes(traced.pruned())
             derivative = _derivative_that_shows_the_rules(traced.given(inputs), x0)
             return cache.recognised(traced, derivative) if reuse else traced, shapes

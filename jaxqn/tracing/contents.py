@@ -126,7 +126,7 @@ def has_square_root(function: Traced) -> bool:
     return any(step.primitive.name == "sqrt" for step in equations(function.jaxpr))
 
 
-def _drops_digits(step: core.JaxprEqn) -> bool:
+def drops_digits(step: core.JaxprEqn) -> bool:
     """Tell whether an operation converts floats to integers, or to coarser floats."""
     if step.primitive.name != "convert_element_type":
         return False
@@ -143,7 +143,7 @@ def _is_a_smooth_step(step: core.JaxprEqn) -> bool:
     bodies = list(core.jaxprs_in_params(step.params))
     if bodies and _is_a_smooth_function_of_jax(bodies[0].debug_info):
         return True
-    is_smooth_itself = step.primitive.name in _SMOOTH and not _drops_digits(step)
+    is_smooth_itself = step.primitive.name in _SMOOTH and not drops_digits(step)
     return is_smooth_itself and all(_is_a_smooth_step(s) for body in bodies for s in body.eqns)
 
 
@@ -203,6 +203,12 @@ def takes_an_extreme(function: Traced) -> bool:
 def has_gather(function: Traced) -> bool:
     """Tell whether a function indexes with an array."""
     return any(step.primitive.name == "gather" for step in equations(function.jaxpr))
+
+
+def has_check(function: Traced) -> bool:
+    """Tell whether a function calls `checkify.check`. A `debug_check` does not count."""
+    checks = (step for step in equations(function.jaxpr) if step.primitive.name == "check")
+    return not all(step.params["debug"] for step in checks)
 
 
 def has_loop(function: Traced) -> bool:

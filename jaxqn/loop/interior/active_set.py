@@ -41,6 +41,7 @@ _LEAST_CURVATURE_DIGITS = 0.75
 # A constraint is only weakly active if its multiplier is below eps to this power, relative to the
 # terms of the gradient.
 _WEAK_DIGITS = 0.6
+_LARGEST_SIGMA_DIGITS = 0.35  # The regularisation σ is at most eps to this power.
 _PENALTY_TRIALS = 4  # The certificate tries this many sizes of the penalty on the constraints.
 # A step aims inside an inequality that must stay feasible, by the error to this power.
 _POWER_OF_THE_MARGIN = 1.5
@@ -80,6 +81,7 @@ class ActiveSetConditions(NamedTuple):
     # The gradient is also small when each variable is taken at its own size. This tests a variable
     # that is far smaller than the others, whose steps seem negligible even when they are not.
     is_stationary_at_own_sizes: Array
+    is_stationary_in_each: Array  # Each entry of the gradient is small beside its own terms.
 
 
 def assess(memory: PrimalDualState, scaled: ScaledProblem, is_new: Array) -> ActiveSetConditions:
@@ -132,7 +134,19 @@ def assess(memory: PrimalDualState, scaled: ScaledProblem, is_new: Array) -> Act
         is_feasible=xp.all(xp.abs(bound_errors) <= tolerance * terms),
         is_stationary=vector.max_abs(free_grad) <= tolerance * xp.max(grad_terms),
         is_stationary_at_own_sizes=vector.max_abs(free_grad) <= eps**_WEAK_DIGITS * own_terms,
+        is_stationary_in_each=xp.all(xp.abs(free_grad) <= tolerance * grad_terms),
     )
+
+
+def _softness(scaled: ScaledProblem) -> Array:
+    """Return the regularisation σ of the active constraints.
+
+    If those are dependent, their rounding error divided by σ enters the multipliers, and can give
+    them the wrong signs. So σ grows with x, as that error does.
+    """
+    eps = scaled.problem.eps
+    growth = xp.maximum(xp.max(scaled.sizes), 1) ** 2 / xp.maximum(scaled.curvature, 1)
+    return xp.minimum(eps**LEAST_SIGMA_DIGITS * growth, eps**_LARGEST_SIGMA_DIGITS)
 
 
 def direction(conditions: ActiveSetConditions) -> NewtonSystem:
@@ -149,7 +163,7 @@ def direction(conditions: ActiveSetConditions) -> NewtonSystem:
         xp.where(is_held, 0, scaled.hessian.times(off_bound) - scaled.grad),
         xp.where(is_used, scaled.jacobian.times(off_bound) - violations, 0),
     ]
-    softness = scaled.problem.eps**LEAST_SIGMA_DIGITS / xp.maximum(scaled.curvature, 1)
+    softness = _softness(scaled)
     return NewtonSystem(
         ~is_held, is_used, xp.zeros_like(off_bound), 0 * violations + softness, xp.concatenate(rhs)
     )
@@ -208,7 +222,9 @@ def is_singular(finish: ActiveSetState) -> Array:
     return finish.slow >= _SLOW_STEPS
 
 
-def is_solved_to_rounding(conditions: ActiveSetConditions, correction: Array, last: Array) -> Array:
+def is_solved_to_rounding(
+    conditions: ActiveSetConditions, correction: Array, last: Array, is_quadratic: bool
+) -> Array:
     """Tell whether the KKT conditions hold, and Newton's correction is mere rounding error.
 
     `last` is the length of the previous correction.
@@ -218,6 +234,8 @@ def is_solved_to_rounding(conditions: ActiveSetConditions, correction: Array, la
     is_rounding |= (correction <= eps**0.5) & (
         (correction > _CONTRACTION * last) | (last <= eps**0.5)
     )
+    if is_quadratic:  # Along a line of minima, rounding error makes corrections of any length.
+        is_rounding |= conditions.is_stationary_in_each & (correction > _CONTRACTION * last)
     return (
         conditions.is_settled
         & conditions.is_feasible
@@ -226,22 +244,27 @@ def is_solved_to_rounding(conditions: ActiveSetConditions, correction: Array, la
     )
 
 
-def is_a_strict_minimum(conditions: ActiveSetConditions) -> Array:
+def is_a_minimum(conditions: ActiveSetConditions, is_quadratic: bool) -> Array:
     """Tell whether the second-order sufficient conditions hold.
 
     The curvature must be safely positive in every direction that the strongly active constraints
     allow. That is so if H plus some penalty on those constraints is positive definite. A penalty
     only as large as H brings the least rounding error into the test, so it is tried first.
+
+    A quadratic programme has no terms of higher order, so a curvature of zero is enough for it. Its
+    minimum may then be one of many, as that of a linear programme often is.
     """
     scaled = conditions.scaled
     is_held, is_used = scaled.split(conditions.is_held & ~conditions.is_weak)
     least_curvature = scaled.problem.eps**_LEAST_CURVATURE_DIGITS / xp.maximum(scaled.sizes, 1) ** 2
-    system = scaled.system(~is_held, is_used, -least_curvature, xp.zeros_like(scaled.values))
+    margin = 1 if is_quadratic else -1
+    top = least_curvature * (scaled.problem.eps if is_quadratic else -1)
+    system = scaled.system(~is_held, is_used, top, xp.zeros_like(scaled.values))
     least_inverse_penalty = scaled.problem.eps**LARGEST_PENALTY_DIGITS
 
     def try_larger_penalty(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         inverse_penalty = carry[1]
-        is_definite = scaled.is_definite(system, inverse_penalty, -1)
+        is_definite = scaled.is_definite(system, inverse_penalty, margin)
         return is_definite, inverse_penalty * least_inverse_penalty ** (1 / (_PENALTY_TRIALS - 1))
 
     start = xp.array(False), xp.ones_like(scaled.curvature)

@@ -40,6 +40,9 @@ _MU_FACTOR = 0.2  # Each decrease takes μ to this fraction of itself, or lower.
 _MU_POWER = 1.5  # Each decrease takes μ to this power of itself, or lower.
 _FRACTION_TO_BOUNDARY = 0.99  # A step may use up this fraction of a gap, or 1 − μ if that is more.
 _MULTIPLIER_SPREAD = 1e10  # A bound multiplier may differ from μ/gap by at most this factor.
+# Where f is level, the barrier of a one-sided bound would push its gap towards infinity. So φ also
+# has the term μ·gap times this factor, which holds the gap below the factor's reciprocal.
+_DAMPING = 1e-4
 
 _DECREASES_AT_ONCE = 3  # In one pass, μ may decrease this many times.
 _GOAL_DIGITS = 1 / 3  # The active set is first tried when μ has reached eps to this power.
@@ -121,6 +124,12 @@ def with_true_slacks(memory: PrimalDualState, problem: AugmentedLagrangian) -> P
     return memory._replace(at=memory.at._replace(v=xp.concatenate([memory.x, slacks])))
 
 
+def _damping_slopes(gaps: Array) -> Array:
+    """Return the gradient of the linear term that opposes the barrier of a one-sided bound."""
+    has_bound = (gaps < xp.inf).astype(gaps.dtype)
+    return _DAMPING * (has_bound[0] - has_bound[1])
+
+
 def _violations(scaled: ScaledProblem, iterate: Iterate) -> Array:
     """Return c − s, in scaled units."""
     return (scaled.values - scaled.split(iterate.v)[1]) / scaled.split(scaled.scales.v)[1]
@@ -178,6 +187,7 @@ def _terms(memory: PrimalDualState, scaled: ScaledProblem) -> _Terms:
     weight, softness, *_ = memory.barrier
     gaps = gaps_of(iterate.v, scaled.limits, scaled.scales)
     grad = xp.concatenate([scaled.grad, scaled.multipliers]) - weight / gaps[0] + weight / gaps[1]
+    grad += weight * _damping_slopes(gaps)
     bound_curvature = xp.sum(iterate.bound_multipliers / gaps, axis=0)
     bounds = scaled.problem.range
     slack_inverse = 1 / xp.maximum(scaled.split(bound_curvature)[1], scaled.problem.eps**2)
@@ -279,7 +289,8 @@ def search(
         violations = (residuals[1:] - v[n:]) / scales.v[n:]
         distances = gaps_of(v, limits, scales)
         logs = xp.sum(xp.log(xp.where(distances < xp.inf, distances, 1)))
-        value = residuals[0] / scales.f - old.weight * logs
+        damping = vector.dot(_damping_slopes(gaps), v / scales.v)
+        value = residuals[0] / scales.f + old.weight * (damping - logs)
         square = vector.dot(violations, violations)
         merit = value - vector.dot(multipliers, violations) + square / (2 * old.softness)
         return xp.sqrt(square), value, merit

@@ -130,6 +130,8 @@ class PrimalDualStage(Stage):
 
     solver: KKTSolver
     constraint_count: int = static()
+    # The objective is quadratic or linear, and the constraints are linear.
+    is_quadratic: bool = static(False)
 
     def init(self, x: Array) -> PrimalDualState:
         multipliers, zero = xp.zeros(self.constraint_count, x.dtype), xp.zeros_like(x[0])
@@ -267,7 +269,7 @@ class PrimalDualStage(Stage):
         """
         problem, tol = conditions.scaled.problem, context.tol
         is_solved_to_rounding = active_set.is_solved_to_rounding(
-            conditions, new.finish.correction, old.finish.correction
+            conditions, new.finish.correction, old.finish.correction, self.is_quadratic
         )
         is_met = is_solved_to_rounding
         if tol is not None:
@@ -276,7 +278,7 @@ class PrimalDualStage(Stage):
         is_singular = active_set.is_singular(new.finish)
         is_strict = loops.replace_if(
             is_active & (is_met | is_solved_to_rounding) & ~is_singular,
-            lambda: active_set.is_a_strict_minimum(conditions),
+            lambda: active_set.is_a_minimum(conditions, self.is_quadratic),
             xp.array(False),
         )
         was_rejected = ~was_accepted & (old.mode == ACTIVE)

@@ -130,6 +130,21 @@ def _split(now: Interval, met_nan: Array, by_digits: Array) -> Array:
     return xp.where(by_digits & is_inside & ~met_nan, by_size, (1 - share) * a + share * b)
 
 
+def _inside_a_bound(now: Interval, problem: Equations) -> tuple[Array, Array]:
+    """Return the point to try in place of a bound, after F was NaN at the last trial for it.
+
+    F is often NaN just at a bound, as p·log(p) is at zero. So the trials move inwards from there,
+    at first by little more than rounding error. Also tell whether there is room for another one.
+    """
+    (lower,), (upper,) = problem.box.lower, problem.box.upper
+    bound = xp.where(now.purpose == _LOWER, lower, upper)
+    extent = xp.minimum(upper - lower, xp.maximum(xp.abs(bound), 1))
+    share = xp.abs(now.trial - bound) / extent
+    least = xp.maximum(problem.eps**_LEAST_DISTANCE_DIGITS * extent, problem.eps * xp.abs(bound))
+    distance = xp.maximum(xp.sqrt(share) * extent, least)
+    return bound + xp.where(now.purpose == _LOWER, distance, -distance), share < 1 / 2
+
+
 def _next_trial(
     now: Interval, longest_step: Array, met_nan: Array, is_over: Array, problem: Equations
 ) -> tuple[Array, Array, Array]:
@@ -145,7 +160,7 @@ def _next_trial(
     low = xp.where(now.is_bracket, xp.minimum(best, other), lower)
     high = xp.where(now.is_bracket, xp.maximum(best, other), upper)
     is_newton = (low < newton) & (newton < high) & (newton != best)
-    is_newton &= ~(xp.abs(step) > longest_step) & ~by_digits
+    is_newton &= ~(xp.abs(step) > longest_step) & ~by_digits & (now.is_bracket | ~met_nan)
 
     def fallback() -> tuple[Array, Array, Array]:
         """Choose the trial for the case that Newton's step is refused."""
@@ -153,19 +168,23 @@ def _next_trial(
         is_closed = high - low <= 2 * xp.maximum(eps * extent, xp.finfo(best.dtype).tiny)
         least = eps**_LEAST_DISTANCE_DIGITS * xp.minimum(upper - lower, 1)
         away = xp.sign(best - other) * xp.maximum(eps**0.5 * extent, least)
+        inside, has_room = _inside_a_bound(now, problem)
+        retries = met_nan & has_room & ((now.purpose == _LOWER) | (now.purpose == _UPPER))
         lacks_lower = ~now.has_lower & (lower > -xp.inf)
         lacks_upper = ~now.has_upper & (upper < xp.inf)
         choices = [
             (now.purpose == _BEYOND_BEST, _BEYOND_OTHER, other - away),
             (now.is_bracket & is_closed, _BEYOND_BEST, best + away),
             (now.is_bracket, _SPLIT, _split(now, met_nan, by_digits)),
+            (retries, now.purpose, inside),
             (lacks_upper & ((step > 0) | ~lacks_lower), _UPPER, upper),
         ]
         trial = lower
         for holds, _, point in reversed(choices):
             trial = xp.where(holds, point, trial)
         purpose = first_case([choice[:2] for choice in choices], _LOWER)
-        return xp.clip(trial, lower, upper), purpose, now.is_bracket | lacks_lower | lacks_upper
+        exists = now.is_bracket | retries | lacks_lower | lacks_upper
+        return xp.clip(trial, lower, upper), purpose, exists
 
     by_newton = (newton, xp.int32(_NEWTON), xp.array(True))
     trial, purpose, exists = loops.replace_if(
