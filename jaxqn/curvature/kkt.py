@@ -51,6 +51,11 @@ def _weights(multipliers: Array) -> Array:
     return xp.concatenate([xp.ones_like(multipliers[:1]), -multipliers])
 
 
+def constraints_kept(m: int, n: int) -> int:
+    """Return how many of m constraints on n variables get a row of their own in a dense system."""
+    return m if m <= max(2 * n, _MOST_CONSTRAINTS_KEPT) else 2 * n
+
+
 def _solve_whole(hessian: Array, jacobian: Array, bottom: Array, rhs: Array) -> Array:
     upper = xp.concatenate([hessian, jacobian.T], axis=1)
     lower = xp.concatenate([jacobian, -xp.diag(bottom)], axis=1)
@@ -81,17 +86,17 @@ class DenseKKTSolver:
         """
         hessian, jacobian, top, bottom = system.arrays()
         (m, n), hessian = jacobian.shape, hessian + xp.diag(top)
-        if m <= max(2 * n, _MOST_CONSTRAINTS_KEPT):
+        if (count := constraints_kept(m, n)) == m:
             return _solve_whole(hessian, jacobian, bottom, rhs)
         order = xp.argsort(-xp.sum(jacobian * jacobian, axis=1) / bottom)
-        kept, ranks = order[: 2 * n], xp.argsort(order)
-        weights = xp.where(ranks < 2 * n, 0, 1 / bottom)
+        kept, ranks = order[:count], xp.argsort(order)
+        weights = xp.where(ranks < count, 0, 1 / bottom)
         hessian += linalg.matmul(jacobian.T, jacobian * weights[:, None])
         first = rhs[:n] + linalg.matmul(weights * rhs[n:], jacobian)
         small_rhs = xp.concatenate([first, rhs[n:][kept]])
         solution = _solve_whole(hessian, jacobian[kept], bottom[kept], small_rhs)
         eliminated = weights * (linalg.matmul(jacobian, solution[:n]) - rhs[n:])
-        others = xp.where(ranks < 2 * n, solution[n:][xp.minimum(ranks, 2 * n - 1)], eliminated)
+        others = xp.where(ranks < count, solution[n:][xp.minimum(ranks, count - 1)], eliminated)
         return xp.concatenate([solution[:n], others])
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqn.curvature.kkt import constraints_kept
 from jaxqn.curvature.model import CurvatureModel
 from jaxqn.numerics import linalg
 from jaxqn.numerics.pytrees import pytree_dataclass
@@ -24,14 +25,29 @@ def _unit(penalty: Penalty) -> Array:
     return jnp.sqrt(linalg.positive_or(penalty.weights, 1))
 
 
+def binding_constraints(task: Task, multipliers: Array, penalty: Penalty) -> Array | None:
+    """Return the indices of the constraints that matter most, or None if there are only a few.
+
+    The equalities come first, and then those with the largest multipliers. At most n constraints
+    are independent, so any that are active beyond these only repeat them.
+    """
+    assert task.constraints is not None
+    if (count := constraints_kept(len(multipliers), task.layout.size)) == len(multipliers):
+        return None
+    bounds, sizes = task.constraints.range(), jnp.abs(multipliers) / _unit(penalty)
+    return jnp.argsort(-jnp.where(bounds.lower == bounds.upper, jnp.inf, sizes))[:count]
+
+
 @pytree_dataclass
 class KKTTask:
     """A stand-in for a `Task`, whose objective is the augmented Lagrangian in both x and λ.
 
-    Its variable is the joined vector (x, λ/√ρ).
+    Its variable is the joined vector (x, λ/√ρ). If `kept` is given, only the multipliers with those
+    indices are in it, and the others are held at their values in the `Penalty`.
     """
 
     task: Task
+    kept: Array | None = None
     kind = Kind.MINIMIZE
 
     @property
@@ -39,11 +55,15 @@ class KKTTask:
         return self.task.eps
 
     def join(self, x: Array, multipliers: Array, penalty: Penalty) -> Array:
-        return jnp.concatenate([x, multipliers / _unit(penalty)])
+        scaled = multipliers / _unit(penalty)
+        return jnp.concatenate([x, scaled if self.kept is None else scaled[self.kept]])
 
     def split(self, joined: Array, penalty: Penalty) -> tuple[Array, Array]:
         n = self.task.layout.size
-        return joined[:n], joined[n:] * _unit(penalty)
+        if self.kept is None:
+            return joined[:n], joined[n:] * _unit(penalty)
+        kept_multipliers = joined[n:] * _unit(penalty)[self.kept]
+        return joined[:n], penalty.multipliers.at[self.kept].set(kept_multipliers)
 
     def box(self, template: Array) -> Box:
         """Return the bounds on the joined vector, in which the multipliers are unbounded."""

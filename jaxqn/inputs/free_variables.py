@@ -19,7 +19,7 @@ from jaxqn.inputs.default_method import LARGEST_DENSE_DEFAULT
 from jaxqn.inputs.fixed import fixed_flags
 from jaxqn.inputs.settings import Settings, make_request
 from jaxqn.numerics.checks import is_traced
-from jaxqn.numerics.pytrees import pytree_dataclass, static
+from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.problems.box import Box
 from jaxqn.results.result import Result
 from jaxqn.runtime.job import Request, with_loss
@@ -42,7 +42,7 @@ class FreeVariables:
 
     start: list[Array]
     places: dict[int, Any]  # For each array that has free entries, these are their flat indices.
-    skeleton: Skeleton = static()
+    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(settings: Settings, x0: list[Array], skeleton: Skeleton) -> "FreeVariables | None":

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxqn.curvature.model import CurvatureModel
 from jaxqn.implicit import attach
-from jaxqn.implicit.kkt import KKTTask
+from jaxqn.implicit.kkt import KKTTask, binding_constraints
 from jaxqn.implicit.tangent import FinishedSolve
 from jaxqn.loop.constrained import Duals
 from jaxqn.numerics import vector
@@ -44,12 +44,14 @@ def _with_multipliers(
 ) -> tuple[Vector, Duals, Report, Any]:
     """Differentiate x and the multipliers together, as a saddle point of the Lagrangian."""
     assert outcome.duals is not None
-    kkt, penalty = KKTTask(task), outcome.formulation
+    penalty, kept = outcome.formulation._replace(multipliers=outcome.duals.multipliers), None
     # If the objective has no weight, x has only been made feasible, and is not a minimiser.
     solved &= penalty.objective > 0
     # A direct linear solve is more accurate once the raised penalty levels are divided out.
     if model.dense:
         penalty = penalty._replace(weights=penalty.weights / outcome.checkpoint.schedule.levels)
+        kept = binding_constraints(task, penalty.multipliers, penalty)
+    kkt = KKTTask(task, kept)
 
     def report_of_x(kkt: KKTTask, penalty: Any, joined: Array) -> Report:
         return report_at(kkt.task, None, kkt.split(joined, penalty)[0])

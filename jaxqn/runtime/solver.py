@@ -49,7 +49,10 @@ class Solver:
         self.job, self.x0 = job, layout.pack(job.x0)
         if job.state is not None:
             self.x0 = states.resumed_x(job.state, self.x0)
-        problem_with = functools.partial(make_problem or job.task.problem, self.x0)
+        # A constrained solve takes the scales of its variables from the start. A stored x would
+        # give other scales, and so other steps than those of a solve that was never split.
+        origin = layout.pack(job.x0) if job.task.constraints else self.x0
+        problem_with = functools.partial(make_problem or job.task.problem, origin)
         # A resumed solve may take `maxiter` further steps, as long as the total fits in an int32.
         taken = xp.asarray(0 if job.state is None else states.steps_taken(job.state), xp.int32)
         further = xp.minimum(xp.asarray(job.maxiter, xp.int32), xp.iinfo(xp.int32).max - taken)

@@ -55,6 +55,9 @@ _SUFFICIENT_DECREASE, _SUFFICIENT_FEASIBILITY = 1e-4, 1e-2
 # The filter allows a violation up to this size, in units of a constraint's typical change.
 _LARGEST_VIOLATION = 1
 _MOST_HALVINGS = 30
+# A variable goes no nearer to the end of f's domain than eps to this power, relative to its scale.
+# It no longer affects f there, and its curvature would soon overflow.
+_NEAR_ZERO_DIGITS = 1.5
 _REACH = 10  # Steps aim to stay within this multiple of the size of x.
 # After a step that was halved this many times, later steps aim to stay within a multiple of the
 # length that it reached.
@@ -299,9 +302,21 @@ def search(
     largest_violation = xp.maximum(2 * violation, _LARGEST_VIOLATION * len(multipliers) ** 0.5)
     noise = eps**problem.sure_digits * xp.abs(value)
 
+    # The domain of a logarithm or a root ends at zero. So after a NaN, the variables that crossed
+    # zero stop short of it, as they would at a bound, and the others take their whole step.
+    is_negligible = xp.abs(memory.x) < eps**_NEAR_ZERO_DIGITS * scales.v[:n]
+    short_of_zero = xp.where(is_negligible, memory.x, (1 - _FRACTION_TO_BOUNDARY) * memory.x)
+
+    def changes_sign(x: Array) -> Array:
+        return xp.sign(x) * xp.sign(memory.x) < 0
+
+    def keeps_length(last: BarrierTrial) -> Array:
+        return last.met_nan & (last.trials == 1) & xp.any(changes_sign(last.v[:n]))
+
     def try_shorter(last: BarrierTrial) -> BarrierTrial:
-        length = last.length / 2
+        length = xp.where(keeps_length(last), last.length, last.length / 2)
         x = problem.box.project((iterate.v + length * step.v)[:n])
+        x = xp.where(last.met_nan & changes_sign(x), short_of_zero, x)
         residuals = problem.plain_values(x)
         v = xp.concatenate([x, xp.where(kept, residuals[1:], (iterate.v + length * step.v)[n:])])
         new_violation, new_value, new_merit = measures(v, residuals)
@@ -333,7 +348,7 @@ def search(
         2 * xp.where(is_full_step, 1, longest), iterate.v, memory.residuals, no, no, xp.int32(0)
     )
     trial = loops.while_loop(
-        lambda t: ~t.is_accepted & (t.trials < most_trials), try_shorter, start
+        lambda t: ~t.is_accepted & ((t.trials < most_trials) | keeps_length(t)), try_shorter, start
     )
 
     bound_multipliers = (

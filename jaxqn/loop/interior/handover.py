@@ -20,6 +20,7 @@ from jaxqn.problems import sizes
 from jaxqn.problems.lagrangian import AugmentedLagrangian, Penalty
 from jaxqn.problems.problem import Point
 from jaxqn.verdict.status import REFORMULATE, RUNNING, Status, first_case
+from jaxqn.verdict.tracking import Progress
 
 # Once μ is below this, the iterate is a better start for the driver than x0 is.
 _NEAR_WEIGHT = 1e-3
@@ -87,10 +88,11 @@ class ConstrainedStages(FirstStages):
         levels = 0 * first_schedule.levels + easy_level(problem.eps)
         weights = levels * scales.f / scales.v[len(memory.x) :] ** 2
         verdict = xp.where(goes_on, first_schedule.verdict, xp.int32(Status.CONVERGED))
+        progress = Progress.begin(problem, first_stages.point._replace(value=scales.f + xp.inf))
         reached = state._replace(
             # The verdict compares the distance from x0 with the decrease in f. The scale of f
             # stands in for that decrease here.
-            progress=state.progress._replace(start_value=first_stages.point.value + scales.f),
+            progress=progress._replace(start_value=first_stages.point.value + scales.f),
             point=first_stages.point._replace(
                 value=xp.where(goes_on, xp.inf, first_stages.point.value)
             ),
@@ -102,6 +104,7 @@ class ConstrainedStages(FirstStages):
         x0 = problem.box.project(self.x0)
         from_x0 = state._replace(
             point=problem.unevaluated_point(x0, xp.full_like(scales.f, xp.inf)),
+            progress=progress,
             formulation=Penalty.none(levels),
             schedule=Schedule.begin(problem, x0),
         )

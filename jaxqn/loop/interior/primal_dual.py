@@ -44,7 +44,7 @@ from jaxqn.verdict.status import IN_FIRST_STAGES, RUNNING, Cause, Status, first_
 # Where the Hessian needs a shift δI, δ starts at a third of its last value, or at `_FIRST_SHIFT` if
 # that was zero. It is then multiplied by `_SHIFT_GROWTH` until it is enough, as in IPOPT.
 _FIRST_SHIFT, _SHIFT_GROWTH, _LARGEST_SHIFT = 1e-4, 8, 1e12
-# H is always shifted by eps to this power, relative to its largest entry, so that a direction with
+# H is always shifted by eps to this power, relative to its entries, so that a direction with
 # no curvature does not make the matrix singular.
 _LEAST_SHIFT_DIGITS = 0.85
 # To shorten a step, δ grows no further than this. If the step is still too long, the constraints
@@ -83,7 +83,9 @@ def _solve_with_shift(
         last_shift > 0, last_shift / 3, _FIRST_SHIFT * xp.minimum(scaled.curvature, 1)
     )
 
-    least_shift = eps**_LEAST_SHIFT_DIGITS * scaled.curvature / xp.maximum(scaled.sizes, 1) ** 2
+    # One variable with a huge curvature must not damp the steps of all the others.
+    curvatures = xp.minimum(xp.maximum(xp.abs(scaled.hessian.diagonal()), 1), scaled.curvature)
+    least_shift = eps**_LEAST_SHIFT_DIGITS * curvatures / xp.maximum(scaled.sizes, 1) ** 2
     # Without a perturbation, no step would leave a plane of symmetry, even if the curvature across
     # that plane is negative.
     perturbation = restrict(_PERTURBATION * vector.random_entries(0, newton.top), newton.is_free)
