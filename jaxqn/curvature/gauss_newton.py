@@ -29,6 +29,7 @@ from jaxqn.problems.residuals import Equations, LeastSquares
 class GaussNewtonFactor(CurvatureModel):
     """Holds the QR factorisation of J, and renews it after each accepted step."""
 
+    description = "dense Jacobian"
     exact = True
 
     def init(self, problem: Problem) -> JacobianQR:

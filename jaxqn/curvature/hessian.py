@@ -27,6 +27,7 @@ class ExactHessian(CurvatureModel):
     """Evaluates the Hessian at each new iterate. Each method adds its own way to find a step."""
 
     scaled: bool = static(True)
+    description = "dense Hessian"
     exact = True
 
     def init(self, problem: Problem) -> NewtonState:

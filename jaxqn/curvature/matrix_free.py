@@ -158,6 +158,7 @@ class HessianProducts(CurvatureModel):
     """The model of truncated Newton, which runs conjugate gradients on the true Hessian."""
 
     preconditioner: Callable[[Vector], Vector] | None = None
+    description = "Hessian products"
     dense = False
     exact = True
 
@@ -235,6 +236,7 @@ class GaussNewtonProducts(HessianProducts):
     """Runs conjugate gradients on JᵀJ, for a Jacobian that is too large to form."""
 
     may_form_jacobian: bool = static(False)
+    description = "Jacobian products"
 
     def operator(self, problem: Problem, point: Point) -> Operator:
         assert isinstance(problem, LeastSquares) and point.residuals is not None

@@ -44,12 +44,12 @@ class CurvatureModel:
     for a line search, `damped_step` for damping, or `spectrum` for a trust region.
     """
 
+    description = "dense estimate"  # A result reports this as its `curvature`.
     dense = True  # If so, the model needs x as one flat array, and gives the verdict a matrix.
     exact = False  # If so, the model computes its curvature and does not estimate it.
     # If so, a convergence check is expensive. The method then goes on for as long as the slopes
     # show progress, even where the values of f no longer do.
     continues_by_slopes = False
-
     may_form_jacobian = False  # Where products fail to solve a system, elimination may be used.
 
     @property

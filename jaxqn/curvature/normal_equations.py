@@ -62,6 +62,7 @@ class NormalEquations(CurvatureModel):
     """The damping is λ = μ·trace(AᵀA), so that μ does not depend on the units of the residuals."""
 
     is_network: bool = static(False)
+    description = "normal equations"
     dense = False
     exact = True
 

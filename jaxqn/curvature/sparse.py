@@ -151,6 +151,7 @@ class SparseHessian(_SparseFactor, HessianProducts):
     """Newton's model for a sparse Hessian."""
 
     factoriser: Factoriser = static(None)
+    description = "sparse Hessian"
 
     def update(self, state: Any, problem: Problem, move: Move) -> Any:
         return self.update_with_scale(state, problem, move)
@@ -161,6 +162,7 @@ class SparseGaussNewton(_SparseFactor, GaussNewtonProducts):
     """The Gauss-Newton model for a sparse Jacobian."""
 
     factoriser: Factoriser = static(None)
+    description = "sparse Jacobian"
 
     @property
     def lu(self) -> SparseLU:
@@ -177,6 +179,7 @@ class SparseLagrangian(_SparseFactor, HessianProducts):
 
     factoriser: Factoriser = static(None)
     kkt: SparseKKT = static(None)
+    description = "sparse Hessian"
 
     def factor(self, problem: Problem, point: Point, damping: Vector) -> tuple[Operator, Vector]:
         assert isinstance(problem, AugmentedLagrangian)

@@ -14,10 +14,10 @@ from jaxqn.task.task import Kind
 
 # Up to this many variables, a dense update and the verdict's eigendecomposition cost little.
 LARGEST_DENSE_DEFAULT = 300
-# A dense update takes about one unit of work for each entry of the matrix. It is allowed to cost as
-# much as this many gradients, since on a neural network one dense iteration gains as much as ten or
-# more iterations of L-BFGS.
-_GRADIENTS_PER_UPDATE = 4
+# A dense update takes about one unit of work for each entry of the matrix. On a neural network it
+# may cost as much as the first number of gradients, since one dense iteration gains as much as ten
+# or more of L-BFGS. Elsewhere it often gains no more than one, so it must cost little beside f.
+_GRADIENTS_PER_NETWORK_UPDATE, _GRADIENTS_PER_UPDATE = 4, 1 / 20
 # A function with less work per variable than this is a stencil or the like, rather than a sum over
 # data. Sparse Newton suits it better than a dense method does.
 _LEAST_WORK_PER_VARIABLE = 200
@@ -47,7 +47,8 @@ def default_by_cost(facts: ProblemFacts) -> Method:
         return {"ssbroyden": factored, "lbfgs": LBFGS()}.get(stored, usual)
     matrix_fits = n * n <= MODEST_ENTRIES and not facts.is_sharded
     if facts.kind is Kind.MINIMIZE:
-        least_work = n * max(n / _GRADIENTS_PER_UPDATE, _LEAST_WORK_PER_VARIABLE)
+        gradients = _GRADIENTS_PER_NETWORK_UPDATE if facts.is_network() else _GRADIENTS_PER_UPDATE
+        least_work = n * max(n / gradients, _LEAST_WORK_PER_VARIABLE)
         is_expensive = least_work <= facts.gradient_work() < math.inf
         return factored if matrix_fits and is_expensive else usual
     if not facts.is_network() or not facts.may_be_sparse:

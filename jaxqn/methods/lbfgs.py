@@ -113,6 +113,7 @@ class LimitedMemoryModel(CurvatureModel):
     size: int = static(10)
     preconditioner: Callable[[Vector], Vector] | None = None
     rescale: bool = static(True)
+    description = "limited memory"
     dense = False
 
     def init(self, problem: Problem) -> LBFGSState:

@@ -26,6 +26,7 @@ from jaxqn.task.task import Kind
 class IdentityModel(CurvatureModel):
     """Takes the Hessian to be the identity, and learns nothing from a step."""
 
+    description = "none"
     dense = False
 
     def init(self, problem: Problem) -> tuple[()]:

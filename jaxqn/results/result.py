@@ -92,6 +92,8 @@ class Result(Printable):
             bound, as an active "ineq" constraint is.
         violation: How far the worst constraint is outside its range.
         method: The method's name.
+        curvature: How the method held its curvature at the end, such as "dense Hessian", "sparse
+            Jacobian" or "limited memory". This follows from the sizes and the sparsity.
 
     Examples:
         >>> import jaxqn
@@ -119,6 +121,7 @@ class Result(Printable):
     multipliers: Any = None
     violation: Array | None = None
     method: str = static()
+    curvature: str | None = static(None)
     _kind: Kind = static()  # noqa: RUF009
     _summary: Any = None  # `curve_fit` gets its covariance, errors and degrees of freedom here.
     _pressed: Any = None  # This holds the signs of `active_mask`, or None if there are no bounds.
@@ -222,7 +225,8 @@ class Result(Printable):
         shown = {
             name: brief(getattr(self, name)) for name in names if getattr(self, name) is not None
         }
-        return {"message": self.message, "method": self.method, **shown}
+        method = f"{self.method} ({self.curvature})" if self.curvature else self.method
+        return {"message": self.message, "method": method, **shown}
 
 
 def member(batch: Any, index: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Decide whether a solve runs on the host, compiled, or in a batch, and run it that way.
+"""Does a solve run on the host, compiled, or batched?
 
 `job.py` traces the user's functions into a `Job`, and `solve.py` chooses one of two ways to run it:
 

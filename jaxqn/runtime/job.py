@@ -46,6 +46,8 @@ from jaxqn.tracing.traced import Traced
 # matrices that both depend on them, with an inner dimension of at least the second. That leaves out
 # the rotations of a camera or a molecule, and most physical models that are a sum of components.
 _MOST_VARIABLES_OF_A_MODEL, _NARROWEST_LAYER = 64, 8
+# Above this many unknowns, forming J only for the result would take longer than a root's solve.
+_LARGEST_ROOT_WITH_JACOBIAN = 2000
 
 
 class Request(NamedTuple):
@@ -300,6 +302,8 @@ def prepare(request: Request, reuse: bool) -> Job:
     # L-BFGS needs no matrix, so it leaves an accelerator for sparse Newton only if asked to.
     may_go_sparse = devices.is_cpu() if request.sparse is None else request.sparse
     may_take_over = request.is_default and kind is Kind.MINIMIZE and not dense and may_go_sparse
+    may_add_jacobian = dense and facts.dense_fits and method.gives_jacobian
+    may_add_jacobian &= kind is not Kind.ROOT or layout.size <= _LARGEST_ROOT_WITH_JACOBIAN
     capacity.check(
         method.name,
         model.holds_a_matrix,
@@ -322,7 +326,7 @@ def prepare(request: Request, reuse: bool) -> Job:
         true_inverse=request.true_inverse,
         is_quick=request.is_quick,
         may_take_over=may_take_over and request.observer is None,
-        gives_jacobian=model.dense or (dense and facts.dense_fits and method.gives_jacobian),
+        gives_jacobian=model.dense or may_add_jacobian,
         counts_restarts=not (model.exact or task.constraints)
         and (not request.is_default or bool(request.observer)),
         method=method.name,

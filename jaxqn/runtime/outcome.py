@@ -171,6 +171,7 @@ def assemble(
         multipliers=multipliers,
         violation=duals and duals.violation,
         method=job.method,
+        curvature=model.description,
         _kind=job.task.kind,
         _summary=report.summary,
         _pressed=None if pressed is None else layout.unpack(pressed),

@@ -1,4 +1,4 @@
-"""Tools that inspect and rewrite the programs that JAX records from Python functions.
+"""What is done to JAX's programs?
 
 To *trace* a function is to call it on placeholders and record its operations. The record is a
 *jaxpr*: a list of equations, each of which applies one operation to some atoms. An atom is a

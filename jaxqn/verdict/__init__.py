@@ -1,4 +1,4 @@
-"""Decide when a solve should stop, and whether the point that it has reached is a solution.
+"""Is this point a solution?
 
 After each step, `stopping.py` says whether a convergence check is due. That check first tries the
 cheap test in `certificate.py`, which ends most solves. If the certificate does not hold, the full

@@ -15,10 +15,11 @@ from jaxqn.tracing.traced import trace
 N = 320
 DESIGN = np.cos(np.outer(np.arange(1, 2 * N), np.arange(1, N + 1)) ** 1.5)
 ZEROS = np.zeros(N)
+FACTORED = jaxqn.SSBroyden(factored=True)
 
 
 def expensive(x, y=1.0):
-    return jnp.sum(jnp.sqrt(1 + (DESIGN @ (x - y)) ** 2))
+    return jnp.sum(jnp.sqrt(1 + (np.tile(DESIGN, (4, 1)) @ (x - y)) ** 2)) / 4
 
 
 def cheap(x):
@@ -106,7 +107,7 @@ def test_the_factored_form_on_a_small_problem(precision):
 
 def test_a_loop_that_is_mostly_f_is_never_compiled(monkeypatch, compilations):
     monkeypatch.setattr(compiled_parts, "WORK_BEFORE_COMPILING", 10)
-    tall = np.tile(DESIGN, (2, 1))
+    tall = np.tile(DESIGN, (4, 1))
 
     def solve(maxiter):
         return jaxqn.minimize(lambda x: jnp.sum((tall @ x - 1) ** 4), ZEROS, maxiter=maxiter)
@@ -135,7 +136,7 @@ def test_a_residual_that_could_not_lower_f_needs_no_more_products():
         return 1 + jnp.sum(curvatures * (axes @ x - 1e-2) ** 2)
 
     with jax.enable_x64(False):
-        result = jaxqn.minimize(loss, np.zeros(600), compiled=False)
+        result = jaxqn.minimize(loss, np.zeros(600), method=FACTORED, compiled=False)
     assert result.success and result.method == "ssbroyden"
     close(result.fun, 1, 2e-7)
 

@@ -252,3 +252,18 @@ def test_split_and_replicated_leaves_finish(method):
         result = solve({"w": w, "b": np.zeros(3, "float32")})
         assert result.success and is_split(result.x["w"])
     close(result.x["b"], 2, 1e-3)
+
+
+def test_a_random_key_may_be_carried_through_a_scan():
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+
+    def jittered(w, features, targets):
+        def add(carry, _):
+            key, total = carry
+            scale = 1 + jax.random.uniform(key, dtype=w.dtype)
+            return (jax.random.split(key)[0], total + scale * loss(w, features, targets)), None
+
+        return jax.lax.scan(add, (jax.random.key(0), 0.0), length=2)[0][1]
+
+    result = jaxqn.minimize(jittered, np.zeros(3), split((FEATURES, TARGETS), mesh), tol=1e-3)
+    close(result.x, SOLUTION, 1e-4)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse.linalg
+from jax.experimental import checkify
 from support import close, run_python
 
 import jaxqn
@@ -123,3 +124,13 @@ def test_an_update_that_is_not_finite_is_reported(compiled):
     with pytest.warns(UserWarning, match="not finite"):
         jaxqn.minimize(rosenbrock, [-1.2, 1], method=method, tol=1e-3, maxiter=5, compiled=compiled)
         jax.effects_barrier()
+
+
+def test_a_checkify_check_is_refused_with_a_remedy():
+    def equation(x, check):
+        check(x > -5, "too low")
+        return x**2 - 2
+
+    with pytest.raises(ValueError, match="debug_check"):
+        checkify.checkify(lambda x: jaxqn.root(lambda x: equation(x, checkify.check), x))(1.0)
+    assert jaxqn.root(lambda x: equation(x, checkify.debug_check), 1.0).success

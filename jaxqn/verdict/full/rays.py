@@ -7,6 +7,7 @@ from jax import Array
 from jaxqn.numerics import loops, vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
+from jaxqn.problems.lagrangian import AugmentedLagrangian
 from jaxqn.verdict import table as tables
 from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.table import RayBracket, RayTable
@@ -95,6 +96,19 @@ def _noise_at(ray: Ray, distance: Array, change: Array, context: CheckContext) -
     return xp.maximum(noise, _SUFFICIENT_DECREASE * ray.linear_decrease * distance)
 
 
+def _value_at(x: Vector, context: CheckContext) -> Array:
+    """Return f at a point of a ray, or infinity if it has risen beyond an inactive inequality.
+
+    Such a rise is the penalty's, and tells nothing about f. The ray ends there, as at a bound.
+    """
+    problem, point = context.problem, context.point
+    if not isinstance(problem, AugmentedLagrangian):
+        return problem.value(x)
+    value = problem.merit(values := problem.plain_values(x))
+    is_newly_active = problem.gaps(values)[0] & ~problem.gaps(xp.asarray(point.residuals))[0]
+    return xp.where(xp.any(is_newly_active) & (value > point.value), xp.inf, value)
+
+
 def sample(ray: Ray, context: CheckContext) -> RaySamples:
     """Evaluate f along a ray, at the lengths that `next_length` asks for."""
     problem, point = context.problem, context.point
@@ -107,7 +121,7 @@ def sample(ray: Ray, context: CheckContext) -> RaySamples:
         shortened = 1 - problem.eps**_REPEAT_DIGITS * repeats.astype(length.dtype)
         distance = ray.distance(length * shortened)
         unclipped = vector.add_scaled(point.x, distance, ray.direction)
-        value = problem.value(x := problem.box.project(unclipped))
+        value = _value_at(x := problem.box.project(unclipped), context)
         change = xp.where(xp.isfinite(value - point.value), value - point.value, xp.inf)
 
         is_entry = xp.arange(tables.MOST_ENTRIES) == entry

@@ -136,3 +136,18 @@ def test_a_system_is_never_evaluated_outside_its_box(method, upper, has_root):
     result = jaxqn.root(shifted, [4.5, 0.1], method=method, bounds=(0.01, upper))
     assert result.success == has_root, result.message
     assert np.min(seen) >= 0.01 and np.max(seen) <= upper
+
+
+@pytest.mark.parametrize(
+    ("function", "start", "bounds", "expected"),
+    [
+        (lambda p: -p * jnp.log2(p) - (1 - p) * jnp.log2(1 - p) - 0.5, 0.0, (0, 0.5), 0.11002786),
+        (lambda p: -p * jnp.log2(p) - (1 - p) * jnp.log2(1 - p) - 0.5, 0.5, (0, 0.5), 0.11002786),
+        (lambda x: jnp.sin(x) / x - 0.9, 0.0, (0, 3), 0.78668307),
+        (lambda x: jnp.sqrt(x - 0.2) - 0.1, 0.0, (0, 1), 0.21),
+    ],
+)
+def test_a_function_may_be_nan_at_a_bound(function, start, bounds, expected, precision):
+    result = jaxqn.root(function, start, bounds=bounds)
+    assert result.success
+    close(result.x, expected, 1e-6)

@@ -81,3 +81,14 @@ def test_derivatives_use_the_same_solve(fun, no_room_for_a_matrix):
 def test_a_large_system_with_no_root_goes_on_to_the_verdict():
     result = jaxqn.root(lambda x: x**2 + 1, np.full(600, 1.5))
     assert result.status == jaxqn.Status.NOT_A_ROOT
+
+
+def test_a_dense_system_tries_gmres_and_then_elimination():
+    targets = np.linspace(1, 3, 3000)
+    easy = jaxqn.root(lambda x: x**3 + x + jnp.mean(x**2) - targets, np.zeros(3000))
+    assert easy.success and easy.curvature == "Jacobian products" and easy.jac is None
+    # GMRES stagnates on a matrix whose eigenvalues surround zero.
+    matrix = np.random.default_rng(0).normal(size=(600, 600))
+    hard = jaxqn.root(lambda x: matrix @ (x - 1) + (x - 1) ** 3 / 100, np.zeros(600))
+    assert hard.success and hard.nit < 15
+    close(hard.x, 1)
