@@ -7,6 +7,8 @@ from jaxqn import pickled_names as pickled_names
 from jaxqn import updates
 from jaxqn.inference.covariance import covariance
 from jaxqn.inference.profile import Profile, profile, profile_fit
+from jaxqn.inference.propagate import propagate
+from jaxqn.inference.sandwich import sandwich
 from jaxqn.inputs.bounds import Bounds
 from jaxqn.loop.monitor import History
 from jaxqn.loop.state import State
@@ -89,7 +91,9 @@ __all__ = [
     "minimize",
     "profile",
     "profile_fit",
+    "propagate",
     "root",
+    "sandwich",
     "save_state",
     "scipy_method",
     "updates",

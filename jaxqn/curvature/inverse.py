@@ -5,12 +5,13 @@ gets an infinite variance.
 """
 
 import copy
+from typing import Any
 
 from jax import Array, lax
 
 from jaxqn.curvature.principal_axes import axes_at
 from jaxqn.numerics import linalg, loops, vector
-from jaxqn.numerics.arrays import xp
+from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.problems.problem import Point, Problem
 
 # A weak curvature is real if it changes by less than the second number, as a share of itself, when
@@ -20,6 +21,9 @@ _ULPS_OF_A_NUDGE, _LARGEST_CHANGE = 16, 0.5
 # A variable takes part in an axis if its entry is more than this share of the largest entry, once
 # each variable is scaled to unit curvature.
 _SHARE_TO_TAKE_PART = 1e-3
+# Constraints count as dependent if a singular value of their unit normals is below this many ulps.
+# Exactly dependent ones leave up to a few.
+_ULPS_OF_A_PROJECTOR = 32
 
 
 def inverse_root(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
@@ -54,6 +58,27 @@ def inverse_root(problem: Problem, point: Point) -> tuple[Array, Array, Array]:
     in_flat_axis = xp.any(takes_part & is_flat, axis=1)
     in_negative_axis = xp.any(takes_part & (axes.is_negative & ~is_flat), axis=1)
     return xp.where(is_flat, 0, axes.unit).T, in_flat_axis, in_negative_axis
+
+
+def tangent_projector(normals: Array, eps: float) -> tuple[Array, Array]:
+    """Return the orthogonal projector P onto the null space of the rows A, and their pseudoinverse.
+
+    With equality constraints whose Jacobian is A, the covariance is P(PHP + I − P)⁻¹P. The term
+    I − P only makes the matrix invertible, in the directions that the outer factors then remove.
+    """
+    lengths = linalg.positive_or(constant(linalg.norm(normals, 1)), 1)
+    unit_rows = normals / lengths[:, None]
+    pseudoinverse = xp.linalg.pinv(unit_rows, rtol=_ULPS_OF_A_PROJECTOR * eps)
+    identity = xp.eye(normals.shape[1], dtype=normals.dtype)
+    projector = identity - linalg.matmul(pseudoinverse, unit_rows)
+    # A variable that the constraints alone determine gets an error of exactly zero.
+    moves = linalg.norm(constant(projector)) > _ULPS_OF_A_PROJECTOR * eps
+    return xp.where(moves & moves[:, None], projector, 0), pseudoinverse / lengths
+
+
+def constant(tree: Any) -> Any:
+    """Stop the derivatives of a pytree. On the host there are none."""
+    return tree if is_host() else lax.stop_gradient(tree)
 
 
 def with_derivative(root: Array, matrix_in_its_axes: Array) -> Array:

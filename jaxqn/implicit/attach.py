@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxqn.curvature.model import CurvatureModel
+from jaxqn.implicit.inverse_hessian import inverse_tangent
 from jaxqn.implicit.tangent import AnyTask, FinishedSolve, linearised, solution_tangent
 from jaxqn.numerics import vector
 from jaxqn.numerics.sharding import averaged_to, varying_axes, zeros_of
@@ -116,14 +117,15 @@ def differentiable(
 
         def smooth_outputs(pair: tuple[Vector, Any]) -> dict[int, Array]:
             computed = jax.tree.leaves(report(task_at(pair[1]), solution.formulation, pair[0]))
-            return {index: computed[index] for index in known}
+            return {index: computed[index] for index in known if index < len(computed)}
 
-        changes = (dx, linearised(smooth_outputs, (x, theta))((dx, dtheta)), zeros(types))
-        flags = (
-            missing,
-            {i: has_no_limit if i in have_limits else vector.any_true(missing) for i in known},
-            dict.fromkeys(types, True),
-        )
+        smooth = linearised(smooth_outputs, (x, theta))((dx, dtheta))
+        lacking = {i: has_no_limit if i in have_limits else vector.any_true(missing) for i in known}
+        if solution.hess_inv is not None:  # It is the last leaf of the report.
+            last, at_x = known[-1], solution._replace(x=x)
+            change, is_known = inverse_tangent(task_at, at_x, theta, (dx, dtheta))
+            smooth[last], lacking[last] = zeros([last])[last] + change, lacking[last] | ~is_known
+        changes, flags = (dx, smooth, zeros(types)), (missing, lacking, dict.fromkeys(types, True))
         cause = sum(
             averaged_to(solved, jnp.sum(jnp.real(tangent))) for tangent in perturbed.values()
         )

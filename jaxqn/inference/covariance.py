@@ -4,23 +4,29 @@ At the minimum, that Hessian is the observed information, and its inverse estima
 of the parameters. `curvature/inverse.py` does the inversion.
 """
 
+import copy
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-from jax import Array, lax
+from jax import Array
 
 from jaxqn.curvature import inverse
 from jaxqn.inputs.bounds import read_bounds
+from jaxqn.inputs.constraints import read_constraints
 from jaxqn.inputs.fixed import with_fixed
 from jaxqn.inputs.precision import read_args
 from jaxqn.inputs.start import read_extra_arguments, read_start
-from jaxqn.numerics import arrays
+from jaxqn.numerics import linalg
+from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.devices import entry_point
-from jaxqn.problems.box import Box
+from jaxqn.problems.box import Box, restrict
+from jaxqn.problems.lagrangian import Penalty
+from jaxqn.problems.problem import Problem
 from jaxqn.runtime import capacity
-from jaxqn.runtime.kernels import Kernels, host_problem
-from jaxqn.runtime.solve import is_plain
+from jaxqn.runtime.job import with_constraints
+from jaxqn.runtime.kernels import equality_normals, problem_at
+from jaxqn.runtime.solve import analyse
 from jaxqn.task.call import Call
 from jaxqn.task.layout import Layout
 from jaxqn.task.task import Kind, Task
@@ -28,33 +34,79 @@ from jaxqn.tracing import cache
 from jaxqn.tracing.modes import usual_rules
 
 
-def _on_host(task: Task, x: list[Array]) -> tuple[Array, list[Array]]:
-    """Return the covariance and the standard errors, compiling only the derivatives of f."""
-    with arrays.on_host():
-        packed = task.layout.pack(x)
-        problem = host_problem(task, Kernels(task), packed, None)
-        root, flat, negative = inverse.inverse_root(problem, problem.evaluate(packed))
-        matrix, errors = inverse.covariance_of(root, flat | negative)
-        return jax.device_put((matrix, task.layout.unpack(errors)))
+def task_at(
+    kind: Kind, fun: Any, x: Any, args: Any, bounds: Any, fixed: Any, constraints: Any
+) -> Task:
+    """Trace a function for an analysis at x."""
+    variables, skeleton = read_start(x)
+    sides = with_fixed(read_bounds(bounds, variables, skeleton, True), fixed, variables, skeleton)
+    call = Call(fun, read_args(read_extra_arguments(args)), skeleton, kind, False)
+    layout, reuse = Layout.of(variables), not cache.is_staging()
+    posed = read_constraints(constraints)
+    constraint_call = posed and posed.call(skeleton)
+    with usual_rules():
+        task = Task.of(*call.trace(variables, reuse), kind, layout, Box(*(sides or ())))
+        if posed and constraint_call:
+            task = with_constraints(task, constraint_call, posed.sides, variables, reuse)
+    capacity.check("covariance", True, layout, task.residual_count)
+    return task
 
 
-@usual_rules()
-def _compiled(task: Task, x: list[Array]) -> tuple[Array, list[Array]]:
-    """Return the covariance and the standard errors, in a form that JAX can transform."""
-    packed = task.layout.pack(x)
+def _along_the_constraints(task: Task, x: Array) -> tuple[Problem, Array | None]:
+    """Return a problem whose Hessian is the one to invert, and the projector to apply afterwards.
+
+    Along curved equalities, the curvature of f is that of the Lagrangian. The projector is that of
+    `inverse.tangent_projector`, in variables that are scaled to unit curvature.
+    """
+    plain = problem_at(dataclasses.replace(task, constraints=None), x)
+    if task.constraints is None:
+        return plain, None
+    identity = xp.eye(len(x), dtype=x.dtype)
+    curvatures = inverse.constant(xp.abs(linalg.diagonal(plain.hessian_in(x, identity))))
+    scale = xp.sqrt(linalg.positive_or(curvatures, 1))
+    tangent, pseudoinverse = inverse.tangent_projector(equality_normals(task, x) / scale, task.eps)
+    grad = restrict(plain.evaluate(x).grad, plain.free(plain.evaluate(x)))
+    multipliers = linalg.matmul(grad / scale, pseudoinverse)
+    lagrangian = problem_at(task, x, Penalty.none(multipliers)._replace(multipliers=multipliers))
+    projector, normal = tangent * scale / scale[:, None], (identity - tangent) * scale
+
+    def hessian_in(x: Array, basis: Array) -> Array:
+        across = linalg.matmul(normal, basis)
+        along = lagrangian.hessian_in(x, linalg.matmul(projector, basis))
+        return along + linalg.matmul(across.T, across)
+
+    projected = copy.copy(plain)
+    vars(projected)["hessian_in"] = hessian_in
+    return projected, projector
+
+
+def inverse_information(task: Task, x: Array) -> tuple[Array, Array]:
+    """Return M such that MᵀM is the inverse Hessian, and flags for the undetermined variables."""
     # Eigenvectors have no derivative where eigenvalues coincide. So the Hessian is factored as a
     # constant, and `with_derivative` then gives the factor its derivative.
-    constant_task, constant_x = lax.stop_gradient((task, packed))
-    problem = constant_task.problem(constant_x)
+    constant_task, constant_x = inverse.constant((task, x))
+    problem, projector = _along_the_constraints(constant_task, constant_x)
     root, flat, negative = inverse.inverse_root(problem, problem.evaluate(constant_x))
-    root = inverse.with_derivative(root, task.problem(packed).hessian_in(packed, root.T))
-    matrix, errors = inverse.covariance_of(root, flat | negative)
+    if not is_host():
+        problem, projector = _along_the_constraints(task, x)
+        root = inverse.with_derivative(root, problem.hessian_in(x, root.T))
+    return root if projector is None else linalg.matmul(root, projector.T), flat | negative
+
+
+def _covariance(task: Task, variables: list[Array]) -> tuple[Array, list[Array]]:
+    matrix, errors = inverse.covariance_of(*inverse_information(task, task.layout.pack(variables)))
     return matrix, task.layout.unpack(errors)
 
 
 @entry_point
 def covariance(
-    fun: Callable[..., Any], x: Any, args: Any = (), *, bounds: Any = None, fixed: Any = None
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    fixed: Any = None,
+    constraints: Any = None,
 ) -> tuple[Array, Any]:
     """Invert the Hessian of a negative log-likelihood `fun(x, *args)` at its minimum `x`.
 
@@ -70,6 +122,8 @@ def covariance(
             ignores that bound, and `profile` gives the better interval there.
         fixed: Booleans in the structure of `x`, or of a prefix of it, which mark the variables that
             were held fixed.
+        constraints: The constraints that `minimize` was given. The equalities hold exactly, so the
+            matrix is singular. An inequality is ignored, as a bound is.
 
     Returns:
         The covariance matrix over the flattened variables, and the standard errors in the structure
@@ -87,15 +141,6 @@ def covariance(
         Pawitan, In All Likelihood, 2001.
     """
     variables, skeleton = read_start(x)
-    sides = with_fixed(read_bounds(bounds, variables, skeleton, True), fixed, variables, skeleton)
-    call = Call(fun, read_args(read_extra_arguments(args)), skeleton, Kind.MINIMIZE, False)
-    layout, staging = Layout.of(variables), cache.is_staging()
-    capacity.check("covariance", True, layout, 0)
-    with usual_rules():
-        function, shapes = call.trace(variables, reuse=not staging)
-        task = Task.of(function, shapes, call.kind, layout, Box(*(sides or ())))
-        if staging or not is_plain((task, variables)):
-            matrix, errors = jax.jit(lambda *inputs: _compiled(*inputs))(task, variables)
-        else:
-            matrix, errors = _on_host(task, variables)
+    task = task_at(Kind.MINIMIZE, fun, x, args, bounds, fixed, constraints)
+    matrix, errors = analyse(_covariance, task, variables)
     return matrix, skeleton.fill(errors)

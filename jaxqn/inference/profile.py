@@ -19,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 from jaxqn.inference.covariance import covariance
 from jaxqn.inference.crossing import search_side
 from jaxqn.inputs.bounds import Bounds, read_bounds
+from jaxqn.inputs.constraints import read_constraints
 from jaxqn.inputs.fixed import with_fixed
 from jaxqn.inputs.start import read_extra_arguments, read_start
 from jaxqn.numerics import linalg
@@ -30,6 +31,7 @@ from jaxqn.results.result import Result
 from jaxqn.runtime.batching import prefers_lockstep
 from jaxqn.solvers.curve_fit import Fit, curve_fit
 from jaxqn.solvers.fitting.model import predict
+from jaxqn.solvers.fitting.parameters import by_position
 from jaxqn.solvers.minimize import minimize
 from jaxqn.tracing.modes import usual_rules
 
@@ -298,6 +300,8 @@ def profile_fit(
         Bates and Watts, Nonlinear Regression Analysis and Its Applications, 1988, chapter 6.
     """
     level = _quantile_level(confidence)
+    constraints = read_constraints(keywords.get("constraints"))
+    named = by_position({"bounds": bounds, "fixed": fixed}, fit.popt, fit.result._labels)
     scale, quantile = 1.0, float(scipy.special.ndtri(level))
     if not absolute_sigma:
         scale = 2 * fit.cost / fit.dof
@@ -307,7 +311,8 @@ def profile_fit(
         def flat_model(x: Any, *flat: Array) -> Array:
             return predict(model, x, unravel(jnp.stack(flat)))
 
-        return curve_fit(flat_model, xdata, ydata, start, bounds=bounds, **keywords).result
+        on_flat = keywords | {"constraints": constraints and constraints.after(unravel)}
+        return curve_fit(flat_model, xdata, ydata, start, bounds=bounds, **on_flat).result
 
     likelihood = _Likelihood(refit, fit.popt, fit.pcov, fit.cost, scale, fit.result._labels)
-    return _profile(likelihood, quantile, bounds, fixed, allow_pairs=False)
+    return _profile(likelihood, quantile, **named, allow_pairs=False)

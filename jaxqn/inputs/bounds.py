@@ -1,10 +1,11 @@
 """Read `bounds=` in each of the forms that it may take.
 
-These are our `Bounds`, SciPy's `Bounds`, a pair `(lower, upper)`, and a list of `(low, high)`
-pairs. Each becomes two lists, the sides, with one array of limits for each array of variables.
+These are our `Bounds`, SciPy's `Bounds`, a pair `(lower, upper)`, a list of `(low, high)`
+pairs, and a dict that gives any of those for some of the keys of x. Each becomes two lists, the
+sides, with one array of limits for each array of variables.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqn.inputs import two_by_two
-from jaxqn.inputs.start import from_table, is_plain_number
-from jaxqn.numerics.checks import is_traced
+from jaxqn.inputs.start import from_table, is_plain_number, read_start
+from jaxqn.numerics.checks import is_traced, unknown_name
 from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.tracing.partition import Skeleton, is_array
 
@@ -32,7 +33,7 @@ class Bounds:
 
     Attributes:
         lower: The lower bounds, as a scalar, an array, or a pytree like `x0`. None means that there
-            is no bound, either on the whole side or on one leaf of it.
+            is no bound, either on the whole side or on one leaf of it. A dict may leave keys out.
         upper: The upper bounds, in any of the same forms.
 
     Examples:
@@ -71,6 +72,12 @@ def _as_array(side: Any, missing: float) -> Any:
     return side
 
 
+def check_keys(given: Mapping[Any, Any], known: Any) -> None:
+    for key in given:
+        if key not in known:
+            raise ValueError(unknown_name("parameter", key, list(map(str, known))))
+
+
 def spread_over(
     side: Any,
     missing: float,
@@ -81,22 +88,35 @@ def spread_over(
     """Return the value of a setting for each array of variables, broadcastable to that array.
 
     As with the `in_axes` of `jax.vmap`, a leaf of the setting may stand for a whole subtree of x0.
-    None becomes `missing`, and `name` describes the setting in an error message.
+    None, or a key that a dict leaves out, becomes `missing`. `name` describes the setting in
+    an error message.
     """
     if jax.tree_util.treedef_is_leaf(skeleton.structure):
+        if isinstance(side, Mapping):
+            raise ValueError(f"{name} is a dict, but the variables are an array without names.")
         limits = [side]
     else:
         spread: list[Any] = []
         placeholders = skeleton.structure.unflatten(range(len(skeleton.leaves)))
 
         def repeat_for_leaves(limit: Any, subtree: Any) -> None:
-            spread.extend([limit] * len(jax.tree.leaves(subtree)))
+            if type(limit) is not dict:
+                spread.extend([limit] * len(jax.tree.leaves(subtree)))
+                return
+            check_keys(limit, subtree if isinstance(subtree, Mapping) else ())
+            keys = jax.tree.leaves_with_path(subtree, is_leaf=lambda node: node is not subtree)
+            for path, child in keys:
+                walk(limit.get(getattr(path[0], "key", None)), child)
 
         def is_leaf(node: Any) -> bool:
-            return node is None or (node is not side and type(node) is list and _is_limits(node))
+            is_vector = node is not side and type(node) is list and _is_limits(node)
+            return node is None or is_vector or type(node) is dict
+
+        def walk(setting: Any, subtree: Any) -> None:
+            jax.tree.map(repeat_for_leaves, setting, subtree, is_leaf=is_leaf)
 
         try:
-            jax.tree.map(repeat_for_leaves, side, placeholders, is_leaf=is_leaf)
+            walk(side, placeholders)
         except (ValueError, TypeError) as error:
             raise ValueError(
                 f"{name} must be a scalar or have the structure of x0: {error}"
@@ -125,10 +145,25 @@ def spread_over(
     return [conform(limit, variable) for limit, variable in zip(limits, x0, strict=True)]
 
 
+def sides_by_name(bounds: Mapping[Any, Any], x: Any, allow_pairs: bool) -> Bounds:
+    """Turn a dict of bounds into two sides that are dicts with the same keys."""
+    if not isinstance(x, Mapping):
+        raise ValueError("bounds can be a dict only where x is one. Write (lower, upper).")
+    check_keys(bounds, x)
+    named = {
+        key: _as_bounds(entry, *read_start(x[key]), allow_pairs)
+        for key, entry in bounds.items()
+        if entry is not None
+    }
+    return Bounds({k: v.lower for k, v in named.items()}, {k: v.upper for k, v in named.items()})
+
+
 def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool) -> Bounds:
     """Recognise the form of `bounds`. `allow_pairs` admits SciPy's `(low, high)` pairs."""
     if isinstance(bounds, Bounds):
         return bounds
+    if isinstance(bounds, Mapping):
+        return sides_by_name(bounds, skeleton.fill(x0), allow_pairs)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return Bounds(bounds.lb, bounds.ub)
     if isinstance(bounds, Iterator):
@@ -151,7 +186,7 @@ def _as_bounds(bounds: Any, x0: list[Any], skeleton: Skeleton, allow_pairs: bool
     if one_array:
         hint = f", or {x0[0].size} (low, high) pairs" if allow_pairs else ""
     else:
-        hint = " with sides like x0, as in ({'a': 0, 'b': None}, {'a': 1, 'b': 5})"
+        hint = " with sides like x0, or a dict of such pairs, as in {'a': (0, 1)}"
     raise ValueError(
         f"bounds must be jaxqn.Bounds or (lower, upper){hint}; got {repr(bounds)[:80]}."
     )

@@ -149,6 +149,15 @@ class ConstraintList:
 
         return dataclasses.replace(self, members=list(map(called_back, self.members)))
 
+    def after(self, convert: Callable[[Any], Any]) -> "ConstraintList":
+        """Return the constraints as functions of a variable that `convert` turns into x."""
+
+        def composed(fun: Callable[..., Any]) -> Callable[..., Any]:
+            return lambda v, *args: fun(convert(v), *args)
+
+        members = [member._replace(fun=composed(member.fun)) for member in self.members]
+        return dataclasses.replace(self, members=members)
+
     def sides(self, shapes: dict[int, Any], dtype: np.dtype) -> tuple[Box, list[Any]]:
         """Return the bounds of each array that the functions return, and its `keep_feasible`."""
         lower, upper, keep_feasible_flags = list[Any](), list[Any](), list[Any]()
@@ -178,8 +187,8 @@ class ConstraintList:
 
 
 def read_constraints(given: Any) -> ConstraintList | None:
-    if not given:
-        return None
+    if not given or isinstance(given, ConstraintList):
+        return given or None
     if isinstance(given, Mapping) or not isinstance(given, Iterable):
         return ConstraintList([_read_one(given, "constraints")], True)
     members = [_read_one(one, f"constraints[{k}]") for k, one in enumerate(given)]

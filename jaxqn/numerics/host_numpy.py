@@ -101,11 +101,11 @@ def _nan_on_failure(
     `failed` builds that return value from an array of NaN with the shape of the last argument.
     """
 
-    def attempt(matrix: Any, *others: Any) -> Any:
+    def attempt(matrix: Any, *others: Any, **options: Any) -> Any:
         # LAPACK's iterations may never end if the matrix has an entry that is not finite.
         if np.isfinite(matrix).all():
             try:
-                return factorise(matrix, *others)
+                return factorise(matrix, *others, **options)
             except np.linalg.LinAlgError:
                 pass
         return failed(np.full_like((matrix, *others)[-1], np.nan))
@@ -116,6 +116,7 @@ def _nan_on_failure(
 linalg = types.SimpleNamespace(
     cholesky=_nan_on_failure(np.linalg.cholesky, lambda nan: nan),
     eigh=_nan_on_failure(np.linalg.eigh, lambda nan: (nan[0], nan)),
+    pinv=_nan_on_failure(np.linalg.pinv, lambda nan: nan.T),
     qr=np.linalg.qr,
     solve=_nan_on_failure(np.linalg.solve, lambda nan: nan),
     svd=_nan_on_failure(np.linalg.svd, lambda nan: (nan, nan[0], nan)),

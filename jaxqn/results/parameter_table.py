@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -63,6 +63,7 @@ class ParameterTable(Tabular):
         intervals: Confidence intervals, as four pytrees like `x`: the lower ends, the upper ends,
             and flags for the lower and for the upper ends that are open.
         at_bound: Flags like `x`, which mark the estimates that a bound holds.
+        statistics: Numbers by name, which are printed below the table.
 
     Examples:
         >>> import jaxqn
@@ -77,6 +78,11 @@ class ParameterTable(Tabular):
     names: Sequence[str] = ()
     intervals: tuple | None = None
     at_bound: Any = None
+    statistics: Mapping[str, Any] | None = None
+
+    def footnote(self) -> str:
+        named = (self.statistics or {}).items()
+        return ", ".join(f"{name} = {float(value):.6g}" for name, value in named)
 
     def rows(self) -> list[list[str]]:
         """Return the cells as text, the headings first."""

@@ -13,6 +13,10 @@ class Tabular:
         """Return the cells as text, with the headings first."""
         raise NotImplementedError
 
+    def footnote(self) -> str:
+        """Return a line to show below the table, or an empty one."""
+        return ""
+
     def __repr__(self) -> str:
         rows = [
             [cell if cell.isprintable() else repr(cell)[1:-1] for cell in row]
@@ -22,7 +26,7 @@ class Tabular:
         lines = (
             "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
         )
-        return "\n".join(line.rstrip() for line in lines)
+        return "\n".join(line.rstrip() for line in [*lines, self.footnote()]).rstrip("\n")
 
     def _repr_html_(self) -> str:
         def line(tag: str, cells: list[str]) -> str:
@@ -30,4 +34,6 @@ class Tabular:
             return f"<tr>{joined}</tr>"
 
         headings, *rows = self.rows()
-        return f"<table>{line('th', headings)}{''.join(line('td', row) for row in rows)}</table>"
+        body = line("th", headings) + "".join(line("td", row) for row in rows)
+        footnote = self.footnote() and f"<p>{html.escape(self.footnote())}</p>"
+        return f"<table>{body}</table>{footnote}"

@@ -90,7 +90,9 @@ def with_derivatives(
     smooth, jac_without_derivative = (
         (report, None) if has_smooth_jac else (report._replace(jac=None), report.jac)
     )
-    found = FinishedSolve(outcome.point.x, outcome.formulation, outcome.factor)
+    found = FinishedSolve(
+        outcome.point.x, outcome.formulation, outcome.factor, None, report.hess_inv
+    )
     if task.kind is Kind.MINIMIZE:
         # As some variables go to infinity, f and the other variables tend to limits, and those
         # limits are smooth functions of the data.

@@ -14,7 +14,9 @@ import numpy as np
 
 from jaxqn.numerics import arrays
 from jaxqn.numerics.vector import Vector
+from jaxqn.problems.box import restrict
 from jaxqn.problems.problem import Point, Problem
+from jaxqn.problems.residuals import LeastSquares
 from jaxqn.runtime.differences import HessianByDifferences
 from jaxqn.task.task import Task
 from jaxqn.tracing import cache
@@ -141,3 +143,24 @@ def host_problem(task: Task, kernels: Kernels, x0: Vector, formulation: Any) -> 
             hessian_products=functools.partial(kernels.differences.products, exact),
         )
     return problem
+
+
+def problem_at(task: Task, x: Vector, formulation: Any = None) -> Problem:
+    """Return the task's problem for an analysis at x, on the host or in a compiled program."""
+    if not arrays.is_host():
+        return task.problem(x, formulation)
+    return host_problem(task, Kernels(task), x, formulation)
+
+
+def outputs_at(task: Task, x: Vector) -> Any:
+    """Return the output and the aux data of the user's function, likewise."""
+    return Kernels(task).of(Task.outputs)(x) if arrays.is_host() else task.outputs(x)
+
+
+def equality_normals(task: Task, x: Vector) -> Any:
+    """Return the Jacobian of the constraints, with zeros for inequalities and fixed variables."""
+    assert task.constraints is not None
+    problem, bounds = problem_at(task.of_constraints(), x), task.constraints.range()
+    assert isinstance(problem, LeastSquares)
+    rows = restrict(problem.jacobian_columns(x).T, problem.box.not_fixed())
+    return restrict(rows, (bounds.lower == bounds.upper)[:, None])

@@ -62,6 +62,7 @@ class Report(NamedTuple):
     aux: Packed | None
     jac: Array | None
     summary: Any
+    hess_inv: Array | None = None  # This is the true inverse Hessian, and never an estimate.
 
 
 Outputs = Callable[[Vector], tuple[Any, Packed]]
@@ -140,7 +141,7 @@ def assemble(
     )
     hess_inv, history = model.inverse_hessian(checkpoint.memory), outcome.history
     if job.true_inverse:
-        hess_inv = _true_inverse(job, problem, outcome)
+        report, hess_inv = report._replace(hess_inv=_true_inverse(job, problem, outcome)), None
     duals = outcome.duals
     if attach is not None:
         x, duals, report, (hess_inv, history) = attach(outcome, report, (hess_inv, history))
@@ -164,7 +165,7 @@ def assemble(
         cost=report.cost,
         grad=layout.unpack(report.grad),
         aux=report.aux,
-        hess_inv=hess_inv,
+        hess_inv=report.hess_inv if job.true_inverse else hess_inv,
         history=history,
         state=states.capture(checkpoint, job.label, job.variables),
         tol=job.typed_tol(),

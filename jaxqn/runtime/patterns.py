@@ -22,7 +22,7 @@ from jaxqn.numerics.sparse.sparsity import Pattern
 from jaxqn.problems.box import Box
 from jaxqn.problems.lagrangian import Penalty
 from jaxqn.runtime import kernels
-from jaxqn.task.task import Kind, Task
+from jaxqn.task.task import Task
 from jaxqn.tracing import cache
 from jaxqn.tracing.signature import content
 
@@ -139,10 +139,7 @@ def find_constrained_factoriser(task: Task, x0: list[Any]) -> tuple[Factoriser, 
     if (slot := _cache_entry(task, x0, True)) is None:
         return None
     count, dtype, kkt = constraints.layout.size, task.layout.dtype, slot.get("kkt")
-    constraint_task = dataclasses.replace(
-        task, function=constraints.function, kind=Kind.ROOT, residual_count=count, constraints=None
-    )
-    if (jacobian := _pattern(constraint_task, x0, False, kkt and kkt.jacobian)) is None:
+    if (jacobian := _pattern(task.of_constraints(), x0, False, kkt and kkt.jacobian)) is None:
         return None
     zeros = [dtype.type(0)] * len(constraints.layout.shapes)
     all_active = dataclasses.replace(constraints, sides=Box(zeros, zeros))

@@ -1,13 +1,15 @@
-"""Choose whether a solve runs as a plain call or as one compiled program."""
+"""Choose whether a solve, or an analysis of its answer, runs as a plain call or compiled."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxqn.numerics import devices, sharding
+from jaxqn.numerics import arrays, devices, sharding
 from jaxqn.results.result import Result
 from jaxqn.runtime import capacity, plain, whole
 from jaxqn.runtime.job import Request, prepare
+from jaxqn.runtime.kernels import to_numpy
 from jaxqn.tracing import cache
 from jaxqn.tracing.modes import usual_rules
 
@@ -42,3 +44,15 @@ def solve(request: Request) -> Result:
         )
     capacity.check_history(job.task.layout, job.history_rows, (job.x0, job.task.function))
     return whole.solve(job, request.callback, request.progress, reuse)
+
+
+@usual_rules()
+def analyse(routine: Callable[..., Any], *inputs: Any) -> Any:
+    """Return `routine(*inputs)`, which evaluates tasks at one point through `kernels.problem_at`.
+
+    A plain call runs it on the host, and so compiles only the derivatives of the user's functions.
+    """
+    if cache.is_staging() or not is_plain(inputs):
+        return jax.jit(usual_rules()(lambda *inputs: routine(*inputs)))(*inputs)
+    with arrays.on_host():
+        return jax.device_put(routine(*to_numpy(inputs)))

@@ -17,15 +17,16 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxqn.inputs import given_derivatives, scipy_names
-from jaxqn.inputs.bounds import read_bounds
+from jaxqn.inputs.constraints import read_constraints
 from jaxqn.inputs.numpy_function import NumpyFunction, needs_numpy
 from jaxqn.inputs.settings import Settings, known_keywords
-from jaxqn.inputs.start import from_table, read_start
+from jaxqn.inputs.start import read_start
 from jaxqn.numerics import arrays
 from jaxqn.numerics.checks import is_traced, unknown_name
 from jaxqn.numerics.devices import entry_point
 from jaxqn.runtime.kernels import to_numpy
 from jaxqn.solvers import entry, jacobian_check
+from jaxqn.solvers.fitting.constrained import fit_with_constraints
 from jaxqn.solvers.fitting.data import Data, read_data, read_x_and_y
 from jaxqn.solvers.fitting.errors import FitErrors
 from jaxqn.solvers.fitting.fit import Fit, warn_if_undetermined
@@ -37,7 +38,7 @@ from jaxqn.solvers.fitting.model import (
     residuals,
     restore_nans_that_spread,
 )
-from jaxqn.solvers.fitting.search import find_start
+from jaxqn.solvers.fitting.parameters import by_position, read_p0, with_start_found
 from jaxqn.task.call import Call
 from jaxqn.task.layout import Layout
 from jaxqn.task.task import Kind
@@ -69,18 +70,6 @@ def _omit_missing(model: Callable[..., Any], p0: Any, data: Data) -> Data:
     return restore_nans_that_spread(model, p0, data.x, masked)
 
 
-def _read_p0(p0: Any, names: tuple[str, ...]) -> Any:
-    """Return the start as a vector or a pytree. Without `p0`, each named parameter is 1."""
-    if p0 is None:
-        if not names:
-            raise ValueError("The model's signature does not show its parameters; pass p0.")
-        return np.ones(len(names))
-    p0 = from_table(p0)
-    if type(p0) in (list, tuple) or jax.tree_util.all_leaves([p0]):
-        return jnp.atleast_1d(jnp.asarray(p0)) if is_traced(p0) else np.atleast_1d(p0)
-    return p0
-
-
 @entry_point
 def curve_fit(
     model: Any = None,
@@ -98,6 +87,7 @@ def curve_fit(
     nan_policy: str | None = "raise",
     loss: str | Callable[..., Any] = "linear",
     f_scale: ArrayLike = 1.0,
+    constraints: Any = None,
     **keywords: Any,
 ) -> Any:
     """Fit `model(xdata, *params)`, or `model(xdata, params)` for a dict `p0`, to `ydata`.
@@ -116,13 +106,14 @@ def curve_fit(
         xdata: The independent variables, as a list, an array, a pandas object or a pytree of them.
             Durations become days, and dates become days since the earliest date.
         ydata: The observations, real or complex.
-        p0: The starting parameters. Without it, a random search that uses the model and the data
-            finds a start.
+        p0: The starting parameters. A random search that uses the model and the data finds any
+            entry that is None, or all of them if there is no `p0`. A dict may name only some of
+            the parameters in the model's signature.
         sigma: The standard deviations of `ydata`, or its covariance matrix.
         absolute_sigma: Whether `sigma` gives the true size of the noise, so that s² = 1. If not, it
             gives only relative weights, and s² is the residual variance as above.
         check_finite: False skips the check for NaN and infinity in the data.
-        bounds: A `Bounds` or a pair `(lower, upper)` for the parameters.
+        bounds: A `Bounds`, a pair `(lower, upper)`, or a dict of such pairs by parameter name.
         method: As for `least_squares`.
         jac: The model's Jacobian `jac(xdata, *params)`. It is needed only for a model written in
             NumPy.
@@ -130,6 +121,8 @@ def curve_fit(
         nan_policy: "raise", or "omit" to drop the points that have a NaN. Traced data cannot raise
             an error, and give `Status.NONFINITE` instead.
         loss, f_scale: As for `least_squares`.
+        constraints: As for `minimize`. Their functions receive the parameters as one array, or as
+            the pytree of `p0`. Each independent equality adds a degree of freedom.
         **keywords: Other keywords of `least_squares`, such as `fixed` and `maxiter`.
 
     Returns:
@@ -156,6 +149,7 @@ def curve_fit(
         raise TypeError("curve_fit takes no args=. Close over them, as with functools.partial.")
     keywords = known_keywords(scipy_names.fit_keywords("curve_fit", keywords))
     keywords |= {"bounds": bounds, "method": method, "loss": loss, "f_scale": f_scale}
+    keywords["constraints"] = read_constraints(constraints)
     omit = nan_policy == "omit"
     given = _DataArguments(
         xdata, ydata, sigma, bool(absolute_sigma), omit, check_finite is not False or omit
@@ -189,7 +183,7 @@ def _fit_with_jac(
 ) -> Fit:
     """Fit with the user's Jacobian, calling back to Python if JAX cannot trace the model."""
     names = parameter_names(model)
-    start = _read_p0(p0, names)
+    start, _ = read_p0(p0, names)
 
     def of_vector(function: Any) -> Any:
         return (lambda p, x: function(x, *p)) if callable(function) else function
@@ -230,10 +224,8 @@ def _fit_with_jac(
 def _fit(model: Any, names: tuple[str, ...], given: _DataArguments, p0: Any, keywords: dict) -> Fit:
     """Fit a model that JAX can trace. `names` are those of its parameters, if it shows them."""
     xdata, ydata, sigma, absolute_sigma, omit, check_values = given
-    has_p0 = p0 is not None
-    if not has_p0 and keywords.get("fixed") is not None:
-        raise ValueError("fixed= keeps parameters at their start, so it needs a p0.")
-    p0 = _read_p0(p0, names)
+    p0, is_unknown = read_p0(p0, names)
+    keywords = by_position(keywords, p0, names)
     variables, skeleton = read_start(p0)
     layout = Layout.of(variables)
     shape_of = functools.partial(predicted_shape, model, skeleton.fill(variables))
@@ -242,16 +234,18 @@ def _fit(model: Any, names: tuple[str, ...], given: _DataArguments, p0: Any, key
     )
     if omit:
         data = _omit_missing(model, skeleton.fill(variables), data)
-    if not has_p0 and keywords.get("state") is None:
-        bounds = read_bounds(keywords.get("bounds"), variables, skeleton, allow_pairs=False)
-        variables = [find_start(model, data, variables[0], bounds)]
-    summary = FitErrors(data.with_floats_of_x(), np.bool_(lost_to_rounding), layout, absolute_sigma)
     start = skeleton.fill(variables)
+    if is_unknown is not None and keywords.get("state") is None:
+        start = with_start_found(model, data, start, is_unknown, keywords)
+    summary = FitErrors(data.with_floats_of_x(), np.bool_(lost_to_rounding), layout, absolute_sigma)
     settings = Settings(summary=summary, **keywords)
-    result = entry.run(Kind.LEAST_SQUARES, Partial(residuals, model), start, (data,), settings)
-    pcov, stderr, dof = result._summary
+    if settings.constraints is None:
+        result = entry.run(Kind.LEAST_SQUARES, Partial(residuals, model), start, (data,), settings)
+    else:
+        result = fit_with_constraints(Partial(residuals, model), start, data, settings)
+    pcov, stderr, dof, points = result._summary
     labels = (
         names[: layout.size] if is_array(p0) and p0.ndim == 1 and len(names) >= layout.size else ()
     )
     result = dataclasses.replace(result, _summary=None, _labels=labels)
-    return Fit(result.x, pcov, skeleton.fill(stderr), result, start, dof)
+    return Fit(result.x, pcov, skeleton.fill(stderr), result, start, dof, points)

@@ -87,6 +87,12 @@ class Task:
             output_shape=shapes.shape if unchanged else None,
         )
 
+    def of_constraints(self) -> "Task":
+        """Return a task whose residuals are the constraints' values, to get their Jacobian."""
+        assert self.constraints is not None
+        function, count = self.constraints.function, self.constraints.layout.size
+        return Task(function, self.sides, Kind.ROOT, self.layout, self.eps, False, count, None)
+
     def box(self, x0: Vector) -> Box:
         """Return the bounds on the variables, as vectors that are packed like `x0`."""
 

@@ -43,6 +43,7 @@ class FitErrors:
     layout: Layout = static()
     absolute: bool = static()  # This is `absolute_sigma`.
     differentiable: bool = static(False)
+    normals: Array | None = None  # This is the Jacobian of any equality constraints.
 
     def smooth(self) -> "FitErrors":
         """Return a copy whose covariance JAX can differentiate."""
@@ -50,8 +51,8 @@ class FitErrors:
 
     def __call__(
         self, problem: LeastSquares, point: Point, jacobian: Array | None, upper: Array | None
-    ) -> tuple[tuple[Array, list[Array], Array], Array]:
-        """Return the covariance, the standard errors and the degrees of freedom, and a flag.
+    ) -> tuple[tuple[Array, list[Array], Array, Array], Array]:
+        """Return the covariance, the errors, the degrees of freedom and the points, and a flag.
 
         The flag tells that the dtype is too coarse for these data or this model. `upper` is the
         factor R of J = QR, if the solver has already computed it at this point.
@@ -70,16 +71,12 @@ class FitErrors:
         if free is not None:
             rows = xp.where(xp.all(xp.isfinite(rows), axis=0) | problem.free(point), rows, 0)
         columns = restrict(rows, free).T * problem.hessian_weights(residuals)
-        constant = lax.stop_gradient(columns) if self.differentiable else columns
-        root, lengths, undetermined = _inverse_root(constant, problem.eps)
-        if self.differentiable:
-            images = linalg.matmul(root, columns / lengths[:, None])
-            root = inverse.with_derivative(root, linalg.matmul(images, images.T))
+        root, lengths, undetermined, equalities = self._inverse_root(columns, problem.eps)
 
         points: Any = len(residuals)
         if self.data.kept is not None:
             points = xp.sum(self.data.kept) * (2 if problem.is_complex else 1)
-        dof = xp.asarray(points - (len(point.x) if free is None else xp.sum(free)))
+        dof = xp.asarray(points - (len(point.x) if free is None else xp.sum(free)) + equalities)
         y_size, y_spread = (norm / problem.unit for norm in self.data.norms())
         if self.absolute:
             deviation = 1 / problem.unit
@@ -99,20 +96,37 @@ class FitErrors:
         )
         for predictor in self.data.x:
             is_imprecise |= xp.any(undetermined) & precision.is_coarse(predictor, problem.eps)
-        summary = covariance, self.layout.unpack(stderr), dof.astype(xp.int32)
+        summary = covariance, self.layout.unpack(stderr), dof.astype(xp.int32), xp.int32(points)
         return summary, is_imprecise | self.data_lost_to_rounding
 
+    def _inverse_root(self, columns: Array, eps: float) -> tuple[Array, Array, Array, Any]:
+        """Return M with MᵀM = (JᵀJ)⁺ within the constraints, for columns scaled to unit length.
 
-def _inverse_root(columns: Array, eps: float) -> tuple[Array, Array, Array]:
-    """Return M with MᵀM = (JᵀJ)⁺, where J has its columns scaled to unit length.
+        Also return those lengths, flags for the undetermined parameters, and the number of
+        independent equalities.
+        """
+        constant = lax.stop_gradient if self.differentiable else lambda array: array
+        # With columns of unit length, the rank does not depend on the parameters' units.
+        lengths = linalg.positive_or(linalg.norm(constant(columns), 1), 1)
+        columns = columns / lengths[:, None]
+        if self.normals is not None:
+            tangent, _ = inverse.tangent_projector(self.normals / lengths, eps)
+            normal = xp.eye(len(lengths), dtype=lengths.dtype) - tangent
+            columns = xp.concatenate([linalg.matmul(tangent, columns), normal], axis=1)
+        root, undetermined = _root_of_pseudoinverse(constant(columns), eps)
+        if self.differentiable:
+            images = linalg.matmul(root, columns)
+            root = inverse.with_derivative(root, linalg.matmul(images, images.T))
+        if self.normals is None:
+            return root, lengths, undetermined, 0
+        equalities = xp.round(xp.trace(normal)).astype(xp.int32)
+        return linalg.matmul(root, tangent), lengths, undetermined, equalities
 
-    Also return the lengths of the columns, and flags for the parameters that have a component in
-    the null space of J, and so are undetermined.
-    """
-    # With columns of unit length, the rank does not depend on the parameters' units.
-    lengths = linalg.positive_or(linalg.norm(columns, 1), 1)
+
+def _root_of_pseudoinverse(columns: Array, eps: float) -> tuple[Array, Array]:
+    """Return M with MᵀM = (JᵀJ)⁺, and flags for the parameters with a part in J's null space."""
     with sharding.explicit_mesh_of(columns):
-        upper, _ = qr.triangularize(columns / lengths[:, None], xp.zeros_like(columns[0]))
+        upper, _ = qr.triangularize(columns, xp.zeros_like(columns[0]))
     root, least = linalg.invert_upper(upper).T, _ULPS_OF_A_SINGULAR_VALUE * eps
 
     def by_singular_values(upper: Array) -> tuple[Array, Array]:
@@ -124,5 +138,4 @@ def _inverse_root(columns: Array, eps: float) -> tuple[Array, Array, Array]:
     # With unit columns, √n·‖R⁻¹‖ in the Frobenius norm bounds the condition number of R. The SVD is
     # needed only if that bound is too large.
     is_regular = len(upper) * xp.sum(root * root) * least**2 < 1
-    root, undetermined = rarely(~is_regular, by_singular_values, upper, (root, lengths < 0))
-    return root, lengths, undetermined
+    return rarely(~is_regular, by_singular_values, upper, (root, xp.zeros(len(upper), bool)))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -49,7 +50,8 @@ class Fit(Printable):
             can also be read from the fit.
         p0: The starting parameters, either as they were given or as the search found them.
         dof: The degrees of freedom, which are the number of points minus the number of parameters
-            that are not fixed.
+            that are not fixed, plus the number of independent equality constraints.
+        points: The number of points that count. A complex one counts twice.
 
     Examples:
         >>> import jaxqn
@@ -65,6 +67,42 @@ class Fit(Printable):
     result: Result
     p0: Any = None
     dof: Any = None
+    points: Any = None
+
+    @property
+    def chisqr(self) -> Array:
+        """χ², the sum of squares of the weighted residuals. A robust loss does not enter it."""
+        residuals = self.result.fun
+        own_axes = tuple(range(self.result.cost.ndim, residuals.ndim))  # The others are a batch's.
+        return jnp.sum(jnp.real(residuals * jnp.conj(residuals)), axis=own_axes)
+
+    @property
+    def redchi(self) -> Array:
+        """The reduced χ², which is χ²/dof. It is near 1 if the model and `sigma` are right."""
+        chisqr = self.chisqr
+        return chisqr / jnp.maximum(self._dof, 1).astype(chisqr.dtype)
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's criterion m·ln(χ²/m) + 2k, for m points and k free parameters."""
+        deviance, _, parameters = self._deviance()
+        return deviance + 2 * parameters
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian criterion m·ln(χ²/m) + k·ln(m). The model with the lower one is better."""
+        deviance, points, parameters = self._deviance()
+        return deviance + jnp.log(points) * parameters
+
+    def _deviance(self) -> tuple[Array, Array, Array]:
+        """Return m·ln(χ²/m), m and k. They are NaN for a stored fit that does not have m."""
+        chisqr = self.chisqr
+        points = jnp.asarray(jnp.nan if self.points is None else self.points, chisqr.dtype)
+        return points * jnp.log(chisqr / points), points, points - self._dof.astype(chisqr.dtype)
+
+    @property
+    def _dof(self) -> Array:
+        return jnp.asarray(jnp.nan if self.dof is None else self.dof)
 
     def _pair(self) -> tuple[Any, Array]:
         """Return `popt, pcov`, and warn of a failure, since the caller will not see `success`."""
@@ -80,8 +118,10 @@ class Fit(Printable):
         return getattr(self, key) if isinstance(key, str) else self._pair()[key]
 
     def table(self) -> ParameterTable:
-        """Return the values, errors and correlations, for a terminal or a notebook."""
-        return ParameterTable(self.popt, self.pcov, self.result._labels, None, self.result._pressed)
+        """Return the values, errors, correlations and statistics, to print or display."""
+        statistics = {name: getattr(self, name) for name in ("redchi", "aic", "bic")}
+        labels, at_bound = self.result._labels, self.result._pressed
+        return ParameterTable(self.popt, self.pcov, labels, None, at_bound, statistics)
 
     def member(self, index: Any) -> "Fit":
         """Return the fit at this index of a batch that `vmap` made."""
@@ -100,5 +140,5 @@ class Fit(Printable):
         return getattr(self.result, name)
 
     def _rows(self) -> dict[str, str]:
-        shown = ("success", "popt", "stderr", "cost", "nit")
+        shown = ("success", "popt", "stderr", "cost", "redchi", "nit")
         return {"message": self.message} | {name: brief(getattr(self, name)) for name in shown}
