@@ -1,4 +1,4 @@
-"""Compare errors, intervals and penalties with statsmodels, iminuit and scikit-learn.
+"""Compare errors, intervals and penalties with the libraries that specialise in them.
 
     python benchmarks/inference.py
 
@@ -8,11 +8,14 @@ Each line gives the largest relative difference from the peer.
 import diffrax
 import jax
 import jax.numpy as jnp
+import lmfit
 import numpy as np
 import statsmodels.api as sm
+import uncertainties
 from iminuit import Minuit
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
+from uncertainties import unumpy
 
 import jaxqn
 
@@ -52,6 +55,42 @@ def standard_errors():
                 errors = jaxqn.covariance(cost, result.x, data)[1]
                 gaps = [difference(e, fit.bse) for e in (np.diag(result.hess_inv) ** 0.5, errors)]
             print(f"{name}, {errors.dtype}: success {result.success}; hess_inv, covariance {gaps}")
+
+
+def robust_errors():
+    for name, loss, fit in regressions():
+        x, y = fit.model.exog, fit.model.endog
+        groups = np.arange(len(y)) // 2
+
+        def losses(w, x, y, loss=loss):
+            return loss(x @ w, y)
+
+        quiet = {} if name == "longley" else {"disp": 0}
+        plain = fit.model.fit(cov_type="HC0", **quiet)
+        by_group = {"groups": groups, "use_correction": False}
+        clustered = fit.model.fit(cov_type="cluster", cov_kwds=by_group, **quiet)
+        gaps = [
+            difference(jaxqn.sandwich(losses, fit.params, (x, y), clusters=labels)[1], peer.bse)
+            for labels, peer in ((None, plain), (groups, clustered))
+        ]
+        print(f"{name}: sandwich, plain and clustered {gaps}")
+
+
+def statistics_and_derived_errors():
+    data = sm.datasets.engel.load_pandas().data
+    income, food = data.income.to_numpy(), data.foodexp.to_numpy()
+
+    def engel_curve(x, scale, power):
+        return scale * (x / 1000) ** power
+
+    fit = jaxqn.curve_fit(engel_curve, income, food)
+    peer = lmfit.Model(engel_curve).fit(food, x=income, scale=600, power=1)
+    ours, theirs = ([f.redchi, f.aic, f.bic] for f in (fit, peer))
+    print("engel: redchi, aic and bic, lmfit:", difference(ours, theirs))
+    _, band = jaxqn.propagate(lambda p: engel_curve(income, *p), *fit)
+    correlated = uncertainties.correlated_values(*map(np.asarray, fit))
+    expected = unumpy.std_devs(engel_curve(income, *correlated))
+    print("engel: the band, uncertainties:", difference(band, expected))
 
 
 def intervals():
@@ -113,5 +152,9 @@ def predators_and_prey():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for study in (standard_errors, intervals, lasso, predators_and_prey):
-        study()
+    standard_errors()
+    robust_errors()
+    statistics_and_derived_errors()
+    intervals()
+    lasso()
+    predators_and_prey()

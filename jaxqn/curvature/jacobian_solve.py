@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxqn.curvature.local_quadratic import UNSAFE_ULPS, Factor, regular_factor
-from jaxqn.curvature.matrix_free import sampled_terms
+from jaxqn.curvature.matrix_free import SHARE_OF_A_JACOBIAN, sampled_terms
 from jaxqn.curvature.sparse import coloured_products, inverse_by_lu
 from jaxqn.numerics import elimination, linalg, loops, vector
 from jaxqn.numerics.arrays import xp
@@ -32,9 +32,6 @@ NEAR_DIGITS = 0.6
 # GMRES restarts once it holds `RESTART` vectors. On a mesh its work hardly depends on that number,
 # but with few vectors it stagnates.
 RESTART, _MOST_CYCLES = 50, 20
-# Where J would fit in memory, GMRES gets this share of the n products that forming J takes. So a
-# system that needs elimination loses little by trying GMRES first.
-_SHARE_OF_A_JACOBIAN = 0.1
 # An old sparse factor gets one cycle of this many vectors before it is renewed. On a mesh, a
 # factorisation takes as long as some forty solves with the factor.
 RESTART_WITH_A_FACTOR = 10
@@ -171,7 +168,7 @@ class ByGMRES:
             return Solution(step, xp.zeros_like(forcing))
 
         if self.may_eliminate:
-            found = solve(None, max(int(_SHARE_OF_A_JACOBIAN * len(x) / RESTART), 1))
+            found = solve(None, max(int(SHARE_OF_A_JACOBIAN * len(x) / RESTART), 1))
             found = loops.replace_if(~(found.share <= forcing), by_elimination, found)
             matrix, (step, relative_residual) = None, found
         elif self.lu is None:

@@ -35,6 +35,9 @@ _UNFINISHED_RESIDUAL, _LOOSEST_RESIDUAL = 1e-4, 0.1
 # to a tenth in one sample of eight, so they do in all eight samples with a probability of 1e-7.
 _SAMPLES_OF_TERMS = 8
 MOST_STEPS = 1000
+# Where J would fit in memory, an iterative solve gets this share of the n products that forming J
+# takes. So a system that needs a dense factor loses little by trying products first.
+SHARE_OF_A_JACOBIAN = 0.1
 
 
 def _step_limit(x: Vector) -> int:
@@ -153,6 +156,12 @@ class ProductState(NamedTuple):
     largest_error: Array  # This is the largest entry that the gradient has had, or 0 at the start.
 
 
+def _forcing_term(state: ProductState, problem: Problem, point: Point) -> Array:
+    """Return a step's tolerance, which shrinks as √‖g‖ and so gives convergence of order 1.5."""
+    share_left = vector.max_abs(problem.free_gradient(point)) / state.largest_error
+    return xp.clip(xp.sqrt(share_left), problem.eps**0.5, 0.1)
+
+
 @pytree_dataclass
 class HessianProducts(CurvatureModel):
     """The model of truncated Newton, which runs conjugate gradients on the true Hessian."""
@@ -187,12 +196,10 @@ class HessianProducts(CurvatureModel):
     def _solve(
         self, state: ProductState, problem: Problem, point: Point, product: Operator
     ) -> Vector:
-        grad = problem.free_gradient(point)
-        # A tolerance that shrinks with the square root of the gradient gives convergence of order
-        # 1.5.
-        rtol = xp.clip(xp.sqrt(vector.max_abs(grad) / state.largest_error), problem.eps**0.5, 0.1)
         precondition = self.preconditioner or (lambda v: vector.divide(v, state.diagonal))
-        return newton_step(product, precondition, problem, point, rtol)
+        return newton_step(
+            product, precondition, problem, point, _forcing_term(state, problem, point)
+        )
 
     def direction(self, state: ProductState, problem: Problem, point: Point) -> Vector:
         return self._solve(state, problem, point, self.operator(problem, point))
@@ -233,7 +240,11 @@ class HessianProducts(CurvatureModel):
 
 @pytree_dataclass
 class GaussNewtonProducts(HessianProducts):
-    """Runs conjugate gradients on JᵀJ, for a Jacobian that is too large to form."""
+    """Runs conjugate gradients on JᵀJ, for a Jacobian that is too large or too slow to form.
+
+    With `may_form_jacobian`, a system that a few products do not solve is preconditioned by a dense
+    factor after all.
+    """
 
     may_form_jacobian: bool = static(False)
     description = "Jacobian products"
@@ -245,3 +256,49 @@ class GaussNewtonProducts(HessianProducts):
 
     def update(self, state: ProductState, problem: Problem, move: Move) -> ProductState:
         return self.update_with_scale(state, problem, move)
+
+    def _preconditioned(
+        self, state: ProductState, problem: Problem, point: Point, damping: Any
+    ) -> HessianProducts:
+        """Return a model with a preconditioner, which is dense only if the diagonal is too weak."""
+        assert isinstance(problem, LeastSquares) and point.residuals is not None
+        free, n, scale = problem.free(point), len(point.x), xp.sqrt(state.diagonal)
+        product, (weights, _) = self.operator(problem, point), problem.reweight(point.residuals)
+        is_hard = ~conjugate_gradient(
+            _on_free(lambda v: product(v) + damping * state.diagonal * v, free),
+            problem.free_gradient(point),
+            _on_free(lambda v: v / state.diagonal, free),
+            max(problem.eps**0.5, _SURE_RESIDUAL),
+            int(SHARE_OF_A_JACOBIAN * n),
+        ).converged
+
+        def factor() -> Array:
+            rows = vector.finite_or_zero(problem.jacobian_columns(point.x) * weights).T
+            rows = restrict(rows / scale, free)
+            gram = linalg.matmul(rows.T, rows)
+            least = problem.eps * linalg.positive_or(xp.trace(gram), 1)
+            return linalg.factor_shifted(gram, xp.maximum(damping, least), least)[0]
+
+        lower = loops.replace_if(is_hard, factor, xp.zeros((n, n), scale.dtype))
+
+        def precondition(v: Array) -> Array:
+            v = v / scale
+            return loops.replace_if(is_hard, lambda: linalg.solve_factored(lower, v), v) / scale
+
+        return GaussNewtonProducts(precondition)
+
+    def damped_step(
+        self, state: ProductState, problem: Problem, point: Point, damping: Array
+    ) -> tuple[Vector, Array]:
+        model: HessianProducts = self
+        if self.may_form_jacobian:
+            model = self._preconditioned(state, problem, point, damping)
+        return HessianProducts.damped_step(model, state, problem, point, damping)
+
+    def local_quadratic(
+        self, state: ProductState, problem: Problem, point: Point
+    ) -> LocalQuadratic:
+        model: HessianProducts = self
+        if self.may_form_jacobian:
+            model = self._preconditioned(state, problem, point, 0)
+        return HessianProducts.local_quadratic(model, state, problem, point)

@@ -24,7 +24,6 @@ from jaxqn.problems.box import Box, restrict
 from jaxqn.problems.lagrangian import Penalty
 from jaxqn.problems.problem import Problem
 from jaxqn.runtime import capacity
-from jaxqn.runtime.job import with_constraints
 from jaxqn.runtime.kernels import equality_normals, problem_at
 from jaxqn.runtime.solve import analyse
 from jaxqn.task.call import Call
@@ -42,12 +41,10 @@ def task_at(
     sides = with_fixed(read_bounds(bounds, variables, skeleton, True), fixed, variables, skeleton)
     call = Call(fun, read_args(read_extra_arguments(args)), skeleton, kind, False)
     layout, reuse = Layout.of(variables), not cache.is_staging()
-    posed = read_constraints(constraints)
-    constraint_call = posed and posed.call(skeleton)
     with usual_rules():
         task = Task.of(*call.trace(variables, reuse), kind, layout, Box(*(sides or ())))
-        if posed and constraint_call:
-            task = with_constraints(task, constraint_call, posed.sides, variables, reuse)
+    if posed := read_constraints(constraints):
+        task = dataclasses.replace(task, constraints=posed.traced(variables, skeleton))
     capacity.check("covariance", True, layout, task.residual_count)
     return task
 

@@ -46,7 +46,9 @@ def _cluster_numbers(clusters: Any, cases: int) -> Any:
         return jnp.unique(labels, return_inverse=True, size=cases)[1]
     if any(label is None or label != label for label in labels.tolist()):
         raise ValueError("A label in clusters is missing. Give it a value, or drop its case.")
-    distinct, numbers = np.unique(labels, return_inverse=True)
+    # Labels of mixed types cannot be sorted as they are.
+    sortable = labels.astype(str) if labels.dtype == object else labels
+    distinct, numbers = np.unique(sortable, return_inverse=True)
     if len(distinct) < 2:
         raise ValueError("clusters needs at least two distinct labels, since scores sum to zero.")
     return numbers.astype(np.int32)

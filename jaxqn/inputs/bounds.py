@@ -148,13 +148,16 @@ def spread_over(
 def sides_by_name(bounds: Mapping[Any, Any], x: Any, allow_pairs: bool) -> Bounds:
     """Turn a dict of bounds into two sides that are dicts with the same keys."""
     if not isinstance(x, Mapping):
-        raise ValueError("bounds can be a dict only where x is one. Write (lower, upper).")
+        raise ValueError(f"These variables have no names, so give (lower, upper); got {bounds}.")
     check_keys(bounds, x)
-    named = {
-        key: _as_bounds(entry, *read_start(x[key]), allow_pairs)
-        for key, entry in bounds.items()
-        if entry is not None
-    }
+    named = {}
+    for key, entry in bounds.items():
+        try:
+            variables, skeleton = read_start(x[key])
+            given = Bounds() if entry is None else entry
+            named[key] = _as_bounds(given, variables, skeleton, allow_pairs)
+        except ValueError as error:
+            raise ValueError(f"In the bounds of {key!r}: {error}") from None
     return Bounds({k: v.lower for k, v in named.items()}, {k: v.upper for k, v in named.items()})
 
 

@@ -25,7 +25,10 @@ from jaxqn.numerics.checks import unknown_name
 from jaxqn.numerics.pytrees import pytree_dataclass
 from jaxqn.problems.box import Box
 from jaxqn.task.call import Call, as_arrays
+from jaxqn.task.constraints import Constraints
+from jaxqn.task.layout import Layout
 from jaxqn.task.task import Kind
+from jaxqn.tracing import cache
 from jaxqn.tracing.modes import usual_rules
 from jaxqn.tracing.partition import Skeleton, partition
 
@@ -148,6 +151,13 @@ class ConstraintList:
             return member._replace(fun=function.traceable(np.asarray(x0[0]), False), args=())
 
         return dataclasses.replace(self, members=list(map(called_back, self.members)))
+
+    @usual_rules()
+    def traced(self, x0: list[Any], skeleton: Skeleton) -> Constraints:
+        """Trace the constraints on their own, for use outside a solve."""
+        function, shapes = self.call(skeleton).trace(x0, cache.should_reuse())
+        dtype = Layout.of(x0).dtype
+        return Constraints.of(function, shapes, *self.sides(shapes, dtype), dtype)
 
     def after(self, convert: Callable[[Any], Any]) -> "ConstraintList":
         """Return the constraints as functions of a variable that `convert` turns into x."""

@@ -100,7 +100,7 @@ class ConstrainedDriver(Driver):
         schedule = schedule._replace(verdict=xp.int32(RUNNING))
 
         values, predicted = xp.asarray(state.point.residuals), state.plan.predicted
-        if self.limits.tol is None:
+        if self.checks and self.limits.tol is None:
             is_rounding = schedules.is_decrease_only_rounding(
                 schedule, self.problem, values, predicted
             )

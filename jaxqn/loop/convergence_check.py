@@ -10,7 +10,7 @@ from jaxqn.loop.solver_state import SolverState
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.steps.line import plan_along
-from jaxqn.verdict import certificate, tracking
+from jaxqn.verdict import certificate, runaway, tracking
 from jaxqn.verdict.context import CheckContext
 from jaxqn.verdict.full.check import check
 from jaxqn.verdict.status import PERIODIC_CHECK, RUNNING, Cause, Status, first_case
@@ -39,6 +39,10 @@ def certify(
     If it nearly holds, plan the Newton step after which it should. Otherwise leave the status as it
     is, so that a convergence check is still due.
     """
+    if quadratic.factor is None:
+        # Products can miss a direction of no curvature, along which f falls without limit.
+        is_falling = runaway.is_still_falling(state.progress, context.problem, context.point)
+        quadratic = quadratic._replace(is_regular=quadratic.is_regular & ~is_falling)
     found = certificate.take(quadratic, context)
     is_at_limit = iteration.limits.are_reached(state.nit, state.nfev)
     goes_on = found.is_near & ~is_at_limit

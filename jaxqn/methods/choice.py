@@ -23,6 +23,9 @@ _LARGEST_DENSE = 500
 # about n³/50 units of work. Above this work for a step, L-BFGS is the faster, as long as there
 # are few constraints for each variable. With many, it converges too slowly.
 _CUBES_PER_WORK, _MOST_WORK_OF_A_DENSE_STEP, _FEW_CONSTRAINTS = 16, 2e8, 0.1
+# If J has this many entries for each unit of a gradient's work, the n/10 products that are tried
+# first cost a small share of its QR factorisation.
+_ENTRIES_PER_WORK = 4
 
 
 def sparse_hessian_model(facts: ProblemFacts, pattern: Any) -> CurvatureModel | None:
@@ -66,9 +69,12 @@ def has_sparse_jacobian(facts: ProblemFacts) -> bool:
 
 
 def _dense_jacobian_model(facts: ProblemFacts) -> CurvatureModel:
-    is_too_large = facts.variables > _LARGEST_DENSE and not facts.dense_fits
-    if is_too_large and facts.may_be_sparse and facts.is_default:
-        return GaussNewtonProducts()
+    if facts.variables <= _LARGEST_DENSE or not (facts.may_be_sparse and facts.is_default):
+        return GaussNewtonFactor()
+    # A function that costs far less than J's size, as a convolution does, tries products first.
+    is_cheap = facts.gradient_work() * _ENTRIES_PER_WORK < facts.residuals * facts.variables
+    if not facts.dense_fits or (is_cheap and not facts.is_sharded) or facts.state is not None:
+        return GaussNewtonProducts(may_form_jacobian=facts.dense_fits and not facts.is_sharded)
     return GaussNewtonFactor()
 
 

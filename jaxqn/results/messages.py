@@ -76,7 +76,8 @@ _BY_CAUSE = {
     ),
     (Status.STALLED, Cause.CUT_SHORT): (
         "Stalled {after}, with {error}: the problem is too ill-conditioned for conjugate gradients "
-        "to confirm a solution. Use newton, or lbfgs with a preconditioner, or pass tol{finer}."
+        "to confirm a solution. That is usual for a network, whose x may still be good. Otherwise "
+        "use newton, or lbfgs with a preconditioner, or pass tol{finer}."
     ),
     (Status.STALLED, Cause.PRECISION): (
         "Stopped {after}: rounding to {dtype} corrupts over 1% of the variation in the data or "

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -63,7 +63,8 @@ class ParameterTable(Tabular):
         intervals: Confidence intervals, as four pytrees like `x`: the lower ends, the upper ends,
             and flags for the lower and for the upper ends that are open.
         at_bound: Flags like `x`, which mark the estimates that a bound holds.
-        statistics: Numbers by name, which are printed below the table.
+        note: A line to print below the table.
+        stderr: The errors, like `x`. They are needed only where their squares in C may overflow.
 
     Examples:
         >>> import jaxqn
@@ -78,11 +79,8 @@ class ParameterTable(Tabular):
     names: Sequence[str] = ()
     intervals: tuple | None = None
     at_bound: Any = None
-    statistics: Mapping[str, Any] | None = None
-
-    def footnote(self) -> str:
-        named = (self.statistics or {}).items()
-        return ", ".join(f"{name} = {float(value):.6g}" for name, value in named)
+    note: str = ""
+    stderr: Any = None
 
     def rows(self) -> list[list[str]]:
         """Return the cells as text, the headings first."""
@@ -96,6 +94,8 @@ class ParameterTable(Tabular):
         with np.errstate(all="ignore"):
             errors = np.sqrt(np.diagonal(cov))
             correlations = cov / errors / errors[:, None]
+            correlations[np.isinf(errors)] = correlations[:, np.isinf(errors)] = np.nan
+        errors = errors if self.stderr is None else flattened(self.stderr)
         columns = [
             ["parameter", *names],
             ["value", *map(_format_to_error, values, errors)],

@@ -9,13 +9,11 @@ class Tabular:
     In text, the first column is aligned to the left and the others to the right.
     """
 
+    note: str = ""  # This line is shown below the table.
+
     def rows(self) -> list[list[str]]:
         """Return the cells as text, with the headings first."""
         raise NotImplementedError
-
-    def footnote(self) -> str:
-        """Return a line to show below the table, or an empty one."""
-        return ""
 
     def __repr__(self) -> str:
         rows = [
@@ -26,7 +24,7 @@ class Tabular:
         lines = (
             "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
         )
-        return "\n".join(line.rstrip() for line in [*lines, self.footnote()]).rstrip("\n")
+        return "\n".join(line.rstrip() for line in [*lines, self.note]).rstrip("\n")
 
     def _repr_html_(self) -> str:
         def line(tag: str, cells: list[str]) -> str:
@@ -35,5 +33,5 @@ class Tabular:
 
         headings, *rows = self.rows()
         body = line("th", headings) + "".join(line("td", row) for row in rows)
-        footnote = self.footnote() and f"<p>{html.escape(self.footnote())}</p>"
+        footnote = self.note and f"<p>{html.escape(self.note)}</p>"
         return f"<table>{body}</table>{footnote}"

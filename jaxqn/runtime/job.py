@@ -133,7 +133,7 @@ class _OnVectors:
         return self.layout.pack(self.function(self.layout.unpack(v)))
 
 
-def with_constraints(
+def _with_constraints(
     task: Task,
     call: Call,
     sides: Callable[..., tuple[Box, list[Any]]],
@@ -282,7 +282,7 @@ def prepare(request: Request, reuse: bool) -> Job:
     rows = rows_of(call, shapes, layout, reuse) if layout.size > linalg.SMALL else None
     task = dataclasses.replace(task, has_aux=call.has_aux, summary=request.summary, rows=rows)
     if request.constraints is not None:
-        task = with_constraints(task, *request.constraints, x0, reuse)
+        task = _with_constraints(task, *request.constraints, x0, reuse)
 
     facts = _facts(request, task, x0, reuse)
     method = request.choose_method(facts) if request.choose_method else request.method

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqn.curvature.normal_equations import NormalEquations
 from jaxqn.curvature.sparse import SparseTakeover
 from jaxqn.loop.callback import Callback
 from jaxqn.loop.solver_state import SolverState
@@ -110,8 +111,10 @@ class _Solve:
 
     def _should_compile(self) -> bool:
         """Tell whether the iterations should be compiled from now on."""
-        # A sparse solve spends its time in the factorisation, which runs on the host either way.
-        if self._compiled_option is not None or hasattr(self.job.model.open(), "factoriser"):
+        # These models spend their time in a factorisation, which compiling would not speed up.
+        model = self.job.model.open()
+        is_mostly_factoring = isinstance(model, NormalEquations) and devices.is_cpu()
+        if self._compiled_option is not None or hasattr(model, "factoriser") or is_mostly_factoring:
             return bool(self._compiled_option)
         parts = self._parts
         # Many short solves are better served by the program that makes each in one call. If that

@@ -6,7 +6,7 @@ for a start if none is given, runs that solve and builds the `Fit`. The parts ar
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -121,8 +121,8 @@ def curve_fit(
         nan_policy: "raise", or "omit" to drop the points that have a NaN. Traced data cannot raise
             an error, and give `Status.NONFINITE` instead.
         loss, f_scale: As for `least_squares`.
-        constraints: As for `minimize`. Their functions receive the parameters as one array, or as
-            the pytree of `p0`. Each independent equality adds a degree of freedom.
+        constraints: As for `minimize`. Their functions receive the parameters in the form
+            of `popt`. Each independent equality adds a degree of freedom.
         **keywords: Other keywords of `least_squares`, such as `fixed` and `maxiter`.
 
     Returns:
@@ -183,7 +183,7 @@ def _fit_with_jac(
 ) -> Fit:
     """Fit with the user's Jacobian, calling back to Python if JAX cannot trace the model."""
     names = parameter_names(model)
-    start, _ = read_p0(p0, names)
+    start, _ = read_p0(p0, model, names)
 
     def of_vector(function: Any) -> Any:
         return (lambda p, x: function(x, *p)) if callable(function) else function
@@ -194,7 +194,8 @@ def _fit_with_jac(
         def of_scalars(x: Any, *p: Array) -> Array:
             return curve(jnp.stack(p), x)
 
-        return _fit(of_scalars, names, given, p0, keywords | changes)
+        in_order = [p0.get(name) for name in names] if isinstance(p0, Mapping) else p0
+        return _fit(of_scalars, names, given, in_order, keywords | changes)
 
     x, y = read_x_and_y(given.xdata, given.ydata)
     variables, skeleton = read_start(start)
@@ -224,7 +225,7 @@ def _fit_with_jac(
 def _fit(model: Any, names: tuple[str, ...], given: _DataArguments, p0: Any, keywords: dict) -> Fit:
     """Fit a model that JAX can trace. `names` are those of its parameters, if it shows them."""
     xdata, ydata, sigma, absolute_sigma, omit, check_values = given
-    p0, is_unknown = read_p0(p0, names)
+    p0, is_unknown = read_p0(p0, model, names)
     keywords = by_position(keywords, p0, names)
     variables, skeleton = read_start(p0)
     layout = Layout.of(variables)

@@ -48,6 +48,12 @@ def constrained_failure_cause(
     """
     x, eps, (values, typical, rounding, _) = lagrangian.x, problem.eps, sizes
     slope = xp.max(xp.abs(problem.free_gradient(lagrangian) * x))
+    # Far down a valley with no bottom, a random move changes f by much more than its own size. The
+    # slope is then compared with f itself.
+    has_fallen_far = (values[0] < 0) & (
+        xp.max(xp.abs(x)) * eps**0.5 > xp.max(xp.abs(problem.x0)) + 1
+    )
+    size_of_f = xp.where(has_fallen_far, xp.minimum(typical[0], -values[0]), typical[0])
     is_open = problem.violations(values) > _ULPS_OF_A_GAP * (rounding + eps * typical)[1:]
     # The usual allowance for rounding error assumes that x has about the size of its start. So the
     # gaps are tested again, with an allowance that shrinks as x does.
@@ -60,7 +66,7 @@ def constrained_failure_cause(
     is_on_a_kink = (evidence == Cause.KINK) & (problem.has_smooth_constraints or eps <= _FINE_EPS)
     cases = [
         (xp.any(is_apart) & (share > _ULPS_OF_A_GAP * eps), Cause.SHRUNK),
-        ((slope > _SHARE_OF_A_SLOPE * typical[0]) & ~is_on_a_kink, Cause.UNBALANCED),
+        ((slope > _SHARE_OF_A_SLOPE * size_of_f) & ~is_on_a_kink, Cause.UNBALANCED),
         (xp.any(is_open) & (eps > _FINE_EPS), Cause.DEPENDENT),
     ]
     return first_case(cases, Cause.NONE)

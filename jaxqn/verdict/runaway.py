@@ -7,6 +7,7 @@ from jax import Array
 from jaxqn.numerics import vector
 from jaxqn.numerics.arrays import xp
 from jaxqn.numerics.vector import Vector
+from jaxqn.problems.lagrangian import AugmentedLagrangian
 from jaxqn.problems.problem import Point, Problem, size_of_terms
 from jaxqn.verdict.tracking import Progress
 
@@ -22,14 +23,15 @@ def is_far_out(progress: Progress, problem: Problem, x: Vector) -> Array:
     return vector.max_abs(x) * problem.eps > xp.maximum(progress.start_extent, 1)
 
 
-def has_run_away(progress: Progress, problem: Problem, point: Point) -> Array:
-    """Tell whether x is far out, f is far below its start, and f still has a slope."""
+def is_still_falling(progress: Progress, problem: Problem, point: Point) -> Array:
+    """Tell whether f is far below its start, and still has a slope."""
     sloping = problem.sensitivity(point) > problem.eps**0.5 * xp.abs(point.value)
-    return (
-        is_far_out(progress, problem, point.x)
-        & sloping
-        & (point.value < -xp.abs(progress.start_value))
-    )
+    return sloping & (point.value < -xp.abs(progress.start_value))
+
+
+def has_run_away(progress: Progress, problem: Problem, point: Point) -> Array:
+    """Tell whether f is still falling although x is far out."""
+    return is_far_out(progress, problem, point.x) & is_still_falling(progress, problem, point)
 
 
 def descends_into_a_funnel(
@@ -55,7 +57,11 @@ def descends_into_a_funnel(
 
     found = vector.each(is_log_scale, point.x, problem.x0, problem.free_gradient(point))
     is_real = (decrease > eps**0.5 * xp.abs(point.value)) & (problem.residual_count == 0)
-    return is_real & vector.any_true(found)
+    if isinstance(problem, AugmentedLagrangian):  # Its decrease is partly that of the penalty.
+        is_real &= point.value < 0
+    # Along a straight valley, the rounding of x ends the decrease long before x is far out.
+    is_in_a_valley = unresolved & is_still_falling(progress, problem, point)
+    return is_real & (vector.any_true(found) | is_in_a_valley)
 
 
 def runaways(point: Point, origin: Vector) -> Vector:

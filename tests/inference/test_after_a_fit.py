@@ -248,3 +248,43 @@ def test_the_profile_of_a_constrained_fit_is_that_of_its_substitution():
         ]
     )
     close(found.upper[:2], expected.upper, 1e-4)
+
+
+def test_an_error_that_rounding_has_destroyed_is_nan():
+    years = np.arange(1990.0, 2021)
+    powers = np.stack([years**0, years, years**2], axis=1)
+    cov = np.linalg.pinv(powers) @ np.linalg.pinv(powers).T
+    leverages = np.sum(np.linalg.qr(powers)[0] ** 2, axis=1)
+    close(jaxqn.propagate(lambda p: powers @ p, np.ones(3), cov)[1] ** 2, leverages, 1e-4)
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="float64"):
+        assert np.isnan(jaxqn.propagate(lambda p: powers.copy() @ p, np.ones(3), cov)[1]).all()
+
+
+def test_units_whose_squares_overflow():
+    with jax.enable_x64(False):
+        close(jaxqn.propagate(lambda p: 6e23 * p, 5.0, 0.01)[1], 6e22, 1e-6)
+        plain, huge = (jaxqn.curve_fit(decay, T, s * Y, [3 * s, 1, s]) for s in (1, 6e23))
+        close(huge.aic, plain.aic + 80 * np.log(6e23), 1e-5)
+        assert "inf" not in huge.table().rows()[1]
+
+
+def test_an_infinite_sigma_removes_its_point():
+    masked = jaxqn.curve_fit(decay, T, Y, [3, 1, 1], np.where(T < 1, np.inf, 0.1))
+    cut = jaxqn.curve_fit(decay, T[T >= 1], Y[T >= 1], [3, 1, 1], 0.1)
+    close([masked.dof, masked.aic, *masked.stderr], [cut.dof, cut.aic, *cut.stderr], 1e-7)
+
+
+def test_the_table_of_a_failed_fit_says_so():
+    assert "failed" in repr(jaxqn.curve_fit(decay, T, Y, [1, 5, 0], maxiter=1).table())
+
+
+@pytest.mark.parametrize(("small", "large"), [(0, 2), (2, 0)])
+def test_the_search_for_a_start_heeds_the_constraints(small, large):
+    def peaks(x, a, m, b, n, width):
+        return a * jnp.exp(-(((x - m) / width) ** 2)) + b * jnp.exp(-(((x - n) / width) ** 2))
+
+    x = np.linspace(0, 10, 120)
+    ratio = np.eye(5)[large] - 2 * np.eye(5)[small]
+    y = peaks(x, 3, 3.5, 1.5, 6, 0.8)
+    fit = jaxqn.curve_fit(peaks, x, y, constraints=LinearConstraint(ratio, 0, 0))
+    close([fit.popt[large], fit.popt[large + 1]], [3, 3.5], 1e-7)

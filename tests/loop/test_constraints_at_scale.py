@@ -87,7 +87,8 @@ def test_such_a_solve_resumes_and_finds_infeasibility():
     whole, rest = coupled(), coupled(state=coupled(maxiter=7).state)
     assert rest.nit == whole.nit
     close(rest.x, whole.x, 1e-12)
-    assert coupled(bounds=(0, 0.5)).status == jaxqn.Status.INFEASIBLE
+    for rtol in (None, 1e-4):
+        assert coupled(bounds=(0, 0.5), rtol=rtol).status == jaxqn.Status.INFEASIBLE
 
 
 @pytest.mark.thorough
@@ -173,3 +174,15 @@ def test_a_split_solve_in_mixed_units_takes_the_same_steps():
     whole, rest = solve(), solve(state=solve(maxiter=3).state)
     assert whole.success and rest.nit == whole.nit
     np.testing.assert_array_equal(rest.x, whole.x)
+
+
+@pytest.mark.thorough
+def test_a_valley_with_no_bottom_is_no_success(precision):
+    walls = np.random.default_rng(0).normal(size=(2000, 10))
+    result = jaxqn.minimize(
+        lambda x: jnp.sum((x @ walls) ** 2) - x.mean(),
+        np.zeros(2000),
+        bounds=(0, None),
+        constraints={"type": "eq", "fun": lambda x: x[:1000].sum() - 1},
+    )
+    assert not result.success and result.fun < -1e4

@@ -251,3 +251,15 @@ def test_an_exact_fit_has_the_errors_of_its_rounding(precision):
     fit = jaxqn.curve_fit(lambda t, a, b: a * t + b, t, 2 * t + 1, [1, 0])
     eps = np.finfo(fit.popt.dtype).eps
     assert np.all((0.01 * eps < fit.stderr) & (fit.stderr < 10 * eps))
+
+
+@pytest.mark.parametrize("blurring", [1, 1e6])
+def test_a_large_cheap_function_tries_products_before_a_dense_factor(blurring):
+    truth, frequencies = np.sin(np.arange(600) / 9), np.fft.rfftfreq(600)
+
+    def blurred(x):
+        return jnp.fft.irfft(jnp.fft.rfft(x) / (1 + blurring * frequencies**2))
+
+    result = jaxqn.least_squares(lambda x: blurred(x - truth), np.zeros(600), compiled=False)
+    assert result.success and result.curvature == "Jacobian products"
+    close(result.x, truth, 1e-9)

@@ -123,3 +123,12 @@ def test_a_gradient_that_lacks_a_term_gives_no_success():
         return jnp.sum((x - 1) ** 2) + 0.1 * x @ x
 
     assert not jaxqn.minimize(fun, [0, 3], jac=lambda x: 2 * (x - 1)).success
+
+
+@pytest.mark.parametrize(("size", "steepness"), [(2000, 1), (500, 100)])
+def test_a_straight_valley_with_no_bottom_is_unbounded(size, steepness, precision):
+    walls = steepness * np.random.default_rng(0).normal(size=(size, 10))
+    result = jaxqn.minimize(
+        lambda x: jnp.sum((x @ walls) ** 2) - x.mean(), np.zeros(size), bounds=(0, None)
+    )
+    assert result.status == jaxqn.Status.UNBOUNDED

@@ -17,7 +17,7 @@ from jaxqn.numerics.arrays import is_host
 from jaxqn.problems.box import Box
 from jaxqn.results.result import Result
 from jaxqn.runtime import kernels
-from jaxqn.runtime.job import prepare, with_constraints
+from jaxqn.runtime.job import prepare
 from jaxqn.runtime.outcome import Report, report_of
 from jaxqn.runtime.solve import analyse
 from jaxqn.solvers import entry, jacobian_check
@@ -63,9 +63,7 @@ def fit_with_constraints(residuals: Any, start: Any, data: Data, settings: Setti
     of_the_cost = dataclasses.replace(settings, loss="linear", summary=None)
     solved = entry.run(Kind.MINIMIZE, cost, start, (), of_the_cost)
 
-    with usual_rules():
-        posed = (constraints.call(skeleton), constraints.sides, variables, reuse)
-        task = with_constraints(task, *posed)
+    task = dataclasses.replace(task, constraints=constraints.traced(variables, skeleton))
     report, lacks_precision = analyse(_report, task, read_start(solved.x)[0])
     assert solved._diagnosis is not None
     status, cause = precision.overrule(solved.status, solved._diagnosis.cause, lacks_precision)

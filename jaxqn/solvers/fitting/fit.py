@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqn.numerics import linalg
 from jaxqn.numerics.checks import is_traced, warn
 from jaxqn.results.parameter_table import ParameterTable
 from jaxqn.results.result import Printable, Result, best_index, brief, member
@@ -72,9 +73,12 @@ class Fit(Printable):
     @property
     def chisqr(self) -> Array:
         """χ², the sum of squares of the weighted residuals. A robust loss does not enter it."""
-        residuals = self.result.fun
-        own_axes = tuple(range(self.result.cost.ndim, residuals.ndim))  # The others are a batch's.
-        return jnp.sum(jnp.real(residuals * jnp.conj(residuals)), axis=own_axes)
+        return self._norm() ** 2
+
+    def _norm(self) -> Array:
+        """Return √χ², which does not overflow where χ² would."""
+        batch_shape = self.result.cost.shape
+        return linalg.norm(jnp.abs(self.result.fun).reshape(*batch_shape, -1), len(batch_shape))
 
     @property
     def redchi(self) -> Array:
@@ -96,9 +100,10 @@ class Fit(Printable):
 
     def _deviance(self) -> tuple[Array, Array, Array]:
         """Return m·ln(χ²/m), m and k. They are NaN for a stored fit that does not have m."""
-        chisqr = self.chisqr
-        points = jnp.asarray(jnp.nan if self.points is None else self.points, chisqr.dtype)
-        return points * jnp.log(chisqr / points), points, points - self._dof.astype(chisqr.dtype)
+        norm = self._norm()
+        points = jnp.asarray(jnp.nan if self.points is None else self.points, norm.dtype)
+        deviance = points * (2 * jnp.log(norm) - jnp.log(points))
+        return deviance, points, points - self._dof.astype(norm.dtype)
 
     @property
     def _dof(self) -> Array:
@@ -119,9 +124,13 @@ class Fit(Printable):
 
     def table(self) -> ParameterTable:
         """Return the values, errors, correlations and statistics, to print or display."""
-        statistics = {name: getattr(self, name) for name in ("redchi", "aic", "bic")}
+        if self.result.status.ndim:
+            raise ValueError("A table shows one fit. For a batch, pick one member.")
+        names = ("redchi", "aic", "bic")
+        note = ", ".join(f"{name} = {float(getattr(self, name)):.6g}" for name in names)
+        note = note if self.result.success else f"The fit failed. {self.message}"
         labels, at_bound = self.result._labels, self.result._pressed
-        return ParameterTable(self.popt, self.pcov, labels, None, at_bound, statistics)
+        return ParameterTable(self.popt, self.pcov, labels, None, at_bound, note, self.stderr)
 
     def member(self, index: Any) -> "Fit":
         """Return the fit at this index of a batch that `vmap` made."""
@@ -140,5 +149,5 @@ class Fit(Printable):
         return getattr(self.result, name)
 
     def _rows(self) -> dict[str, str]:
-        shown = ("success", "popt", "stderr", "cost", "redchi", "nit")
+        shown = ("success", "popt", "stderr", "cost", "nit")
         return {"message": self.message} | {name: brief(getattr(self, name)) for name in shown}

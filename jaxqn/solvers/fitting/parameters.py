@@ -15,11 +15,14 @@ from jax.tree_util import Partial
 
 from jaxqn.inputs.bounds import Bounds, check_keys, read_bounds, sides_by_name
 from jaxqn.inputs.fixed import fixed_flags
+from jaxqn.inputs.scipy_names import takes
 from jaxqn.inputs.start import from_table, read_start
+from jaxqn.numerics import linalg
 from jaxqn.numerics.checks import is_traced
 from jaxqn.solvers.fitting.data import Data
 from jaxqn.solvers.fitting.model import predict
 from jaxqn.solvers.fitting.search import find_start
+from jaxqn.task.constraints import Constraints
 from jaxqn.task.layout import Layout
 from jaxqn.tracing.modes import usual_rules
 from jaxqn.tracing.partition import is_array
@@ -37,7 +40,7 @@ def _is_entry(node: Any) -> bool:
     return type(node) not in (dict, list, tuple)
 
 
-def read_p0(p0: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
+def read_p0(p0: Any, model: Callable[..., Any], names: tuple[str, ...]) -> tuple[Any, Any]:
     """Return the start as a vector or a pytree, and flags like it for the entries to be found.
 
     Those entries are 1 for now. The flags are None if there is no such entry.
@@ -45,8 +48,9 @@ def read_p0(p0: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
     if p0 is None and not names:
         raise ValueError("The model's signature does not show its parameters; pass p0.")
     p0 = [None] * len(names) if p0 is None else from_table(p0)
-    # A model that takes a dict has one parameter for it, which is not named like any key.
-    if isinstance(p0, Mapping) and len(names) > 1 and not set(names).isdisjoint(p0):
+    # A dict names the parameters in the signature, unless the model is to take it whole.
+    is_by_name = isinstance(p0, Mapping) and len(names) > 1
+    if is_by_name and (set(p0) <= set(names) or not takes(model, 2, {})):
         p0 = _in_order(p0, names)
     is_unknown = jax.tree.map(lambda entry: entry is None, p0, is_leaf=_is_entry)
     has_unknowns = any(jax.tree.leaves(is_unknown))
@@ -84,6 +88,26 @@ def _of_unknowns(model: Any, p0: Any, flat: Any, places: tuple, x: Any, *unknown
     return predict(model, x, _completed(p0, flat, places, unknowns))
 
 
+@usual_rules()
+def _violations(constraints: Constraints, p0: Any, flat: Any, places: tuple, unknowns: Any) -> Any:
+    """Return the values of the constraints, and their signed distances from their ranges."""
+    values = constraints.values(read_start(_completed(p0, flat, places, unknowns))[0])
+    return values, values - constraints.range().project(values)
+
+
+@usual_rules()
+def _weighted(violations: Any, weights: Array, unknowns: Any) -> Array:
+    return weights * violations(unknowns)[1]
+
+
+@usual_rules()
+def _as_penalty(violations: Any, typical: Array, data: Data) -> Any:
+    """Weigh each violation so that one the size of its terms costs as much as fitting nothing."""
+    terms = jnp.abs(jax.jacrev(lambda p: violations(p)[0])(typical)) * jnp.abs(typical)
+    weights = data.norms()[0] / linalg.positive_or(jnp.sum(terms, axis=1), 1)
+    return Partial(_weighted, violations, jax.lax.stop_gradient(weights))
+
+
 def with_start_found(
     model: Callable[..., Any], data: Data, p0: Any, is_unknown: Any, keywords: dict[str, Any]
 ) -> Any:
@@ -108,7 +132,13 @@ def with_start_found(
     sides = read_bounds(keywords.get("bounds"), variables, skeleton, allow_pairs=False)
     sides = sides and tuple([flattened(side)[places]] for side in sides)
     ones = np.ones(len(places), layout.dtype)
-    if is_array(p0) and len(places) == layout.size:
-        return find_start(model, data, ones, sides)
+    is_whole = is_array(p0) and len(places) == layout.size
     known = (skeleton.fill(variables), flattened(variables), tuple(places.tolist()))
-    return _completed(*known, find_start(Partial(_of_unknowns, model, *known), data, ones, sides))
+    model = model if is_whole else Partial(_of_unknowns, model, *known)
+    found = find_start(model, data, ones, sides)
+    # The best fit without the constraints may be far from the best with them, as when they tell two
+    # peaks apart. So it only gives the scales for a second search, which penalises violations.
+    if constraints := keywords.get("constraints"):
+        violations = Partial(_violations, constraints.traced(variables, skeleton), *known)
+        found = find_start(model, data, ones, sides, _as_penalty(violations, found, data))
+    return found if is_whole else _completed(*known, found)

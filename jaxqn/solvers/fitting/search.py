@@ -173,7 +173,8 @@ def _assess(task: Task, data: Data, start: Array) -> _Assessment:
 
     cost = jnp.fmin(problem.value(start), jnp.inf)
     start, cost = loops.repeat(_STEPS_ON_ALL_POINTS, step, (start, cost))
-    return _Assessment(start, cost, *worst_fitted(problem.function(start), data))
+    without_penalty = problem.function(start)[: data.y.size * (1 + task.is_complex)]
+    return _Assessment(start, cost, *worst_fitted(without_penalty, data))
 
 
 def _program(routine: Callable[..., Any]) -> Callable[..., Any]:
@@ -186,14 +187,16 @@ def _program(routine: Callable[..., Any]) -> Callable[..., Any]:
 _shared_program = cache.by_structure(_program)
 
 
-def _run(
-    model: Callable[..., Any], ones: Array, bounds: Any, routine: Any, data: Data, *others: Array
-) -> Any:
+def _penalised(model: Any, penalty: Any, parameters: Any, data: Data) -> tuple[Array, Array]:
+    return residuals(model, parameters, data), penalty(parameters)
+
+
+def _run(fun: Any, ones: Array, bounds: Any, routine: Any, data: Data, *others: Array) -> Any:
     """Return `routine(task, data, *others)`, for the task of fitting these data."""
     reuse = cache.should_reuse()
     with sharding.explicit_mesh_of(data):
         scalars, skeleton = partition([np.ones((), ones.dtype)] * len(ones))
-        call = Call(Partial(residuals, model), (data,), skeleton, Kind.LEAST_SQUARES, False)
+        call = Call(fun, (data,), skeleton, Kind.LEAST_SQUARES, False)
         scalars = shards.varying_start(scalars, call, None, bounds)
         function, shapes = call.trace(scalars, reuse)
     library = jnp if is_traced(bounds) else np
@@ -204,9 +207,15 @@ def _run(
     return program(*inputs)
 
 
-def find_start(model: Callable[..., Any], data: Data, ones: Array, bounds: Any) -> Array:
-    """Return starting parameters like `ones`, within the bounds that `read_bounds` gave."""
-    run = functools.partial(_run, model, ones, bounds)
+def find_start(
+    model: Callable[..., Any], data: Data, ones: Array, bounds: Any, penalty: Any = None
+) -> Array:
+    """Return starting parameters like `ones`, within the bounds that `read_bounds` gave.
+
+    `penalty` is a function of the parameters, which gives the search further residuals.
+    """
+    fun = Partial(residuals, model) if penalty is None else Partial(_penalised, model, penalty)
+    run = functools.partial(_run, fun, ones, bounds)
     with sharding.explicit_mesh_of(data):
         data = sharding.placed(data, whole=True)
         if point_count(data) <= MOST_POINTS or data.covariance is not None:

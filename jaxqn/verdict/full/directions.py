@@ -19,6 +19,7 @@ from jaxqn.problems.problem import size_of_terms
 from jaxqn.problems.residuals import Equations
 from jaxqn.verdict.certificate import without_effect
 from jaxqn.verdict.context import CheckContext
+from jaxqn.verdict.runaway import is_still_falling
 
 
 class RayKind(enum.IntEnum):
@@ -108,10 +109,11 @@ class Directions:
         if vector.size(context.point.x) > _MOST_VARIABLES_ALONE:
             flat = xp.minimum(flat, _ALONE_IN_A_LARGE_PROBLEM + 1)
         explained = size_of_terms(self._travelled, analysis.diagonal) ** 2
+        is_falling = is_still_falling(context.progress, context.problem, context.point)
         counts = {
             RayKind.ROUNDING: True,
             RayKind.NEWTON: True,
-            RayKind.TRAVELLED: explained < _FLATTENED * context.total_decrease,
+            RayKind.TRAVELLED: (explained < _FLATTENED * context.total_decrease) | is_falling,
             # A sum of squares needs none of these, since the columns of its Jacobian give each
             # variable a scale.
             RayKind.AXIS_WITHOUT_FLAT: context.problem.residual_count == 0 and alone * (flat > 0),
