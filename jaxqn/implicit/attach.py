@@ -14,7 +14,6 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxqn.curvature.model import CurvatureModel
-from jaxqn.implicit.inverse_hessian import inverse_tangent
 from jaxqn.implicit.tangent import AnyTask, FinishedSolve, linearised, solution_tangent
 from jaxqn.numerics import vector
 from jaxqn.numerics.sharding import averaged_to, varying_axes, zeros_of
@@ -46,6 +45,29 @@ def nan_where(missing: Any, tangents: Any, cause: Array) -> Any:
         return jnp.where(flags, 0, tangent) + extra
 
     return jax.tree.map(add_nan, missing, tangents)
+
+
+def perturbed_leaves(tree: Any, tangents: Any) -> tuple[Callable[[Any], Any], dict[int, Array]]:
+    """Return a function that rebuilds a tree with some leaves replaced, and the nonzero tangents.
+
+    Both refer to the leaves by their indices.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    perturbed = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+
+    def rebuild(theta: dict[int, Array]) -> Any:
+        return jax.tree.unflatten(structure, [theta.get(i, v) for i, v in enumerate(leaves)])
+
+    return rebuild, perturbed
+
+
+def any_tangent(perturbed: dict[int, Array], like: Array) -> Array:
+    """Return one scalar that depends on all the tangents, as the `cause` for `nan_where`."""
+    return jnp.asarray(sum(averaged_to(like, jnp.sum(jnp.real(v))) for v in perturbed.values()))
 
 
 def differentiable(
@@ -85,17 +107,9 @@ def differentiable(
     @usual_rules()
     def attach_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         (task, solution, solved), outputs = primals, attach(*primals)
-        leaves, structure = jax.tree.flatten(task)
-        perturbed = {
-            index: tangent
-            for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
-            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-        }
+        leaves, (task_at, perturbed) = jax.tree.leaves(task), perturbed_leaves(task, tangents[0])
         if not perturbed:
             return outputs, vector.zeros_like(outputs)
-
-        def task_at(theta: dict[int, Array]) -> AnyTask:
-            return jax.tree.unflatten(structure, [theta.get(i, v) for i, v in enumerate(leaves)])
 
         # The only NaN that a failed solve passes on must be that of `nan_where`, so the derivatives
         # of its inputs are stopped. An input that several devices share in `shard_map` is left out,
@@ -117,19 +131,15 @@ def differentiable(
 
         def smooth_outputs(pair: tuple[Vector, Any]) -> dict[int, Array]:
             computed = jax.tree.leaves(report(task_at(pair[1]), solution.formulation, pair[0]))
-            return {index: computed[index] for index in known if index < len(computed)}
+            return {index: computed[index] for index in known}
 
-        smooth = linearised(smooth_outputs, (x, theta))((dx, dtheta))
-        lacking = {i: has_no_limit if i in have_limits else vector.any_true(missing) for i in known}
-        if solution.hess_inv is not None:  # It is the last leaf of the report.
-            last, at_x = known[-1], solution._replace(x=x)
-            change, is_known = inverse_tangent(task_at, at_x, theta, (dx, dtheta))
-            smooth[last], lacking[last] = zeros([last])[last] + change, lacking[last] | ~is_known
-        changes, flags = (dx, smooth, zeros(types)), (missing, lacking, dict.fromkeys(types, True))
-        cause = sum(
-            averaged_to(solved, jnp.sum(jnp.real(tangent))) for tangent in perturbed.values()
+        changes = (dx, linearised(smooth_outputs, (x, theta))((dx, dtheta)), zeros(types))
+        flags = (
+            missing,
+            {i: has_no_limit if i in have_limits else vector.any_true(missing) for i in known},
+            dict.fromkeys(types, True),
         )
-        return outputs, nan_where(flags, changes, jnp.asarray(cause))
+        return outputs, nan_where(flags, changes, any_tangent(perturbed, solved))
 
     attach.defjvp(attach_jvp, symbolic_zeros=True)
     x, smooth_zeros, nan_zeros = attach(task, solution, solved)

@@ -42,7 +42,6 @@ class FinishedSolve(NamedTuple):
     formulation: Any  # This is the residuals' unit, or the `Penalty` of a constrained solve.
     factor: Factor | None = None  # This is the factorisation that the certificate made at x.
     ran_off: Vector = None  # This flags the variables whose best value is infinite.
-    hess_inv: Array | None = None  # This is the true inverse Hessian at x.
 
 
 def _condition(task: AnyTask, formulation: Any, x: Vector, seed: Any = None) -> Vector:
@@ -94,7 +93,7 @@ def solution_tangent(
     `task_at` maps θ to the task. `is_wanted` is false if dx will be discarded, which saves a
     factorisation.
     """
-    x, formulation, factor = solution[:3]
+    x, formulation, factor, _ = solution
     task = task_at(theta)
     fixed_x, fixed_theta = lax.stop_gradient((x, theta))
     problem = task_at(fixed_theta).problem(fixed_x, formulation)

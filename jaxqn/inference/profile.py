@@ -311,7 +311,7 @@ def profile_fit(
         def flat_model(x: Any, *flat: Array) -> Array:
             return predict(model, x, unravel(jnp.stack(flat)))
 
-        on_flat = keywords | {"constraints": constraints and constraints.after(unravel)}
+        on_flat: Any = keywords | {"constraints": constraints and constraints.after(unravel)}
         return curve_fit(flat_model, xdata, ydata, start, bounds=bounds, **on_flat).result
 
     likelihood = _Likelihood(refit, fit.popt, fit.pcov, fit.cost, scale, fit.result._labels)

@@ -62,7 +62,7 @@ def _propagated(task: Task, variables: list[Array], cov: Array) -> tuple[Any, An
         (piece if jnp.iscomplexobj(leaf) else piece.real).reshape(leaf.shape)
         for piece, leaf in zip(pieces, leaves, strict=True)
     )
-    return value, structure.unflatten(shaped)
+    return value, jax.tree.unflatten(structure, shaped)
 
 
 @entry_point

@@ -13,7 +13,7 @@ from jaxqn.curvature import inverse
 from jaxqn.inference.covariance import inverse_information, task_at
 from jaxqn.inputs.start import from_table, read_start
 from jaxqn.numerics import linalg
-from jaxqn.numerics.arrays import is_host, xp
+from jaxqn.numerics.arrays import is_host
 from jaxqn.numerics.checks import is_traced
 from jaxqn.numerics.devices import entry_point
 from jaxqn.problems.box import restrict
@@ -58,7 +58,8 @@ def _summed_within(scores: Array, numbers: Array) -> Array:
     """Add up the rows of each cluster. The rows that no cluster uses are zero."""
     if not is_host():
         return jax.ops.segment_sum(scores, numbers, len(scores))
-    np.add.at(sums := xp.zeros_like(scores), numbers, scores)
+    sums: Any = np.zeros_like(scores)
+    np.add.at(sums, numbers, scores)
     return sums
 
 

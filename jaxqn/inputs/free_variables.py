@@ -85,7 +85,7 @@ class FreeVariables:
         arrays = list(others)
         for (k, where), entries in zip(self.places.items(), free, strict=True):
             if isinstance(entries, np.ndarray):  # A callback must not start JAX computations.
-                flat = np.array(others[k]).ravel()
+                flat: Any = np.array(others[k]).ravel()
                 flat[where] = entries
             else:
                 flat = jnp.ravel(others[k]).at[where].set(entries, unique_indices=True)

@@ -42,7 +42,8 @@ def write(stack: Any, index: Array, v: Vector) -> Any:
         if is_host():
             rows[index] = block
             return rows
-        is_active = lockstep.active() if rows.size > _LARGEST_SELECTED else None
+        is_small = isinstance(rows.size, int) and rows.size <= _LARGEST_SELECTED
+        is_active = None if is_small else lockstep.active()
         if is_active is not None:
             block = xp.where(is_active, block, vector.at(rows, index))
         new = lax.dynamic_update_index_in_dim(rows, block, index, 0, allow_negative_indices=False)

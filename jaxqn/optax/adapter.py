@@ -152,7 +152,7 @@ class Adapter:
     def _box(self, bounds: Any) -> Box:
         if bounds is None:
             return Box()
-        skeleton = partition(self.structure.unflatten(self.leaves))[1]
+        skeleton = partition(jax.tree.unflatten(self.structure, self.leaves))[1]
         sides = read_bounds(bounds, self.leaves, skeleton, allow_pairs=True) or ()
         spread = ([*map(jnp.add, map(jnp.zeros_like, self.leaves), side)] for side in sides)
         return Box(*map(self.layout.pack, spread))

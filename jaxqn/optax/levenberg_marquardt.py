@@ -48,7 +48,7 @@ class LMState(NamedTuple):
 def _problem(adapter: Adapter, residual_fn: Any) -> tuple[LeastSquares, NormalEquations]:
     if not callable(residual_fn):
         raise TypeError("lm needs the residuals: opt.update(grad, state, params, residual_fn=...).")
-    skeleton = partition(adapter.structure.unflatten(adapter.leaves))[1]
+    skeleton = partition(jax.tree.unflatten(adapter.structure, adapter.leaves))[1]
     call, layout = Call(residual_fn, (), skeleton, Kind.LEAST_SQUARES, False), adapter.layout
     function, shapes = call.trace(adapter.leaves, reuse=False)
     task = Task.of(function, shapes, call.kind, layout, Box())

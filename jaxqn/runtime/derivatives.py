@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxqn.curvature.model import CurvatureModel
 from jaxqn.implicit import attach
+from jaxqn.implicit.inverse_hessian import differentiable_inverse
 from jaxqn.implicit.kkt import KKTTask, binding_constraints
 from jaxqn.implicit.tangent import FinishedSolve
 from jaxqn.loop.constrained import Duals
@@ -87,12 +88,11 @@ def with_derivatives(
     solved &= outcome.cause != Cause.KINK
     if outcome.duals is not None:
         return _with_multipliers(report_at, model, task, outcome, (report, rest), solved)
+    hess_inv, report = report.hess_inv, report._replace(hess_inv=None)
     smooth, jac_without_derivative = (
         (report, None) if has_smooth_jac else (report._replace(jac=None), report.jac)
     )
-    found = FinishedSolve(
-        outcome.point.x, outcome.formulation, outcome.factor, None, report.hess_inv
-    )
+    found = FinishedSolve(outcome.point.x, outcome.formulation, outcome.factor)
     if task.kind is Kind.MINIMIZE:
         # As some variables go to infinity, f and the other variables tend to limits, and those
         # limits are smooth functions of the data.
@@ -104,4 +104,6 @@ def with_derivatives(
     x, (report, (jac_without_derivative, rest)) = attach.differentiable(
         report_at, model, task, found, (smooth, (jac_without_derivative, rest)), solved, values_of_f
     )
+    if hess_inv is not None:
+        report = report._replace(hess_inv=differentiable_inverse(task, x, hess_inv, solved))
     return x, None, report if has_smooth_jac else report._replace(jac=jac_without_derivative), rest

@@ -98,7 +98,8 @@ def least_squares(
     if positional and _is_jac(positional[0], residuals, args, kwargs or {}, len(positional)):
         if len(positional) > len(_SCIPY_ORDER):
             raise TypeError("Pass the arguments after method by their names.")
-        jac, bounds, method = [*positional, *[jac, bounds, method][len(positional) :]]
+        in_order = [*positional, *[jac, bounds, method][len(positional) :]]
+        jac, bounds, method = in_order
     elif len(positional) > 1 or (positional and args is not _NO_ARGS):
         raise TypeError("After x0, pass either args or SciPy's jac, and the rest by their names.")
     elif positional:

@@ -35,7 +35,7 @@ def has_run_away(progress: Progress, problem: Problem, point: Point) -> Array:
 
 
 def descends_into_a_funnel(
-    progress: Progress, problem: Problem, point: Point, curvature: Vector
+    progress: Progress, problem: Problem, point: Point, curvature: Vector, is_falling: Array
 ) -> Array:
     """Tell whether only the dtype's precision ended a decrease that shows no sign of slowing.
 
@@ -60,8 +60,7 @@ def descends_into_a_funnel(
     if isinstance(problem, AugmentedLagrangian):  # Its decrease is partly that of the penalty.
         is_real &= point.value < 0
     # Along a straight valley, the rounding of x ends the decrease long before x is far out.
-    is_in_a_valley = unresolved & is_still_falling(progress, problem, point)
-    return is_real & (vector.any_true(found) | is_in_a_valley)
+    return is_real & (vector.any_true(found) | (unresolved & is_falling))
 
 
 def runaways(point: Point, origin: Vector) -> Vector:

@@ -268,12 +268,6 @@ def test_units_whose_squares_overflow():
         assert "inf" not in huge.table().rows()[1]
 
 
-def test_an_infinite_sigma_removes_its_point():
-    masked = jaxqn.curve_fit(decay, T, Y, [3, 1, 1], np.where(T < 1, np.inf, 0.1))
-    cut = jaxqn.curve_fit(decay, T[T >= 1], Y[T >= 1], [3, 1, 1], 0.1)
-    close([masked.dof, masked.aic, *masked.stderr], [cut.dof, cut.aic, *cut.stderr], 1e-7)
-
-
 def test_the_table_of_a_failed_fit_says_so():
     assert "failed" in repr(jaxqn.curve_fit(decay, T, Y, [1, 5, 0], maxiter=1).table())
 

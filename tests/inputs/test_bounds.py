@@ -71,9 +71,9 @@ def test_mistakes(bounds, message):
         read(bounds)
 
 
-def test_a_pytree_of_pairs_is_shown_the_right_form():
+def test_a_list_of_pairs_for_a_pytree_is_shown_the_right_form():
     with pytest.raises(ValueError, match="sides like x0"):
-        read({"a": (0, 1), "b": (0, 1)}, {"a": 0.0, "b": 0.0})
+        read([(0, 1)] * 3, {"a": 0.0, "b": 0.0, "c": 0.0})
 
 
 def test_traced_bounds_on_a_pytree():

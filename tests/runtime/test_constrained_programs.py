@@ -92,10 +92,9 @@ def test_sparse_control_matches_its_own_sensitivities():
     close(slope, result.multipliers[1], 1e-6)
 
 
-def test_a_large_dense_problem_is_refused_at_once():
-    with pytest.raises(ValueError, match="need a sparse Hessian"):
-        jaxqn.minimize(
-            lambda x: jnp.sum(jnp.cumsum(x) ** 2),
-            jnp.ones(6000),
-            constraints={"type": "eq", "fun": lambda x: x[0] - 1},
-        )
+def test_a_large_dense_problem_compiles_no_matrix():
+    def solve(x0):
+        first = {"type": "eq", "fun": lambda x: x[0] - 1}
+        return jaxqn.minimize(lambda x: jnp.sum(jnp.cumsum(x) ** 2), x0, constraints=first).x
+
+    assert "6000x6000" not in jax.jit(solve).lower(jnp.ones(6000)).as_text()

@@ -46,11 +46,6 @@ class Data(NamedTuple):
             return linalg.solve_triangular(factor.T, misfit.ravel(), True).reshape(misfit.shape)
         return misfit if self.sigma is None else misfit / self.sigma
 
-    def counts(self) -> Array:
-        """Flag the points that are neither missing nor given an infinite sigma."""
-        flags = xp.ones(self.y.shape, bool) if self.kept is None else self.kept
-        return flags if self.sigma is None else flags & ~xp.isinf(self.sigma)
-
     def with_floats_of_x(self) -> "Data":
         """Replace x by the list of its floating-point arrays, which can pass through `jit`."""
         return self._replace(

@@ -74,8 +74,8 @@ class FitErrors:
         root, lengths, undetermined, equalities = self._inverse_root(columns, problem.eps)
 
         points: Any = len(residuals)
-        if self.data.kept is not None or self.data.sigma is not None:
-            points = xp.sum(self.data.counts()) * (2 if problem.is_complex else 1)
+        if self.data.kept is not None:
+            points = xp.sum(self.data.kept) * (2 if problem.is_complex else 1)
         dof = xp.asarray(points - (len(point.x) if free is None else xp.sum(free)) + equalities)
         y_size, y_spread = (norm / problem.unit for norm in self.data.norms())
         if self.absolute:

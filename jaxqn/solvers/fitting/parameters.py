@@ -71,8 +71,8 @@ def by_position(keywords: dict[str, Any], p0: Any, names: tuple[str, ...]) -> di
         bounds = sides_by_name(bounds, dict.fromkeys(names, 0.0), allow_pairs=False)
     if isinstance(bounds, Bounds):
         bounds = Bounds(_in_order(bounds.lower, names), _in_order(bounds.upper, names))
-    elif type(bounds) in (list, tuple):
-        bounds = type(bounds)(_in_order(side, names) for side in bounds)
+    elif isinstance(bounds, list | tuple) and any(isinstance(side, Mapping) for side in bounds):
+        bounds = Bounds(*(_in_order(side, names) for side in bounds))
     return keywords | {"bounds": bounds, "fixed": _in_order(keywords.get("fixed"), names, False)}
 
 
@@ -129,9 +129,9 @@ def with_start_found(
         flags = flattened(fixed_flags(fixed, variables, skeleton))[places]
         if len(places) == layout.size or (not is_traced(flags) and flags.any()):
             raise ValueError("fixed= keeps parameters at their start, so it needs a p0 for them.")
-    sides = read_bounds(keywords.get("bounds"), variables, skeleton, allow_pairs=False)
+    sides: Any = read_bounds(keywords.get("bounds"), variables, skeleton, allow_pairs=False)
     sides = sides and tuple([flattened(side)[places]] for side in sides)
-    ones = np.ones(len(places), layout.dtype)
+    ones: Any = np.ones(len(places), layout.dtype)
     is_whole = is_array(p0) and len(places) == layout.size
     known = (skeleton.fill(variables), flattened(variables), tuple(places.tolist()))
     model = model if is_whole else Partial(_of_unknowns, model, *known)

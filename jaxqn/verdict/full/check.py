@@ -37,6 +37,7 @@ from jaxqn.verdict.full import (
     smoothness,
     trials,
 )
+from jaxqn.verdict.full.directions import Directions
 from jaxqn.verdict.full.equations import RootFindings
 from jaxqn.verdict.full.newton_step import NewtonStep
 from jaxqn.verdict.full.search import RayFindings
@@ -182,7 +183,11 @@ def check(
     problem, point, progress = context.problem, context.point, context.progress
     newton = newton_step.plan(analysis, context)
     valley_decrease = rank.decrease_left_in_a_valley(analysis, context)
-    findings, is_level = search.search_all_directions(analysis, context, newton, valley_decrease)
+    is_falling = runaway.is_still_falling(progress, problem, point)
+    directions = Directions(analysis, context, newton.step, is_falling)
+    findings, is_level = search.search_all_directions(
+        directions, analysis, context, newton, valley_decrease
+    )
     obstacle = smoothness.find_obstacle(context, newton, findings)
     states = _take_further_tests(analysis, context, newton, findings, obstacle)
     roughness = smoothness.judge(context, findings, obstacle, states)
@@ -216,7 +221,10 @@ def check(
     cases = [(is_in_endless_valley, Cause.RAN_OFF), (unfinished | root.is_met, Cause.NONE)]
     degeneracy = xp.where(flatness != Cause.NONE, flatness, first_case(cases, degeneracy))
     may_go_on = ~context.limits.are_reached(context.nit, context.nfev)
-    in_funnel = runaway.descends_into_a_funnel(progress, problem, point, analysis.diagonal)
+    in_funnel = runaway.descends_into_a_funnel(
+        progress, problem, point, analysis.diagonal, is_falling
+    )
+    has_run_away = is_falling & runaway.is_far_out(progress, problem, point.x)
     is_a_saddle = (findings.change < 0) & ~findings.newton_has_decreased & (not context.may_move)
     failures = [
         (in_funnel & ~(has_decreased & may_go_on), Status.UNBOUNDED),
@@ -228,7 +236,7 @@ def check(
         (unfinished & may_go_on & context.may_move, RUNNING),
         (is_a_saddle, Status.SADDLE),
         (unfinished & ~may_go_on, Status.MAX_ITERATIONS),
-        (findings.is_unbounded | runaway.has_run_away(progress, problem, point), Status.UNBOUNDED),
+        (findings.is_unbounded | has_run_away, Status.UNBOUNDED),
         (root.is_missing & ~(blocked | has_decreased), Status.NOT_A_ROOT),
     ]
     if context.limits.tol is None:

@@ -19,7 +19,6 @@ from jaxqn.problems.problem import size_of_terms
 from jaxqn.problems.residuals import Equations
 from jaxqn.verdict.certificate import without_effect
 from jaxqn.verdict.context import CheckContext
-from jaxqn.verdict.runaway import is_still_falling
 
 
 class RayKind(enum.IntEnum):
@@ -27,7 +26,7 @@ class RayKind(enum.IntEnum):
 
     ROUNDING = 0  # A move of a few ulps measures the noise in f.
     NEWTON = 1  # Newton's step is tried forwards only.
-    TRAVELLED = 2  # The direction from the start to x is tried if f has flattened out along it.
+    TRAVELLED = 2  # The direction from the start to x is tried if f has levelled or still falls.
     # The rounding error of a flat variable can dominate an axis along which the other variables
     # curve down. So the doubtful axes are first taken without the flat variables.
     AXIS_WITHOUT_FLAT = 3
@@ -66,7 +65,9 @@ class Directions:
     `flat` flags the flat variables, and `sizes` gives each variable a positive scale.
     """
 
-    def __init__(self, analysis: EigenAnalysis, context: CheckContext, newton_step: Vector):
+    def __init__(
+        self, analysis: EigenAnalysis, context: CheckContext, newton_step: Vector, is_falling: Array
+    ):
         problem, point = context.problem, context.point
         self._analysis, self._context, self._newton_step = analysis, context, newton_step
         self._travelled = vector.subtract(point.x, problem.x0)
@@ -94,14 +95,14 @@ class Directions:
             return linalg.positive_or(xp.maximum(magnitude, least), _NO_SCALE)
 
         self.sizes = vector.each(size, magnitudes, problem.x0, analysis.diagonal, self.flat)
-        self._ends = list(itertools.accumulate(self._counts()))
+        self._ends = list(itertools.accumulate(self._counts(is_falling)))
         # A fit with zero residuals is at a global minimum, so it needs no direction after Newton's.
         # But at a root, F must also be seen to leave zero along the flat variables.
         may_be_level = isinstance(problem, Equations) and vector.any_true(self.flat)
         needs_all = ~analysis.is_exact | may_be_level
         self.total = xp.where(needs_all, self._ends[-1], self._ends[RayKind.NEWTON])
 
-    def _counts(self) -> list[Array]:
+    def _counts(self, is_falling: Array) -> list[Array]:
         """Return the number of directions of each kind."""
         analysis, context = self._analysis, self._context
         axes, flat = _count(analysis.is_doubtful), _count(self.flat)
@@ -109,7 +110,6 @@ class Directions:
         if vector.size(context.point.x) > _MOST_VARIABLES_ALONE:
             flat = xp.minimum(flat, _ALONE_IN_A_LARGE_PROBLEM + 1)
         explained = size_of_terms(self._travelled, analysis.diagonal) ** 2
-        is_falling = is_still_falling(context.progress, context.problem, context.point)
         counts = {
             RayKind.ROUNDING: True,
             RayKind.NEWTON: True,

@@ -289,14 +289,17 @@ def _with_line(
 
 
 def search_all_directions(
-    analysis: EigenAnalysis, context: CheckContext, newton: NewtonStep, valley_decrease: Array
+    directions: Directions,
+    analysis: EigenAnalysis,
+    context: CheckContext,
+    newton: NewtonStep,
+    valley_decrease: Array,
 ) -> tuple[RayFindings, Array]:
     """Return what the rays show, and whether x is on a plateau, level along every variable.
 
     A decrease along Newton's step or the generic direction counts only if it exceeds
     `valley_decrease`, which is all that an endless valley still holds.
     """
-    directions = Directions(analysis, context, newton.step)
 
     def search_next(carry: tuple[RayFindings, Array, Vector]) -> tuple[RayFindings, Array, Vector]:
         found, number, unvisited = carry
