@@ -76,7 +76,7 @@ CASES = {
     "newton-sparse": (minimize(chain, method="newton"), across(500)),
     "newton-dense": (minimize(coupled, method="newton"), across(500)),
     "constrained-sparse": (minimize(chain, constraints=MEAN), across(500, 5000)),
-    "constrained-dense": (minimize(coupled, constraints=MEAN), [*across(500, 5000), (1250, 1350)]),
+    "constrained-dense": (minimize(coupled, constraints=MEAN), [*across(500, 5000), (950, 1050)]),
     "inequalities": (inequalities, across(100)),
     "fixed": (mostly_fixed, across(300)),
     "least-squares-sparse": (least_squares(chain), across(500, 4999)),

@@ -22,7 +22,7 @@ _LARGEST_DENSE = 500
 # A dense step with constraints takes n Hessian products and a few factorisations, each of which is
 # about n³/50 units of work. Above this work for a step, L-BFGS is the faster, as long as there
 # are few constraints for each variable. With many, it converges too slowly.
-_CUBES_PER_WORK, _MOST_WORK_OF_A_DENSE_STEP, _FEW_CONSTRAINTS = 16, 2e8, 0.1
+_CUBES_PER_WORK, _MOST_WORK_OF_A_DENSE_STEP, _FEW_CONSTRAINTS = 16, 8e7, 0.1
 # If J has this many entries for each unit of a gradient's work, the n/10 products that are tried
 # first cost a small share of its QR factorisation.
 _ENTRIES_PER_WORK = 4
