@@ -104,9 +104,6 @@ def bounds():
     options = {"gtol": 1e-8, "ftol": 0}
     for name, solve in {
         "jaxqn": lambda: jaxqn.minimize(energy, x0, bounds=box, tol=1e-8),
-        "jaxqn, never sparse": lambda: jaxqn.minimize(
-            energy, x0, bounds=box, tol=1e-8, options={"sparse": False}
-        ),
         "SciPy": lambda: scipy.optimize.minimize(
             lambda x: tuple(map(np.array, pair(x))), x0, jac=True, bounds=box, options=options
         ),
