@@ -43,7 +43,8 @@ _MULTIPLIER_SPREAD = 1e10  # A bound multiplier may differ from μ/gap by at mos
 # Where f is level, the barrier of a one-sided bound would push its gap towards infinity. So φ also
 # has the term μ·gap times this factor, which holds the gap below the factor's reciprocal. With
 # Wächter and Biegler's 1e-4, x drifts by thousands of times its scale along a line of minima.
-_DAMPING = 0.1
+# With 0.1, CUTEst's EXPFITB is lost.
+_DAMPING = 0.03
 
 _DECREASES_AT_ONCE = 3  # In one pass, μ may decrease this many times.
 _GOAL_DIGITS = 1 / 3  # The active set is first tried when μ has reached eps to this power.
