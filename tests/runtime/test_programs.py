@@ -56,6 +56,8 @@ def lowered(function):
     ],
 )
 def test_a_solve_is_a_small_program(name, most, most_if_quick):
+    # If earlier tests have filled JAX's caches, a helper can be traced and counted twice.
+    jax.clear_caches()
     full, quick = (lowered(lambda a, v=v: SOLVES[name](a, verdict=v).x) for v in ("full", "quick"))
     # Two copies of the function give values alone: that of the certificate, and that of the rays.
     copies = {"large": 7, "root": 4, "minimize": 5}.get(name, 6)
