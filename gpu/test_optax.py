@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import jaxqn
-from gpu.problems import SOLUTION, START, assert_close, objective
+from gpu.problems import SOLUTION, START, assert_close, equations, objective
 
 
 def optimizer_with(name):
@@ -20,7 +20,7 @@ def optimizer_with(name):
     return transformation
 
 
-@pytest.mark.parametrize("name", jaxqn.optax.__all__)
+@pytest.mark.parametrize("name", sorted(set(jaxqn.optax.__all__) - {"lm", "has_converged"}))
 def test_each_transformation_minimises(name, tol):
     optimizer = optimizer_with(name)
 
@@ -36,4 +36,21 @@ def test_each_transformation_minimises(name, tol):
     state = optimizer.init(x)
     for _ in range(300):
         x, state = step(x, state)
+    assert_close(x, SOLUTION, tol)
+
+
+def test_lm_minimises_until_it_has_converged(tol):
+    optimizer = jaxqn.optax.lm()
+
+    @jax.jit
+    def step(x, state):
+        grad = jax.grad(objective)(x) / 2
+        updates, state = optimizer.update(grad, state, x, residual_fn=equations)
+        return optax.apply_updates(x, updates), state
+
+    x = jax.numpy.asarray(START)
+    state = optimizer.init(x)
+    for _ in range(50):
+        x, state = step(x, state)
+    assert jaxqn.optax.has_converged(state)
     assert_close(x, SOLUTION, tol)

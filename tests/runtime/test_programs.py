@@ -43,13 +43,14 @@ def lowered(function):
 
 
 # The numbers limit the operations in the lowered text, by default and with the quick verdict.
+# They hold for both the oldest and the newest JAX, whose counts differ by up to 6%.
 @pytest.mark.parametrize(
     ("name", "most", "most_if_quick"),
     [
-        ("minimize", 4500, 2100),
+        ("minimize", 4500, 2150),
         ("kinked", 5300, 2150),
-        ("bounded", 5350, 2550),
-        ("large", 4500, 2850),
+        ("bounded", 5350, 2600),
+        ("large", 4650, 2900),
         ("least_squares", 6200, 3100),
         ("curve_fit", 6200, 3100),
         ("root", 5550, 810),
