@@ -156,12 +156,6 @@ class ProductState(NamedTuple):
     largest_error: Array  # This is the largest entry that the gradient has had, or 0 at the start.
 
 
-def _forcing_term(state: ProductState, problem: Problem, point: Point) -> Array:
-    """Return a step's tolerance, which shrinks as √‖g‖ and so gives convergence of order 1.5."""
-    share_left = vector.max_abs(problem.free_gradient(point)) / state.largest_error
-    return xp.clip(xp.sqrt(share_left), problem.eps**0.5, 0.1)
-
-
 @pytree_dataclass
 class HessianProducts(CurvatureModel):
     """The model of truncated Newton, which runs conjugate gradients on the true Hessian."""
@@ -196,10 +190,12 @@ class HessianProducts(CurvatureModel):
     def _solve(
         self, state: ProductState, problem: Problem, point: Point, product: Operator
     ) -> Vector:
+        grad = problem.free_gradient(point)
+        # A tolerance that shrinks with the square root of the gradient gives convergence of order
+        # 1.5.
+        rtol = xp.clip(xp.sqrt(vector.max_abs(grad) / state.largest_error), problem.eps**0.5, 0.1)
         precondition = self.preconditioner or (lambda v: vector.divide(v, state.diagonal))
-        return newton_step(
-            product, precondition, problem, point, _forcing_term(state, problem, point)
-        )
+        return newton_step(product, precondition, problem, point, rtol)
 
     def direction(self, state: ProductState, problem: Problem, point: Point) -> Vector:
         return self._solve(state, problem, point, self.operator(problem, point))

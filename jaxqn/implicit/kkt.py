@@ -25,13 +25,14 @@ def _unit(penalty: Penalty) -> Array:
     return jnp.sqrt(linalg.positive_or(penalty.weights, 1))
 
 
-def binding_constraints(task: Task, multipliers: Array, penalty: Penalty) -> Array | None:
+def binding_constraints(task: Task, penalty: Penalty) -> Array | None:
     """Return the indices of the constraints that matter most, or None if there are only a few.
 
     The equalities come first, and then those with the largest multipliers. At most n constraints
     are independent, so any that are active beyond these only repeat them.
     """
     assert task.constraints is not None
+    multipliers = penalty.multipliers
     if (count := constraints_kept(len(multipliers), task.layout.size)) == len(multipliers):
         return None
     bounds, sizes = task.constraints.range(), jnp.abs(multipliers) / _unit(penalty)

@@ -20,7 +20,7 @@ from jaxqn.inputs.start import read_extra_arguments, read_start
 from jaxqn.numerics import linalg
 from jaxqn.numerics.arrays import is_host, xp
 from jaxqn.numerics.devices import entry_point
-from jaxqn.problems.box import Box, restrict
+from jaxqn.problems.box import Box
 from jaxqn.problems.lagrangian import Penalty
 from jaxqn.problems.problem import Problem
 from jaxqn.runtime import capacity
@@ -62,7 +62,7 @@ def _along_the_constraints(task: Task, x: Array) -> tuple[Problem, Array | None]
     curvatures = inverse.constant(xp.abs(linalg.diagonal(plain.hessian_in(x, identity))))
     scale = xp.sqrt(linalg.positive_or(curvatures, 1))
     tangent, pseudoinverse = inverse.tangent_projector(equality_normals(task, x) / scale, task.eps)
-    grad = restrict(plain.evaluate(x).grad, plain.free(plain.evaluate(x)))
+    grad = plain.free_gradient(plain.evaluate(x))
     multipliers = linalg.matmul(grad / scale, pseudoinverse)
     lagrangian = problem_at(task, x, Penalty.none(multipliers)._replace(multipliers=multipliers))
     projector, normal = tangent * scale / scale[:, None], (identity - tangent) * scale

@@ -47,8 +47,9 @@ class FreeVariables:
     @staticmethod
     def of(settings: Settings, x0: list[Array], skeleton: Skeleton) -> "FreeVariables | None":
         """Return None if the problem is better left whole, or must be."""
-        size = Layout.of(x0).size
-        if settings.fixed is None or size <= LARGEST_DENSE_DEFAULT or is_traced(settings.fixed):
+        if settings.fixed is None or is_traced(settings.fixed):
+            return None
+        if (size := Layout.of(x0).size) <= LARGEST_DENSE_DEFAULT:
             return None
         options = [getattr(settings.method, name, None) for name in _SHAPED_OPTIONS]
         options += [settings.l1, settings.summary, settings.observer, settings.jac_sparsity]

@@ -21,7 +21,7 @@ from jaxqn.verdict.status import RUNNING, Status
 
 # The multipliers are updated after at least the first number of steps, if the predicted decrease is
 # small beside the penalty term by then, and otherwise after the second number. On problems of
-# design, portfolios and entropy, half or twice these numbers changes the work by under a fifth.
+# design, portfolios and entropy, 10 for the first or 20 for the second is no better overall.
 _FEWEST_STEPS, _MOST_STEPS = 5, 50
 # A weight grows by the factor if an update leaves more than this share of its constraint's shift.
 _EXPECTED_SHARE, _GROWTH = 0.5, 3

@@ -51,7 +51,7 @@ def _with_multipliers(
     # A direct linear solve is more accurate once the raised penalty levels are divided out.
     if model.dense:
         penalty = penalty._replace(weights=penalty.weights / outcome.checkpoint.schedule.levels)
-        kept = binding_constraints(task, penalty.multipliers, penalty)
+        kept = binding_constraints(task, penalty)
     kkt = KKTTask(task, kept)
 
     def report_of_x(kkt: KKTTask, penalty: Any, joined: Array) -> Report:

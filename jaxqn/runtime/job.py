@@ -200,10 +200,9 @@ def is_network(function: Traced, layout: Layout) -> bool:
 
 
 def _is_quadratic_programme(task: Task) -> bool:
-    count, is_plain = len(task.layout.shapes), task.loss == "linear" and task.own_loss is None
-    has_linear_constraints = task.constraints and degree(task.constraints.function, count) <= 1
-    highest = 2 if task.kind is Kind.MINIMIZE else 1  # Residuals are squared.
-    return bool(is_plain and has_linear_constraints and degree(task.function, count) <= highest)
+    assert task.constraints is not None
+    count = len(task.layout.shapes)
+    return degree(task.constraints.function, count) <= 1 and degree(task.function, count) <= 2
 
 
 def _facts(request: Request, task: Task, x0: list[Array], reuse: bool) -> ProblemFacts:

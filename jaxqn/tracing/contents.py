@@ -6,13 +6,16 @@ of its inputs it reads. None of these questions requires evaluating the function
 
 import math
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
 from jaxqn.tracing.traced import Traced, equations
+
+T = TypeVar("T")
 
 _SMOOTH = frozenset(
     """
@@ -54,29 +57,42 @@ def can_batch(function: Traced, largest: int) -> bool:
     )
 
 
-def _dependencies(jaxpr: Any, of_inputs: list[frozenset[int]]) -> list[frozenset[int]]:
-    """Return, for each output, the union of the sets of the inputs that it may depend on."""
-    # The sets belong to the last inputs. Any inputs before those are constants.
+def carry_forward(
+    jaxpr: Any,
+    of_inputs: list[T],
+    of_constants: T,
+    rule: Callable[[core.JaxprEqn, list[T]], T],
+    entered: tuple[str, ...],
+) -> list[T]:
+    """Return a property of each output, given that of the inputs and a `rule` for one operation.
+
+    The calls whose names are in `entered` are followed operation by operation.
+    """
+    # The properties belong to the last inputs. Any inputs before those are constants.
     found = dict(zip(reversed(jaxpr.invars), reversed(of_inputs), strict=False))
 
-    def dependencies_of(atom: Any) -> frozenset[int]:
-        return found.get(atom, frozenset()) if isinstance(atom, core.Var) else frozenset()
+    def property_of(atom: Any) -> T:
+        return found.get(atom, of_constants) if isinstance(atom, core.Var) else of_constants
 
     for step in jaxpr.eqns:
-        inputs = list(map(dependencies_of, step.invars))
-        if step.primitive.name in ("jit", "custom_jvp_call"):
+        inputs = list(map(property_of, step.invars))
+        if step.primitive.name in entered:
             (inner,) = core.jaxprs_in_params(step.params)
-            outputs = _dependencies(getattr(inner, "jaxpr", inner), inputs)
+            body = getattr(inner, "jaxpr", inner)
+            outputs = carry_forward(body, inputs, of_constants, rule, entered)
         else:
-            outputs = [frozenset().union(*inputs)] * len(step.outvars)
+            outputs = [rule(step, inputs)] * len(step.outvars)
         found.update(zip(step.outvars, outputs, strict=True))
-    return list(map(dependencies_of, jaxpr.outvars))
+    return list(map(property_of, jaxpr.outvars))
 
 
 def inputs_read(function: Traced, count: int) -> frozenset[int]:
     """Return which of its last `count` inputs some output of a function may depend on."""
     own = [frozenset([index]) for index in range(count)]
-    return frozenset().union(*_dependencies(function.jaxpr, own))
+    none: frozenset[int] = frozenset()
+    calls = ("jit", "custom_jvp_call")
+    of_outputs = carry_forward(function.jaxpr, own, none, lambda _, sets: none.union(*sets), calls)
+    return none.union(*of_outputs)
 
 
 def _multiplies_variables(jaxpr: Any, inputs: list[bool], least_terms: int) -> bool:

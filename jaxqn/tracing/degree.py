@@ -1,11 +1,10 @@
 """Read from a trace whether a function is a polynomial, and of what degree."""
 
 import math
-from typing import Any
 
 from jax.extend import core
 
-from jaxqn.tracing.contents import drops_digits
+from jaxqn.tracing.contents import carry_forward, drops_digits
 from jaxqn.tracing.traced import Traced
 
 # An index or a flag that depends on the variables has an infinite degree. So these operations never
@@ -30,24 +29,7 @@ def _degree_of_operation(step: core.JaxprEqn, degrees: list[float]) -> float:
     return max(degrees) if name in _LINEAR and not drops_digits(step) else math.inf
 
 
-def _degrees(jaxpr: Any, of_inputs: list[float]) -> list[float]:
-    """Return the degrees of the outputs, given those of the last inputs."""
-    found = dict(zip(reversed(jaxpr.invars), reversed(of_inputs), strict=False))
-
-    def degree_of(atom: Any) -> float:
-        return found.get(atom, 0) if isinstance(atom, core.Var) else 0
-
-    for step in jaxpr.eqns:
-        inputs = list(map(degree_of, step.invars))
-        if step.primitive.name == "jit":
-            (body,) = core.jaxprs_in_params(step.params)
-            outputs = _degrees(body, inputs)
-        else:
-            outputs = [_degree_of_operation(step, inputs)] * len(step.outvars)
-        found.update(zip(step.outvars, outputs, strict=True))
-    return list(map(degree_of, jaxpr.outvars))
-
-
 def degree(function: Traced, count: int) -> float:
     """Return a bound on the degree in the last `count` inputs, or infinity if none is evident."""
-    return max(_degrees(function.jaxpr, [1] * count), default=0)
+    degrees = carry_forward(function.jaxpr, [1.0] * count, 0.0, _degree_of_operation, ("jit",))
+    return max(degrees, default=0)

@@ -12,7 +12,7 @@ error.
 import dataclasses
 from typing import Any
 
-from jax import Array, lax
+from jax import Array
 
 from jaxqn.curvature import inverse
 from jaxqn.numerics import linalg, qr, sharding
@@ -105,15 +105,14 @@ class FitErrors:
         Also return those lengths, flags for the undetermined parameters, and the number of
         independent equalities.
         """
-        constant = lax.stop_gradient if self.differentiable else lambda array: array
         # With columns of unit length, the rank does not depend on the parameters' units.
-        lengths = linalg.positive_or(linalg.norm(constant(columns), 1), 1)
+        lengths = linalg.positive_or(linalg.norm(inverse.constant(columns), 1), 1)
         columns = columns / lengths[:, None]
         if self.normals is not None:
             tangent, _ = inverse.tangent_projector(self.normals / lengths, eps)
             normal = xp.eye(len(lengths), dtype=lengths.dtype) - tangent
             columns = xp.concatenate([linalg.matmul(tangent, columns), normal], axis=1)
-        root, undetermined = _root_of_pseudoinverse(constant(columns), eps)
+        root, undetermined = _root_of_pseudoinverse(inverse.constant(columns), eps)
         if self.differentiable:
             images = linalg.matmul(root, columns)
             root = inverse.with_derivative(root, linalg.matmul(images, images.T))
